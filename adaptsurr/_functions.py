@@ -1,0 +1,183 @@
+"""A user's function, evaluated and differentiated on many points at once.
+
+Autograd is never trusted unseen: `verify` compares it with finite differences, because `.item()`, NumPy
+and `torch.tensor([...])` cut a derivative without any error, and the bound would be silently wrong.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from adaptsurr._tensors import F64
+from adaptsurr.errors import AdaptsurrError, InputError
+
+_HOW_TO_WRITE = (
+    "Use torch operations on the arguments: torch.stack([...]) for torch.tensor([...]), torch.sin for math.sin "
+    "or np.sin, torch.where for `if`, and no float(), .item() or .detach()."
+)
+_STEP = 6e-6  # the cube root of the float64 roundoff, best for central differences
+
+
+class Function:
+    """Wraps a function of one point that returns a vector.
+
+    In `__call__`, `jacobian` and `verify`, every argument has the points along its first axis.
+    """
+
+    def __init__(self, name: str, function: Callable[..., Any]) -> None:
+        if not callable(function):
+            raise InputError(f"{name} must be a function; got {function!r:.100}.")
+        self.name = name
+        self._function = function
+        self._vmap = True
+        self._autograd = True
+
+    def at(self, *point: Tensor) -> Tensor:
+        """The value at one point, in the shape that the user gave it."""
+        try:
+            return _as_tensor(self._function(*point))
+        except AdaptsurrError:
+            raise
+        except Exception as error:
+            hint = " Its arguments are float64, so give its own tensors dtype=torch.float64."
+            raise InputError(
+                f"{self.name} raised {type(error).__name__}: {error}.{hint if 'Double' in str(error).title() else ''}"
+            ) from error
+
+    def __call__(self, *points: Tensor) -> Tensor:
+        """Values at n points: (n, n_out)."""
+        if self._vmap:
+            try:
+                return torch.vmap(lambda *point: _as_tensor(self._function(*point)).reshape(-1))(*points)
+            except Exception:  # the loop below raises again if the fault is not vmap's
+                pass
+        values = [self.at(*(p.detach() for p in point)).reshape(-1) for point in zip(*points, strict=True)]
+        if len(sizes := {len(value) for value in values}) > 1:
+            raise InputError(f"{self.name} must always return the same number of values; got {sorted(sizes)}.")
+        if self._vmap:
+            self._vmap = self._autograd = False
+            warnings.warn(
+                f"{self.name} cannot be batched with torch.vmap, so it runs in a slow loop. {_HOW_TO_WRITE}",
+                stacklevel=2,
+            )
+        return torch.stack(values)
+
+    def jacobian(self, *points: Tensor, wrt: tuple[int, ...]) -> tuple[Tensor, list[Tensor]]:
+        """Values (n, n_out), and for each argument in `wrt` the Jacobians (n, n_out, n_in)."""
+        if self._autograd:
+            result = self._backpropagate(points, wrt)
+            if self._autograd:  # evaluating may just have shown that the function needs the loop
+                return result
+        return self(*points), [self._central(points, i, _STEP) for i in wrt]
+
+    def verify(self, *points: Tensor, wrt: tuple[int, ...]) -> tuple[Tensor, list[Tensor]]:
+        """`jacobian`, checked. If autograd is wrong, finite differences replace it from now on."""
+        value, jacobians = self.jacobian(*points, wrt=wrt)
+        if self._autograd:
+            if not any(self._is_cut(points, i, value, j) for i, j in zip(wrt, jacobians, strict=True)):
+                return value, jacobians
+            self._use_differences()
+            value, jacobians = self.jacobian(*points, wrt=wrt)
+        for i, fine in zip(wrt, jacobians, strict=True):
+            coarse = self._central(points, i, 100 * _STEP)
+            allowed = 1e-3 * coarse.nan_to_num(0, 0, 0).abs().amax(0) + _rounding(value, _STEP * _scale(points[i]))
+            # A kink spoils the few points beside it; rounding to float32 spoils nearly all.
+            spoilt = ((fine - coarse).abs() > allowed).double().mean(0)
+            if (spoilt > 0.5).any() and not self._settles(points, i, fine, allowed):
+                raise InputError(
+                    f"{self.name} cuts its derivative, and its values are too coarse for finite differences, as "
+                    f"when torch.tensor([...]) rounds them to float32. {_HOW_TO_WRITE}"
+                )
+        return value, jacobians
+
+    def _settles(self, points: tuple[Tensor, ...], i: int, fine: Tensor, allowed: Tensor) -> bool:
+        """Whether a nearby step confirms `fine`, so that curvature, not rounding, spoilt the long step."""
+        near = self._central(points, i, 2.7 * _STEP)
+        confirmed = ((fine - near).abs() <= allowed) & ((fine != 0) | (self._central(points, i, 100 * _STEP) == 0))
+        return bool((confirmed.double().mean(0) >= 0.5).all())
+
+    def _use_differences(self) -> None:
+        self._autograd = False
+        warnings.warn(
+            f"{self.name} cuts its derivative, so slower finite differences replace it. {_HOW_TO_WRITE}", stacklevel=3
+        )
+
+    def _backpropagate(self, points: tuple[Tensor, ...], wrt: tuple[int, ...]) -> tuple[Tensor, list[Tensor]]:
+        # Points are independent, so one backward pass gives one row of every point's Jacobian.
+        with torch.enable_grad():
+            args = [p.detach().clone().requires_grad_(i in wrt) for i, p in enumerate(points)]
+            leaves = [args[i] for i in wrt]
+            value = self(*args)
+            if value.requires_grad:
+                rows = [
+                    torch.autograd.grad(total, leaves, retain_graph=True, materialize_grads=True)
+                    for total in value.sum(0)
+                ]
+            else:
+                rows = [tuple(torch.zeros_like(leaf) for leaf in leaves)] * value.shape[1]
+        columns = zip(*rows, strict=True)
+        return value.detach(), [torch.stack(column, 1).detach().reshape(*value.shape, -1) for column in columns]
+
+    def _shifted(self, points: tuple[Tensor, ...], i: int, step: Tensor) -> Tensor:
+        """Values with each entry of argument i moved in turn by its `step` (n, n_in): (n, n_out, n_in)."""
+        n, n_in = step.shape
+        args = [p.repeat_interleave(n_in, 0) for p in points]
+        args[i] = args[i] + torch.diag_embed(step).reshape(args[i].shape)
+        return self(*args).detach().reshape(n, n_in, -1).mT
+
+    def _central(self, points: tuple[Tensor, ...], i: int, relative: float) -> Tensor:
+        step = relative * _scale(points[i])
+        return (self._shifted(points, i, step) - self._shifted(points, i, -step)) / (2 * step[:, None])
+
+    def _is_cut(self, points: tuple[Tensor, ...], i: int, value: Tensor, jacobian: Tensor) -> bool:
+        """Whether four one-sided differences agree with each other and not with `jacobian`."""
+        steps = [relative * _scale(points[i]) for relative in (1e-3, -1e-3, 1e-4, -1e-4)]
+        slopes = torch.stack([(self._shifted(points, i, h) - value[..., None]) / h[:, None] for h in steps])
+        mean, spread = slopes.mean(0), slopes.amax(0) - slopes.amin(0)
+        allowed = 2 * spread + 1e-4 * mean.abs() + _rounding(value, steps[2])
+        # NaN from autograd where the differences agree is the 0/0 in a branch that torch.where discards.
+        return bool(((spread < 0.1 * mean.abs()) & ~((jacobian - mean).abs() <= allowed)).any())
+
+
+class BatchFunction(Function):
+    """A function of one argument that takes many points itself, as a model's `predict` does."""
+
+    def __call__(self, *points: Tensor) -> Tensor:
+        return self._function(*points)
+
+    def _backpropagate(self, points: tuple[Tensor, ...], wrt: tuple[int, ...]) -> tuple[Tensor, list[Tensor]]:
+        try:
+            return super()._backpropagate(points, wrt)
+        except (RuntimeError, InputError):  # NumPy refuses a tensor that tracks gradients
+            self._use_differences()
+            return self.jacobian(*points, wrt=wrt)
+
+    def _use_differences(self) -> None:
+        self._autograd = False  # on a whole batch they cost little, so there is nothing to warn of
+
+
+def _as_tensor(value: Any) -> Tensor:
+    if isinstance(value, Tensor):
+        return value if value.dtype == F64 else value.to(F64)
+    if isinstance(value, list | tuple):
+        return torch.stack([_as_tensor(item).squeeze() for item in value])
+    if value is None:
+        raise TypeError("it returned None")
+    return torch.as_tensor(value, dtype=F64)
+
+
+def _scale(points: Tensor) -> Tensor:
+    """The size against which a difference step is measured: (n, n_in)."""
+    size = points.reshape(len(points), -1).abs()
+    peak = size.amax(0)
+    # Next to other terms of order one, a step in an entry that is only rounding noise would vanish.
+    return torch.where(peak > 1e-9, size + 1e-2 * peak, 1.0)
+
+
+def _rounding(value: Tensor, step: Tensor) -> Tensor:
+    return 1e-12 * value.nan_to_num(0, 0, 0).abs().amax(0)[:, None] / step[:, None]

@@ -1,0 +1,47 @@
+"""Conversion of what users pass into float64 tensors."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adaptsurr.errors import InputError
+
+F64 = torch.float64
+ROUNDOFF = torch.finfo(F64).eps
+
+
+def as_float64(value: Any, name: str, *, finite: bool = True) -> Tensor:
+    """A float64 copy of numbers given as a scalar, nested lists, an array or a tensor."""
+    try:
+        array = np.asarray(_plain(value))
+        if array.dtype.kind not in "fiub":
+            raise TypeError(array.dtype)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a regular array of numbers; got {value!r:.200}.") from error
+    tensor = torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
+    if finite and not tensor.isfinite().all():
+        where = (~tensor.isfinite()).nonzero()[0].tolist()
+        place = f" at index {where}" if where else ""
+        raise InputError(f"{name} must be finite; got {tensor[tuple(where)].item()}{place}.")
+    return tensor
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return value.detach().cpu().numpy()
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value
+
+
+def evenly_spaced(n: int, most: int) -> Tensor:
+    """At most `most` indices spread over range(n), the first and last among them."""
+    return torch.linspace(0, n - 1, min(n, most), dtype=F64).round().long()
+
+
+def format_point(names: tuple[str, ...], values: Tensor) -> str:
+    return ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, values.tolist(), strict=True))

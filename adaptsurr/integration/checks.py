@@ -1,0 +1,104 @@
+"""Trial calls of a problem's functions, which find its faults before a true evaluation is spent."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import torch
+from torch import Tensor
+
+from adaptsurr._functions import Function
+from adaptsurr._tensors import F64
+from adaptsurr.errors import InputError
+from adaptsurr.problem import Problem
+
+_MOST_OUTPUTS_TRIED = 256
+
+
+def starting_inputs(problem: Problem) -> Tensor:
+    """z at t0 for each member: (n_s, n_z)."""
+    x0 = problem._members
+    z0 = problem._functions.inputs(x0.new_full((len(x0),), problem.t_span[0]), x0).detach()
+    if not z0.isfinite().all():
+        raise InputError(f"inputs must be finite at t0; got {z0.squeeze(0).tolist()}.")
+    return z0
+
+
+def check_shapes(problem: Problem, g: Tensor) -> int:
+    """Check what each function returns at the start, for this value of g. Returns the number of QoIs."""
+    functions = problem._functions
+    t, x = torch.tensor(problem.t_span[0], dtype=F64), problem._members[0].clone()
+    problem._output_labels(len(g))
+    f = functions.dynamics.at(t, x, g.clone())
+    if f.squeeze().shape != x.squeeze().shape:
+        raise _ShapeError(f"dynamics must return one rate for each state: expected shape ({len(x)},), got {_shape(f)}.")
+    if functions.event is not None and (e := functions.event.at(t, x)).numel() != 1:
+        raise _ShapeError(f"event must return a scalar; got shape {_shape(e)}. Combine several with torch.minimum.")
+    terms = [
+        function.at(*point)
+        for function, point in ((functions.terminal, (x,)), (functions.running, (t, x, g)))
+        if function is not None
+    ]
+    if any(term.squeeze().dim() > 1 or term.numel() not in {max(terms[0].numel(), 1)} for term in terms):
+        shapes = " and ".join(str(_shape(term)) for term in terms)
+        raise _ShapeError(f"The QoI's terms must be scalars, or vectors of one length; got shape {shapes}.")
+    return terms[0].numel() if terms else 1
+
+
+def check_before_queries(problem: Problem, n_g: int | None) -> int | None:
+    """Try the problem with made-up values of g. Returns the number of QoIs, unless it depends on an unknown n_g.
+
+    While n_g is unknown, the problem passes if it works for some n_g.
+    """
+    errors: list[InputError] = []
+    for size in [n_g] if n_g else range(1, _MOST_OUTPUTS_TRIED + 1):
+        g = torch.linspace(0.6, 0.9, size, dtype=F64)
+        try:
+            n_q = check_shapes(problem, g)
+        except InputError as error:
+            errors.append(error)
+            continue
+        _check_derivatives(problem, g)
+        return n_q if n_g or problem._functions.terminal else _fixed_count(problem, size, n_q)
+    # A g that is too short raises in many ways; the fault that matters is there for every longer one.
+    message = Counter(map(str, errors)).most_common(1)[0][0]
+    wrong_shape = [error for error in errors if isinstance(error, _ShapeError)]
+    raise wrong_shape[0] if wrong_shape else next(error for error in errors if str(error) == message)
+
+
+def _fixed_count(problem: Problem, n_g: int, n_q: int) -> int | None:
+    try:
+        return n_q if check_shapes(problem, torch.ones(n_g + 1, dtype=F64)) == n_q else None
+    except InputError:
+        return n_q
+
+
+def _check_derivatives(problem: Problem, g: Tensor) -> None:
+    """Verify derivatives beside x0, since a cut one may well be zero at x0 itself."""
+    generator = torch.Generator().manual_seed(0)
+
+    def near(vector: Tensor) -> Tensor:
+        spread = 0.01 * torch.where(vector == 0, 1.0, vector)
+        return vector + spread * torch.rand(6, len(vector), dtype=F64, generator=generator)
+
+    t0, tf = problem.t_span
+    t, x, g = torch.linspace(t0, tf, 8, dtype=F64)[1:-1], near(problem._members[0]), near(g)
+    functions = problem._functions
+    checks: list[tuple[Function | None, tuple[Tensor, ...], tuple[int, ...]]] = [
+        (functions.dynamics, (t, x, g), (1, 2)),
+        (functions.running, (t, x, g), (1, 2)),
+        (functions.inputs, (t, x), (1,)),
+        (functions.event, (t, x), (0, 1)),
+        (functions.terminal, (x,), (0,)),
+    ]
+    for function, points, wrt in checks:
+        if function is not None:
+            function.verify(*points, wrt=wrt)
+
+
+class _ShapeError(InputError):
+    """A function ran, and returned the wrong shape."""
+
+
+def _shape(value: Tensor) -> tuple[int, ...]:
+    return tuple(value.shape)

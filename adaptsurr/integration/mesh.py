@@ -1,0 +1,166 @@
+"""The mesh of the analysis: the solver's steps, cut finer for what the solver never saw.
+
+A solver follows x alone. It does not resolve ε, the running cost or f_g, nor, where x is at rest, the motion of a
+perturbation. The mesh is made of panels of two equal intervals, so that Simpson's rule applies on its nodes.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from adaptsurr._tensors import F64, evenly_spaced
+from adaptsurr.integration import radau
+from adaptsurr.integration.solver import inside
+from adaptsurr.integration.system import System
+from adaptsurr.integration.trajectory import Trajectory, failure
+
+PANELS = 128  # the fewest
+MAX_PANELS = 250_000
+_PASSES = 10  # each cuts an unresolved panel in four
+_RESOLUTION = 2e-5  # a panel's allowed quadrature error, as a share of the whole integral
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """N intervals, shared by the ensemble. Those beyond a member's end have no length for it."""
+
+    t: Tensor  # nodes: (N + 1,)
+    lengths: Tensor  # (n_s, N)
+    times: Tensor  # the three Radau points of each interval: (n_s, N, 3)
+    quadrature_error: Tensor  # of the running cost: (n_s, n_q)
+
+    @property
+    def weights(self) -> Tensor:
+        """Quadrature weights at `times`: (n_s, N, 3)."""
+        return self.lengths[..., None] * radau.WEIGHTS
+
+    @property
+    def node_weights(self) -> Tensor:
+        """Simpson weights at the nodes: (n_s, N + 1)."""
+        pad = torch.nn.functional.pad
+        weights = (pad(self.lengths, (1, 0)) + pad(self.lengths, (0, 1))) / 3
+        weights[:, 1::2] *= 2
+        return weights
+
+    @property
+    def node_times(self) -> Tensor:
+        """The nodes as times at which to evaluate, just before any jump there: (n_s, N + 1)."""
+        start, _ = inside(self.t[0], self.t[1])
+        return torch.cat([start.expand(len(self.times), 1), self.times[..., -1]], 1)
+
+
+def build_mesh(system: System, trajectory: Trajectory, tolerance: float, panels: int = PANELS) -> Mesh:
+    """`tolerance` is the relative accuracy wanted of the running cost's integral."""
+    edges = _resolve_dynamics(system, trajectory, panels)
+    edges, quadrature_error = _resolve_integrands(system, trajectory, edges, tolerance)
+    t = _cut(edges, torch.full((len(edges) - 1,), 2))
+    times = trajectory.times(_points(t[:-1], t[1:], radau.POINTS))
+    return Mesh(t, trajectory.times(t).diff(), times, quadrature_error)
+
+
+def _resolve_dynamics(system: System, trajectory: Trajectory, panels: int) -> Tensor:
+    """Panels short enough for the eigenvalues of A, with an edge at every step, jump and end."""
+    start, end = trajectory.knots[0], trajectory.end.max()
+    jumps = torch.tensor(system.problem.breakpoints, dtype=F64)
+    # A thin panel after a jump lets values on the nodes jump too.
+    edges = torch.cat([trajectory.knots, trajectory.end, jumps + 1e-9 * (end - start)]).clamp(max=end).unique()
+    middle = edges[:-1] + edges.diff() / 2
+    at, mu = _eigenvalues(system, trajectory, middle)
+    h = edges.diff()[at, None]
+
+    rate = torch.maximum(2 * mu.imag.abs(), mu.real)
+    if system.problem.stiff:
+        rate = torch.where(mu.real * h.clamp(max=(end - start) / panels) < -5, 0.0, rate)  # dead within a panel
+    else:
+        rate = torch.maximum(rate, -mu.real / 3)
+    rate = rate.amax((0, 2))
+    after = torch.searchsorted(at, torch.arange(len(middle))).clamp(max=len(at) - 1)
+    rate = torch.maximum(rate[after], rate[(after - 1).clamp(min=0)])
+    counts = (edges.diff() * rate.clamp(min=panels / (end - start).item()) - 1e-6).ceil().clamp(min=1)
+    if counts.sum() > MAX_PANELS:
+        cause = f"perturbations change at a rate of {rate.max():.3g}, too fast to follow on {MAX_PANELS} panels."
+        error = failure(system, trajectory, end.item(), cause + ("" if system.problem.stiff else " Set stiff=True."))
+        error.stiff = not system.problem.stiff
+        raise error
+    edges = _cut(edges, counts.long())
+    if system.problem.stiff:  # the adjoint has a boundary layer before each end
+        halvings = math.ceil(math.log2(max((end - start).item() / panels * mu.abs().max().item(), 1)))
+        layer = (end - start) / panels * 0.5 ** torch.arange(min(halvings, 30) + 1, dtype=F64)
+        edges = torch.cat([edges, (trajectory.end.unique()[:, None] - layer).flatten().clamp(min=start)]).unique()
+    return edges
+
+
+def _eigenvalues(system: System, trajectory: Trajectory, t: Tensor) -> tuple[Tensor, Tensor]:
+    """Indices into t (as many as are cheap) and the eigenvalues of A there: (n,), (n_s, n, n_x).
+
+    This is also where the derivatives are verified along the trajectory.
+    """
+    n_s, n_x = system.n_s, system.n_x
+    times = trajectory.times(t[evenly_spaced(len(t), max(4, min(24, 2000 // (n_s * n_x))))])
+    system.jacobians(times, trajectory.states(times), verify=True)
+    at = evenly_spaced(len(t), max(8, int(3e7 / (n_s * max(n_x, 12) ** 3))))
+    times = trajectory.times(t[at])
+    a = system.jacobians(times, trajectory.states(times)).a[..., :n_x, :n_x]
+    return at, torch.linalg.eigvals(a.nan_to_num(0, 0, 0))
+
+
+_PANEL_POINTS = torch.cat([torch.zeros(1, dtype=F64), radau.POINTS / 2, (1 + radau.POINTS) / 2])
+_RADAU = torch.cat([torch.zeros(1, dtype=F64), radau.WEIGHTS / 2, radau.WEIGHTS / 2])
+_SIMPSON = torch.tensor([1, 0, 0, 4, 0, 0, 1], dtype=F64) / 6
+
+
+def _resolve_integrands(
+    system: System, trajectory: Trajectory, edges: Tensor, tolerance: float
+) -> tuple[Tensor, Tensor]:
+    """Cut panels until Radau's and Simpson's rules agree on l, ε and the effect of g on f and l."""
+    n_q, start, end = system.n_q, edges[:-1], edges[1:]
+    kept, total, quadrature_error = [edges[-1:]], torch.zeros((), dtype=F64), torch.zeros(system.n_s, n_q, dtype=F64)
+    nudge = None
+    room = min(4 * len(edges) + 2000, MAX_PANELS)  # noise is never resolved, so the cutting must end
+    for passes_left in reversed(range(_PASSES)):
+        t = trajectory.times(_points(start, end, _PANEL_POINTS))
+        x = trajectory.states(t)
+        z = system.inputs(t, x)
+        g, epsilon = system.g(t, x), system.model.error_bound(z)
+        if nudge is None:
+            nudge = 1e-5 * (g.abs() + epsilon).amax((1, 2), keepdim=True)
+        cost, f = system.running(t, x, g), system.dynamics(t, x, g)
+        effect = [system.running(t, x, g + nudge) - cost, system.dynamics(t, x, g + nudge) - f]
+        signals = torch.cat([cost, epsilon, *effect], -1).nan_to_num(0, 0, 0)
+        rounding = 1e-13 * torch.cat([cost, g, cost, f], -1).nan_to_num(0, 0, 0).abs()
+
+        lengths = (trajectory.times(end) - trajectory.times(start))[..., None]
+        error = lengths * ((_RADAU - _SIMPSON) @ signals).abs()
+        size = lengths * (_RADAU @ signals.abs())
+        share = torch.full((signals.shape[-1],), _RESOLUTION, dtype=F64)
+        share[:n_q] = tolerance
+        allowed = share * (total + size.sum(1, keepdim=True)) + lengths * (_RADAU @ rounding)
+        excess = (error / allowed).nan_to_num(0).amax((0, 2))
+        cut = excess > 1 if passes_left else torch.zeros_like(excess, dtype=torch.bool)
+        cut[excess.argsort(descending=True)[room // 6 :]] = False
+        room -= 3 * int(cut.sum())
+
+        kept.append(start[~cut])
+        total = total + size[:, ~cut].sum(1, keepdim=True)
+        quadrature_error += error[:, ~cut, :n_q].sum(1)
+        if not cut.any():
+            break
+        quarters = start[cut, None].lerp(end[cut, None], torch.linspace(0, 1, 5, dtype=F64))
+        start, end = quarters[:, :-1].flatten(), quarters[:, 1:].flatten()
+    return torch.cat(kept).unique(), quadrature_error
+
+
+def _points(start: Tensor, end: Tensor, fractions: Tensor) -> Tensor:
+    start, end = start[:, None], end[:, None]
+    return start.lerp(end, fractions).clamp(*inside(start, end))
+
+
+def _cut(edges: Tensor, counts: Tensor) -> Tensor:
+    """Cut each interval into its count of equal parts."""
+    interval = torch.repeat_interleave(counts)
+    part = torch.arange(len(interval), dtype=F64) - (counts.cumsum(0) - counts)[interval]
+    return torch.cat([edges[interval] + edges.diff()[interval] * part / counts[interval], edges[-1:]])

@@ -1,0 +1,113 @@
+"""A solved trajectory with its QoI, the QoI's adjoint, and the integrator's own error."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from adaptsurr._tensors import F64, ROUNDOFF
+from adaptsurr.integration.linearisation import Adjoint, Linearisation
+from adaptsurr.integration.mesh import PANELS, Mesh, build_mesh
+from adaptsurr.integration.solver import Accuracy
+from adaptsurr.integration.system import System
+from adaptsurr.integration.trajectory import Trajectory, failure, name_member, solve
+
+TIGHTEST = 1e-12
+"""Below this tolerance, roundoff outweighs what the solver gains."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What every bound is made from. Arrays of shape (n_s, N, 3, ...) are at the mesh's Radau points."""
+
+    linearisation: Linearisation
+    tolerance: float
+    z: Tensor  # (n_s, N, 3, n_z)
+    g: Tensor  # (n_s, N, 3, n_g)
+    epsilon: Tensor  # (n_s, N, 3, n_g)
+    x: Tensor  # at the nodes, corrected for the solver's error: (n_s, N + 1, n_x)
+    correction: Tensor  # (n_s, N + 1, n_x)
+    end: Tensor  # (n_s,)
+    qoi: Tensor  # (n_s, n_q)
+    qoi_error: Tensor  # the integrator's: (n_s, n_q)
+    adjoint: Adjoint  # of the n_q QoIs
+
+    @property
+    def system(self) -> System:
+        return self.linearisation.system
+
+    @property
+    def trajectory(self) -> Trajectory:
+        return self.linearisation.trajectory
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.linearisation.mesh
+
+
+def integrate(system: System, tolerance: float, *, panels: int = PANELS, like: Solution | None = None) -> Solution:
+    """Solve, linearise, and take one Newton step on the solver's residual.
+
+    The step removes most of the solver's error, and its size, without cancellation between the solver's steps, is
+    reported as the error. `like` is a similar solution, which shows how large the states get.
+    """
+    trajectory = solve(system, solver_accuracy(system, tolerance, like))
+    mesh = build_mesh(system, trajectory, tolerance, panels)
+    linearisation = Linearisation(system, trajectory, mesh)
+    n_x = system.n_x
+
+    states = trajectory.states(mesh.times)
+    g = system.g(mesh.times, states)
+    running = mesh.weights[..., None] * system.running(mesh.times, states, g)
+    x = trajectory.states(trajectory.times(mesh.t))
+    terminal, terminal_gradient = system.terminal(x[:, -1])
+
+    # The QoI's derivative with respect to the final (x, q). An event adds the term for its moving time.
+    final = torch.cat([terminal_gradient.mT, torch.eye(system.n_q, dtype=F64).expand(system.n_s, -1, -1)], 1)
+    correction = linearisation.correction()[..., :n_x]
+    end, corrected = trajectory.end, x + correction
+    if trajectory.fired.any():
+        point = mesh.times[:, -1, -1], x[:, -1], g[:, -1, -1]
+        rates = torch.cat([system.dynamics(*point), system.running(*point)], -1)
+        shift = system.event_time_gradient(*point[:2], rates[:, :n_x])
+        shift = torch.where(trajectory.fired[:, None], shift, 0.0)
+        final[:, :n_x] += shift[..., None] * (rates[:, None] @ final)
+        delay = (shift * correction[:, -1]).sum(-1)
+        corrected += (mesh.t >= end[:, None])[..., None] * (delay[:, None] * rates[:, :n_x])[:, None]
+        end = end + delay
+
+    load = torch.zeros(*x.shape[:2], *final.shape[1:], dtype=F64)
+    load[:, -1] = final
+    adjoint = linearisation.adjoint(load)
+    qoi = terminal + running.sum((1, 2)) + adjoint.defects.sum(1)
+    finite = qoi.isfinite().all(-1) & adjoint.masses.isfinite().flatten(1).all(-1) & corrected.isfinite().all((1, 2))
+    if not finite.all():
+        member = int((~finite).nonzero()[0])
+        cause = f"the QoI{name_member(system, member)} or its sensitivity is not finite."
+        raise failure(system, trajectory, trajectory.end[member].item(), cause)
+
+    error = _solver_error(adjoint, trajectory, mesh, x, tolerance) + mesh.quadrature_error
+    error += 100 * ROUNDOFF * (terminal.abs() + running.abs().sum((1, 2)))
+    z = system.inputs(mesh.times, states)
+    epsilon = system.model.error_bound(z)
+    return Solution(linearisation, tolerance, z, g, epsilon, corrected, correction, end, qoi, error, adjoint)
+
+
+def solver_accuracy(system: System, tolerance: float, like: Solution | None) -> Accuracy:
+    size = system.problem._members.abs() if like is None else like.x.abs().amax(1)
+    largest = size.amax(-1, keepdim=True)
+    # A state that is zero gives no hint of its size, so it is taken to be small.
+    size = torch.maximum(size, (size == 0) * 1e-4 * torch.where(largest > 0, largest, 1.0))
+    t0, tf = system.problem.t_span
+    return Accuracy(tolerance, 1e-2 * tolerance * size, (tf - t0) / 16)
+
+
+def _solver_error(adjoint: Adjoint, trajectory: Trajectory, mesh: Mesh, x: Tensor, tolerance: float) -> Tensor:
+    step = torch.searchsorted(trajectory.knots[1:-1], (mesh.t[:-1] + mesh.t[1:]) / 2)
+    n_s, _, n_q = adjoint.defects.shape
+    by_step = torch.zeros(n_s, len(trajectory.knots), n_q, dtype=F64).index_add_(1, step, adjoint.defects)
+    # One step's full tolerance, for a kink in the dynamics that falls between the points of the residual.
+    unseen = tolerance * (adjoint.states[:, :, : x.shape[-1]].abs() * x.abs()[..., None]).sum(2).amax(1)
+    return by_step.abs().sum(1) + unseen

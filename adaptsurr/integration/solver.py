@@ -1,0 +1,183 @@
+"""The one wrapper round torchdiffeq. It hands out accepted steps and leaves every judgement to its caller."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy.integrate import Radau
+from scipy.sparse import block_diag
+from torch import Tensor
+from torchdiffeq import odeint
+
+from adaptsurr._tensors import F64, ROUNDOFF
+
+Rhs = Callable[[Tensor, Tensor], Tensor]
+
+# The weights of the seven stages in the quartic term of Dormand and Prince's continuous extension.
+_BUMP = torch.tensor(
+    [
+        -12715105075 / 11282082432,
+        0,
+        87487479700 / 32700410799,
+        -10690763975 / 1880347072,
+        701980252875 / 199316789632,
+        -1453857185 / 822651844,
+        69997945 / 29380423,
+    ],
+    dtype=F64,
+)
+
+
+class Step(NamedTuple):
+    """An accepted step: the cubic with these values and slopes at its ends, plus bump·h·s²(1 − s)². Each is (n_s, n_x)."""
+
+    t0: float
+    t1: float
+    x0: Tensor
+    x1: Tensor
+    slope0: Tensor
+    slope1: Tensor
+    bump: Tensor
+
+
+class Accuracy(NamedTuple):
+    rtol: float
+    atol: Tensor  # (n_s, n_x)
+    max_step: float
+
+
+class StepUnderflow(Exception):
+    """No step, however short, met the tolerance."""
+
+
+class _Stop(Exception):
+    """Leaves odeint, which has no other way to end early."""
+
+
+def inside(start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
+    """The interval less a few roundoffs, so that nothing evaluated in it sees the other side of a jump."""
+    least = (end - start).clamp(max=1.0)
+    return start + 16 * ROUNDOFF * torch.maximum(start.abs(), least), end - 16 * ROUNDOFF * torch.maximum(
+        end.abs(), least
+    )
+
+
+class Explicit:
+    """Dormand-Prince 5(4) over one smooth piece. `accept` sees each step, and ends the solve by returning False."""
+
+    def __init__(self, rhs: Rhs, span: tuple[float, float], accept: Callable[[Step], bool]) -> None:
+        self._rhs, self._span, self._accept = rhs, torch.tensor(span, dtype=F64), accept
+        self._end = span[1]
+        self._inside = tuple(bound.item() for bound in inside(*self._span))
+        self._stages: deque[tuple[Tensor, Tensor]] = deque(maxlen=6)
+        self._slope: Tensor | None = None
+
+    def run(self, x0: Tensor, accuracy: Accuracy, first_step: float) -> None:
+        # Without step_t and first_step, torchdiffeq evaluates beyond the end.
+        options = {"step_t": self._span[1:], "first_step": first_step, "max_step": accuracy.max_step, "norm": _worst}
+        with suppress(_Stop), torch.inference_mode():
+            odeint(self, x0, self._span, rtol=accuracy.rtol, atol=accuracy.atol, method="dopri5", options=options)
+
+    def stiffness(self) -> float:
+        """The size of the dominant eigenvalue, from the last step's two stages at its end."""
+        *_, (x_a, f_a), (x_b, f_b) = self._stages
+        return ((f_b - f_a).norm(dim=-1) / (x_b - x_a).norm(dim=-1)).nan_to_num(0, 0).max().item()
+
+    def __call__(self, t: Tensor, x: Tensor) -> Tensor:
+        f = self._rhs(t.clamp(*self._inside), x)
+        self._stages.append((x, f))
+        if self._slope is None:
+            self._slope = f
+        return f
+
+    def callback_step(self, t: Tensor, x: Tensor, dt: Tensor) -> None:
+        if dt.item() <= 8 * ROUNDOFF * abs(t.item()) + 1e-40 * abs(self._end - t.item()):
+            raise StepUnderflow
+
+    def callback_accept_step(self, t: Tensor, x: Tensor, dt: Tensor) -> None:
+        assert self._slope is not None
+        x1, f1 = self._stages[-1]  # the method's last stage is the step's result
+        t1 = t.item() + dt.item()
+        last = t1 >= self._inside[1]
+        bump = torch.stack([self._slope, *(f for _, f in self._stages)], -1) @ _BUMP
+        step = Step(t.item(), self._end if last else t1, x, x1, self._slope, f1, bump)
+        self._slope = f1
+        if not self._accept(step) or last:
+            raise _Stop
+
+
+class Implicit:
+    """Radau IIA over one smooth piece, through torchdiffeq's SciPy wrapper. `jacobian` gives (n_s, n_x, n_x)."""
+
+    def __init__(self, rhs: Rhs, span: tuple[float, float], accept: Callable[[Step], bool], jacobian: Rhs) -> None:
+        self._rhs, self._span, self._accept, self._jacobian = rhs, torch.tensor(span, dtype=F64), accept, jacobian
+        self._inside = tuple(bound.item() for bound in inside(*self._span))
+
+    def run(self, x0: Tensor, accuracy: Accuracy, first_step: float) -> None:
+        def jacobian(t: float, x: np.ndarray) -> Any:
+            time = torch.tensor(t, dtype=F64).clamp(*self._inside)
+            blocks = self._jacobian(time, torch.tensor(x).reshape(x0.shape)).nan_to_num(0, 0, 0).numpy()
+            return blocks[0] if len(blocks) == 1 else block_diag(blocks, format="csc")
+
+        def report(solver: Radau) -> None:
+            t0, t1 = solver.t_old, solver.t
+            a, b, c, d = torch.tensor(solver.dense_output()(np.linspace(t0, t1, 4)).T).reshape(4, *x0.shape)
+            slopes = (18 * (b - a) - 9 * (c - a) + 2 * (d - a)), (18 * (d - c) - 9 * (d - b) + 2 * (d - a))
+            first, last = (slope / (2 * (t1 - t0)) for slope in slopes)
+            if not self._accept(Step(t0, t1, a, d, first, last, 0 * a)):
+                raise _Stop
+
+        # The wrapper passes on no Jacobian, reports no steps and hides failure, but it takes a solver class.
+        class Reporting(Radau):
+            def __init__(self, *args: Any, min_step: float, **options: Any) -> None:
+                super().__init__(*args, jac=jacobian, first_step=first_step, **options)
+
+            def step(self) -> None:
+                try:
+                    super().step()
+                except ValueError as error:
+                    if "NaN" not in str(error):
+                        raise
+                    raise StepUnderflow from error
+                if self.status == "failed":
+                    raise StepUnderflow
+                report(self)
+
+        with suppress(_Stop), np.errstate(all="ignore"):
+            odeint(
+                lambda t, x: self._rhs(t.clamp(*self._inside), x),
+                x0,
+                self._span,
+                rtol=accuracy.rtol,
+                atol=accuracy.atol.flatten().numpy(),
+                method="scipy_solver",
+                options={"solver": Reporting, "max_step": accuracy.max_step},
+            )
+
+
+def unit_step(rhs: Rhs, y0: Tensor) -> Tensor:
+    """One Dormand-Prince step from 0 to 1, for a batch of intervals already cut short enough."""
+    span = torch.tensor([0.0, 1.0], dtype=F64)
+    stages: deque[Tensor] = deque(maxlen=1)
+
+    class OneStep:
+        def __call__(self, s: Tensor, y: Tensor) -> Tensor:
+            stages.append(y)
+            return rhs(s, y)
+
+        def callback_accept_step(self, *_: Tensor) -> None:
+            raise _Stop  # skips the interpolant, which would cost as much as the step
+
+    with suppress(_Stop):
+        odeint(OneStep(), y0, span, method="dopri5", options={"first_step": 1.0, "norm": lambda _: span[0]})
+    return stages[0]
+
+
+def _worst(scaled_error: Tensor) -> Tensor:
+    """A maximum, since a mean hides one hard member. NaN counts as too large, so that the step shrinks."""
+    return scaled_error.abs().max().nan_to_num(torch.inf)

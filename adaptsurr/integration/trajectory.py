@@ -1,0 +1,223 @@
+"""The forward solve: piece by piece, up to the event, with a diagnosis when it fails."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from adaptsurr._tensors import F64
+from adaptsurr.errors import IntegrationError
+from adaptsurr.integration.solver import Accuracy, Explicit, Implicit, Step, StepUnderflow
+from adaptsurr.integration.system import System
+
+MAX_STEPS = 100_000
+_STIFF_STEPS = 20_000  # a solve held back by stability is given up if it would take more steps than this
+_WINDOW = 200  # steps between two looks at the solver's progress
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """A piecewise quartic through the solver's steps. A member keeps its last state beyond its `end`."""
+
+    knots: Tensor  # (n_k + 1,)
+    coefficients: Tensor  # powers of the position within a step: (n_s, n_k, 5, n_x)
+    end: Tensor  # (n_s,)
+    fired: Tensor  # whether the event set `end`: (n_s,)
+
+    @classmethod
+    def from_steps(cls, steps: list[Step]) -> Trajectory:
+        t0, t1, *vectors = zip(*steps, strict=True)
+        knots = torch.tensor([*t0, t1[-1]], dtype=F64)
+        x0, x1, slope0, slope1, bump = (torch.stack(vector, 1) for vector in vectors)
+        h = knots.diff()[:, None]
+        rise, m0, m1, m2 = x1 - x0, h * slope0, h * slope1, h * bump
+        coefficients = torch.stack([x0, m0, 3 * rise - 2 * m0 - m1 + m2, m0 + m1 - 2 * (rise + m2), m2], 2)
+        return cls(knots, coefficients, knots[-1].repeat(len(x0)), torch.zeros(len(x0), dtype=torch.bool))
+
+    def times(self, t: Tensor) -> Tensor:
+        """Shared times (...) as each member sees them, stopped at its end: (n_s, ...)."""
+        return torch.minimum(t, self.end.reshape(-1, *[1] * t.dim()))
+
+    def states(self, t: Tensor) -> Tensor:
+        """x at each member's own times: (n_s, ...) -> (n_s, ..., n_x)."""
+        (c0, c1, c2, c3, c4), s, _ = self._locate(t)
+        return c0 + s * (c1 + s * (c2 + s * (c3 + s * c4)))
+
+    def slopes(self, t: Tensor) -> Tensor:
+        (_, c1, c2, c3, c4), s, h = self._locate(t)
+        return (c1 + s * (2 * c2 + s * (3 * c3 + 4 * s * c4))) / h
+
+    def _locate(self, t: Tensor) -> tuple[tuple[Tensor, ...], Tensor, Tensor]:
+        step = torch.searchsorted(self.knots[1:-1], t.contiguous())
+        member = torch.arange(len(t)).reshape(-1, *[1] * (t.dim() - 1))
+        h = self.knots.diff()[step]
+        return self.coefficients[member, step].unbind(-2), ((t - self.knots[step]) / h)[..., None], h[..., None]
+
+
+class SolveFailed(IntegrationError):
+    """A failure that keeps the inputs (n, n_z) along the part that was solved, for the loop to query."""
+
+    inputs: Tensor
+    stiff = False
+
+
+def failure(system: System, solved: Trajectory | None, time: float, cause: str) -> SolveFailed:
+    error = SolveFailed(f"The integration failed at t = {time:.6g}: {cause}", time)
+    t0 = system.problem.t_span[0]
+    if solved is None:
+        t, x = torch.full((system.n_s, 1), t0, dtype=F64), system.problem._members[:, None]
+    else:
+        t = solved.times(torch.cat([solved.knots.clamp(max=time), torch.linspace(t0, time, 200, dtype=F64)]).unique())
+        x = solved.states(t)
+    z = system.inputs(t, x).flatten(0, 1)
+    error.inputs = z[z.isfinite().all(-1)]
+    return error
+
+
+def name_state(system: System, member: int, state: int) -> str:
+    return f"state {system.problem._names.states[state]}{name_member(system, member)}"
+
+
+def name_member(system: System, member: int) -> str:
+    return f" of member {member}" if system.problem.x0.dim() == 2 else ""
+
+
+def solve(system: System, accuracy: Accuracy) -> Trajectory:
+    """Integrate to tf, or to each member's event. Raises IntegrationError within MAX_STEPS steps."""
+    trajectory = Trajectory.from_steps(_Run(system, accuracy).steps())
+    return trajectory if system.functions.event is None else _end_at_events(system, trajectory)
+
+
+class _Run:
+    """One solve in progress. It restarts the solver at each breakpoint, and when a member's event has fired."""
+
+    def __init__(self, system: System, accuracy: Accuracy) -> None:
+        self.system, self.accuracy = system, accuracy
+        self.t, self.x = system.problem.t_span[0], system.problem._members
+        self.accepted: list[Step] = []
+        self.active = torch.ones(system.n_s, 1, dtype=torch.bool)
+        self.all_active = True
+        self.side = self._event_sign() if system.functions.event else None
+        self.stiff_steps = 0
+        self.solver: Explicit | Implicit
+
+    def steps(self) -> list[Step]:
+        problem = self.system.problem
+        for start, end in pairwise([self.t, *problem.breakpoints, problem.t_span[1]]):
+            step = (end - start) / 100
+            while self.t < end and self.active.any():
+                span = (self.t, end)
+                if problem.stiff:
+                    self.solver = Implicit(self._rhs, span, self._accept, self._jacobian)
+                else:
+                    self.solver = Explicit(self._rhs, span, self._accept)
+                try:
+                    self.solver.run(self.x, self.accuracy, min(step, end - self.t))
+                except StepUnderflow:
+                    raise self._failure(self._why_underflow()) from None
+                step = self.accepted[-1].t1 - self.accepted[-1].t0
+        return self.accepted
+
+    def _rhs(self, t: Tensor, x: Tensor) -> Tensor:
+        f = self.system.rhs(t, x)
+        return f if self.all_active else torch.where(self.active, f, 0.0)
+
+    def _jacobian(self, t: Tensor, x: Tensor) -> Tensor:
+        n_x = self.system.n_x
+        a = self.system.jacobians(t.expand(len(x)), x, verify=not self.accepted).a
+        return a[:, :n_x, :n_x] * self.active[..., None]
+
+    def _accept(self, step: Step) -> bool:
+        self.accepted.append(step)
+        self.t, self.x = step.t1, step.x1
+        self._watch_progress(step)
+        if self.side is None:
+            return True
+        sign = self._event_sign()
+        crossed = (sign != self.side) & (self.side != 0) & self.active[:, 0]
+        self.side = torch.where(self.side == 0, sign, self.side)
+        if crossed.any():
+            self.active, self.all_active = self.active & ~crossed[:, None], False
+        return not crossed.any()
+
+    def _event_sign(self) -> Tensor:
+        return self.system.event(torch.full((len(self.x),), self.t, dtype=F64), self.x).sign()
+
+    def _watch_progress(self, step: Step) -> None:
+        n = len(self.accepted)
+        if isinstance(self.solver, Explicit) and -n % _WINDOW < 20:
+            # The method is stable up to hλ = 3.3. Steps near that size are set by stability, not accuracy.
+            self.stiff_steps += (step.t1 - step.t0) * self.solver.stiffness() > 2.5
+        if n % _WINDOW:
+            return
+        pace = (self.t - self.accepted[-_WINDOW].t0) / _WINDOW
+        to_go = (self.system.problem.t_span[1] - self.t) / pace
+        if self.side is not None and n < 25 * _WINDOW:
+            to_go = 0  # the event may come long before tf
+        stiff, self.stiff_steps = self.stiff_steps >= 10, 0
+        if stiff and to_go > _STIFF_STEPS:
+            error = self._failure(
+                f"the problem is stiff: stability holds the step at {pace:.2g}, with about {to_go:.2g} steps to go. "
+                "Set stiff=True in the Problem."
+            )
+            error.stiff = True
+            raise error
+        if n >= MAX_STEPS or (n >= 10 * _WINDOW and to_go > 5 * MAX_STEPS):
+            raise self._failure(
+                f"after {n} steps the step is {pace:.2g}, too short to finish within the limit of {MAX_STEPS}. "
+                f"The dynamics may switch back and forth in {self._fastest()}, be noisy, or need stiff=True."
+            )
+
+    def _why_underflow(self) -> str:
+        growth = self.x.abs() / (self.accuracy.atol / self.accuracy.rtol)
+        member, state = divmod(int(growth.argmax()), self.system.n_x)
+        if growth.max() > 1e8:
+            return (
+                f"{name_state(self.system, member, state)} grew to {self.x[member, state]:.3g}; the solution blows up."
+            )
+        t = torch.tensor(self.t, dtype=F64)
+        ahead = 1e-6 * (self.system.problem.t_span[1] - t)
+        f = self._rhs(t, self.x)
+        if f.isfinite().all():
+            f = self._rhs(t + ahead, self.x + ahead * f)
+        if not f.isfinite().all():
+            member, state = (~f.isfinite()).nonzero()[0].tolist()
+            return (
+                f"the rate of {name_state(self.system, member, state)} is not finite near x = "
+                f"{self.x[member].tolist()}. Look for a root, logarithm or division in dynamics or the model."
+            )
+        return f"the step fell to roundoff while {self._fastest()} changed fastest. The dynamics may be singular there."
+
+    def _fastest(self) -> str:
+        slope = self.accepted[-1].slope1 if self.accepted else torch.ones_like(self.x)
+        rate = slope.abs() / (self.accuracy.atol + self.accuracy.rtol * self.x.abs())
+        return name_state(self.system, *divmod(int(rate.argmax()), self.system.n_x))
+
+    def _failure(self, cause: str) -> SolveFailed:
+        return failure(self.system, Trajectory.from_steps(self.accepted) if self.accepted else None, self.t, cause)
+
+
+def _end_at_events(system: System, trajectory: Trajectory) -> Trajectory:
+    """Find each member's first change of sign, looking inside the steps too. A start at zero is no change."""
+
+    def signs(t: Tensor) -> Tensor:
+        return system.event(t, trajectory.states(t)).sign()
+
+    knots, members = trajectory.knots, torch.arange(system.n_s)
+    fractions = torch.linspace(0, 1, 9, dtype=F64)
+    grid = torch.cat([knots[:-1, None].lerp(knots[1:, None], fractions[:-1]).flatten(), knots[-1:]])
+    t = trajectory.times(grid)
+    sign = signs(t)
+    side = sign[members, (sign != 0).int().argmax(1), None]
+    started = (sign != 0).cummax(1).values
+    fired = ((sign != side) & started).any(1)
+    for _ in range(17):  # each pass keeps an eighth of the bracket
+        after = ((sign != side) & started).int().argmax(1).clamp(min=1)
+        t = t[members, after - 1, None].lerp(t[members, after, None], fractions)
+        sign, started = signs(t), fractions > 0
+    end = torch.where(fired, t[:, -1], trajectory.end)
+    n_k = int(torch.searchsorted(knots, end.max()))
+    return Trajectory(knots[: n_k + 1], trajectory.coefficients[:, :n_k], end, fired)
