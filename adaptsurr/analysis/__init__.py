@@ -1,0 +1,1 @@
+"""What a model's error can do to the answer: `Analysis`, and one file for each bound."""

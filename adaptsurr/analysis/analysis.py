@@ -1,0 +1,281 @@
+"""`analyze` and its result. The mathematics is in the files beside this one; here it gets its public shapes."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from adaptsurr._functions import Function
+from adaptsurr._tensors import as_float64
+from adaptsurr.analysis import gronwall
+from adaptsurr.analysis.envelope import envelope
+from adaptsurr.analysis.metric import q_norm, weight_matrices
+from adaptsurr.analysis.qoi_bound import DUAL, qoi_density
+from adaptsurr.analysis.regions import Region, rank_regions
+from adaptsurr.analysis.replay import replay_qoi
+from adaptsurr.analysis.trajectory_bound import worst_trajectory
+from adaptsurr.errors import InputError
+from adaptsurr.integration.solution import Solution, integrate
+from adaptsurr.integration.system import System
+from adaptsurr.model import Approximation, Model
+from adaptsurr.problem import Problem
+
+_PANELS = 256
+
+
+def analyze(problem: Problem, model: Model, *, norm: float = math.inf, panels: int = _PANELS) -> Analysis:
+    """Solve the ODE with `model` for g, and bound what its error ε does to the answer. The true g is never called.
+
+    Args:
+        norm: The errors δ that count as possible are those with ‖δ/ε‖ ≤ 1 in this norm at each time. The default is
+            |δ| ≤ ε for each output. With 1 or 2, and one ε for all outputs, they form a ball of radius ε.
+        panels: The mesh has at least twice this many intervals.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be an adaptsurr.Problem; got {type(problem).__name__}.")
+    if norm not in DUAL:
+        raise InputError(f"norm must be 1, 2 or math.inf; got {norm!r}.")
+    if not isinstance(panels, int) or panels < 1:
+        raise InputError(f"panels must be a positive whole number; got {panels!r}.")
+    system = System(problem, model)
+    analysis = Analysis(integrate(system, 1e-6, panels=panels), norm)
+    for _ in range(2):
+        solution, excess = analysis._solution, analysis._excess_solver_error()
+        if excess <= 1:
+            break
+        tolerance = max(0.3 * solution.tolerance / min(excess, 100), 1e-11)
+        analysis = Analysis(integrate(system, tolerance, panels=panels, like=solution), norm)
+    if note := analysis._event_note():
+        warnings.warn(note, stacklevel=2)
+    return analysis
+
+
+@dataclass(frozen=True, eq=False)
+class TrajectoryBound:
+    """The largest ‖δx‖_Q on the mesh lies between `attained` and `upper`. Arrays are on `Analysis.t`."""
+
+    attained: Any
+    upper: Any
+    delta: Tensor = field(repr=False)  # the worst perturbation found: (n_t, n_g)
+    dx: Tensor = field(repr=False)  # what it does to the states: (n_t, n_x)
+    density: Tensor = field(repr=False)  # its integral is `attained`: (n_t,)
+    regions: list[Region] = field(repr=False)
+
+    @property
+    def gap(self) -> Any:
+        """upper − attained. Near zero, it proves that `delta` is the global worst case."""
+        return self.upper - self.attained
+
+
+class Analysis:
+    """A trajectory under a model, with its first-order sensitivity to the model's error. `analyze` makes it.
+
+    Shapes below are for one trajectory and one QoI. An ensemble adds a first axis (n_s,). Several QoIs add an axis
+    (n_q,) after time. A result with no axis is a float.
+    """
+
+    def __init__(self, solution: Solution, norm: float = math.inf) -> None:
+        self._solution, self._p = solution, norm
+        self._system = solution.system
+        self.problem = solution.system.problem
+        self.model = solution.system.model.model
+
+    def __repr__(self) -> str:
+        return f"Analysis(qoi={brief(self.qoi)}, qoi_bound={brief(self.qoi_bound, 3)}, n_t={len(self.t)})"
+
+    @cached_property
+    def t(self) -> Tensor:
+        """The mesh (n_t,), shared by an ensemble. A member keeps its final state beyond its own end."""
+        t = self._solution.mesh.t.clone()
+        t[-1] = max(self._solution.end.max().item(), math.nextafter(t[-2].item(), math.inf))
+        return t
+
+    @property
+    def x(self) -> Tensor:
+        """The states (n_t, n_x)."""
+        return self._public(self._solution.x)
+
+    @property
+    def z(self) -> Tensor:
+        """The inputs of g (n_t, n_z)."""
+        return self._public(self._node_inputs)
+
+    @property
+    def t_end(self) -> Any:
+        """When the run ended: at the event, or else at tf."""
+        return self._public(self._solution.end)
+
+    @property
+    def event_fired(self) -> Any:
+        """Whether the event ended the run."""
+        return self._public(self._solution.trajectory.fired)
+
+    @property
+    def qoi(self) -> Any:
+        return self._public(self._solution.qoi, qoi_axis=1)
+
+    @property
+    def qoi_bound(self) -> Any:
+        """∫ |w|ᵀε dt: to first order, the most that the model's error can change the QoI."""
+        return self._public(self._bounds, qoi_axis=1)
+
+    @property
+    def integration_error(self) -> Any:
+        """An estimate, on the safe side, of the integrator's own error in `qoi`. It is not part of `qoi_bound`."""
+        return self._public(self._solution.qoi_error, qoi_axis=1)
+
+    @property
+    def adjoint(self) -> Tensor:
+        """λ (n_t, n_x)."""
+        return self._public(self._solution.adjoint.states[:, :, : self._system.n_x].mT, qoi_axis=2)
+
+    @property
+    def weights(self) -> Tensor:
+        """w = Bᵀλ + l_g (n_t, n_g), with which δq = ∫ wᵀδ dt."""
+        return self._public(self._node_weights, qoi_axis=2)
+
+    @property
+    def density(self) -> Tensor:
+        """|w|ᵀε (n_t,), the integrand of `qoi_bound`."""
+        return self._public(qoi_density(self._node_weights, self._node_epsilon[:, :, None], self._p), qoi_axis=2)
+
+    def tangent(self, delta: Callable[[Tensor], Any]) -> Tensor:
+        """δx (n_t, n_x) for the perturbation delta(z) of g. Each entry is at a fixed time, even with an event."""
+        states = self._solution.linearisation.tangent(self._along(delta)[..., None])
+        return self._public(states[:, :, : self._system.n_x, 0])
+
+    def qoi_derivative(self, delta: Callable[[Tensor], Any]) -> Any:
+        """δq for the perturbation delta(z) of g, from the adjoint."""
+        return self._public((self._solution.adjoint.masses * self._along(delta)[..., None]).sum((1, 2, 3)), qoi_axis=1)
+
+    def norm(self, dx: Any, Q: Any = None) -> Any:
+        """‖dx‖_Q = sqrt(∫ dxᵀ Q dx dt), for dx shaped like `x`. Q is a matrix or a function of t."""
+        values = as_float64(dx, "dx")
+        if values.shape != self.x.shape:
+            raise InputError(f"dx must have the shape of x, {tuple(self.x.shape)}; got {tuple(values.shape)}.")
+        values = values.reshape(self._solution.x.shape)
+        return self._public(q_norm(values, self._matrices(Q), self._solution.mesh.node_weights))
+
+    def trajectory_bound(self, Q: Any = None) -> TrajectoryBound:
+        """Bracket the most that the model's error can change the trajectory, in the norm ‖·‖_Q."""
+        solution = self._solution
+        worst = worst_trajectory(solution, self._matrices(Q), self._p)
+        terms = worst.masses * solution.epsilon
+        rate = (qoi_density(terms.sum(2), terms.new_ones(()), self._p) / solution.mesh.lengths).nan_to_num(0)
+        interval = (torch.arange(len(self.t)) - 1).clamp(min=0)  # the one that ends at each node
+        arrays = worst.attained, worst.upper, worst.s[:, interval] * self._node_epsilon, worst.dx, rate[:, interval]
+        attained, upper, delta, dx, density = map(self._public, arrays)
+        return TrajectoryBound(attained, upper, delta, dx, density, rank_regions(solution, terms.abs(), 10))
+
+    def envelope(self) -> Tensor:
+        """The most that each state can change at each time (n_t, n_x): the band to draw round `x`."""
+        return self._public(envelope(self._solution, self._p))
+
+    def replay(self) -> Any:
+        """How far the QoI really moves, in the nonlinear ODE, under the worst-case δ of the worse sign.
+
+        Well above `qoi_bound`, it shows that first order is not enough. It is infinite if that ODE blows up.
+        """
+        return self._public(replay_qoi(self._solution, self._p), qoi_axis=1)
+
+    def regions(self, count: int = 10) -> list[Region]:
+        """`count` equal stretches of time, ranked by their share of `qoi_bound`. Members and QoIs count equally."""
+        terms = self._solution.adjoint.masses.abs() * self._solution.epsilon[..., None]
+        shares = terms / terms.sum((1, 2, 3), keepdim=True).clamp(min=1e-300)
+        return rank_regions(self._solution, shares.sum(-1), count)
+
+    def log_norm(self, Q: Any = None, truth: Callable[[Tensor], Any] | None = None) -> Tensor:
+        """The logarithmic norm of A in the Q-norm (n_t,). With `truth`, a torch function of one z, A is the true g's."""
+        return self._public(self._gronwall_constants(Q, truth)[0])
+
+    def gronwall(self, L: float | None = None, Q: Any = None, truth: Callable[[Tensor], Any] | None = None) -> Tensor:
+        """The classical bound on ‖δx(t)‖_Q at each time (n_t,), capped at 1e300.
+
+        L bounds ‖f(t, x, g₁) − f(t, x, g₂)‖_Q / ‖g₁ − g₂‖₂. It defaults to the largest value along the trajectory.
+        """
+        if L is not None and not (isinstance(L, int | float) and 0 <= L < math.inf):
+            raise InputError(f"L must be a finite number, not negative; got {L!r}.")
+        solution = self._solution
+        mu, lipschitz = self._gronwall_constants(Q, truth)
+        radius = solution.epsilon.norm(dim=-1) if self._p == math.inf else solution.epsilon.amax(-1)
+        mean = ((solution.mesh.weights * radius).sum(-1) / solution.mesh.lengths).nan_to_num(0)
+        constant = lipschitz.amax(1, keepdim=True) if L is None else L
+        return self._public(gronwall.gronwall(solution.mesh.lengths, mu, constant * mean))
+
+    @cached_property
+    def _bounds(self) -> Tensor:
+        solution = self._solution
+        return qoi_density(solution.adjoint.masses.mT, solution.epsilon[..., None, :], self._p).sum((1, 2))
+
+    @cached_property
+    def _node_inputs(self) -> Tensor:
+        return self._system.inputs(self._solution.mesh.node_times, self._solution.x)
+
+    @cached_property
+    def _node_epsilon(self) -> Tensor:
+        return self._system.model.error_bound(self._node_inputs)
+
+    @cached_property
+    def _node_weights(self) -> Tensor:
+        solution = self._solution
+        blocks = [solution.adjoint.states[:, nodes].mT @ j.b for nodes, j in solution.linearisation.node_jacobians()]
+        running = solution.mesh.t <= solution.trajectory.end[:, None]
+        return torch.cat(blocks, 1) * running[..., None, None]
+
+    def _gronwall_constants(self, Q: Any, truth: Callable[[Tensor], Any] | None) -> tuple[Tensor, Tensor]:
+        n_x, factor = self._system.n_x, gronwall.cholesky_factor(self._matrices(Q))
+        other = None if truth is None else System(self.problem, Approximation(truth, truth))
+        blocks = [
+            (gronwall.log_norm(j.a[..., :n_x, :n_x], factor), gronwall.lipschitz(j.b[..., :n_x, :], factor))
+            for _, j in self._solution.linearisation.node_jacobians(other)
+        ]
+        mu, lipschitz = (torch.cat(parts, 1) for parts in zip(*blocks, strict=True))
+        return mu, lipschitz
+
+    def _matrices(self, Q: Any) -> Tensor:
+        return weight_matrices(Q, self._solution.mesh.node_times.amax(0), self._system.n_x)
+
+    def _along(self, delta: Callable[[Tensor], Any]) -> Tensor:
+        z, n_g = self._solution.z, self._system.n_g
+        values = Function("delta", delta)(z.flatten(0, 2)).detach()
+        if values.shape[-1] != n_g or not values.isfinite().all():
+            raise InputError(f"delta must return {n_g} finite values, one for each output; got {values[0].tolist()}.")
+        return values.reshape(*z.shape[:-1], n_g)
+
+    def _excess_solver_error(self) -> float:
+        """The solver's error over what is harmless beside the QoI, its bound and the states."""
+        solution = self._solution
+        in_qoi = solution.qoi_error / torch.maximum(1e-4 * self._bounds, 1e-5 * solution.qoi.abs())
+        in_states = solution.correction.abs().amax(1) / (1e-3 * solution.x.abs().amax(1))
+        return max(in_qoi.nan_to_num(0).max().item(), in_states.nan_to_num(0).max().item())
+
+    def _event_note(self) -> str:
+        missed = (~self._solution.trajectory.fired).nonzero().flatten().tolist()
+        if self.problem.event is None or not missed:
+            return ""
+        members = f" for members {missed}" if self.problem.x0.dim() == 2 else ""
+        return f"The event never fired{members}, so the QoI is taken at tf = {self.problem.t_span[1]:g}."
+
+    def _public(self, value: Tensor, qoi_axis: int | None = None) -> Any:
+        """Drop the axes that this problem does not have."""
+        if qoi_axis is not None:
+            value = value.squeeze(qoi_axis)
+        if self.problem.x0.dim() == 1:
+            value = value[0]
+        return value.item() if value.dim() == 0 else value
+
+
+def brief(value: float | Tensor, digits: int = 7) -> str:
+    """A number, a few numbers, or the range of many."""
+    if not isinstance(value, Tensor):
+        return f"{value:.{digits}g}"
+    if value.numel() <= 4:
+        return "[" + ", ".join(f"{number:.{digits}g}" for number in value.flatten().tolist()) + "]"
+    return f"[{value.min():.{digits}g} to {value.max():.{digits}g}]"

@@ -1,0 +1,23 @@
+"""The envelope ∫₀ᵗ |Φ(t, s) B(s)| ε(s) ds: the worst case of each state at each time, one at a time."""
+
+import torch
+from torch import Tensor
+
+from adaptsurr._tensors import F64
+from adaptsurr.analysis.qoi_bound import DUAL
+from adaptsurr.integration.solution import Solution
+
+
+def envelope(solution: Solution, p: float) -> Tensor:
+    """Shape (n_s, N + 1, n_x). Time grows with N², since every s counts at every later t; memory grows with N."""
+    n_s, n_x, n_g = solution.system.n_s, solution.system.n_x, solution.system.n_g
+    epsilon = solution.epsilon.flatten(2)
+    responses = torch.zeros(n_s, n_x, 0, dtype=F64)  # Φ(t, s) B(s) ε(s) ds, for each earlier s and output
+    result = torch.zeros(n_s, len(solution.mesh.t), n_x, dtype=F64)
+    for k, (phi, gamma) in enumerate(solution.linearisation.transitions()):
+        responses = torch.cat([phi[:, :n_x, :n_x] @ responses, gamma[:, :n_x] * epsilon[:, k, None]], -1)
+        if DUAL[p] == 1:  # the same as below, without a slow reduction over the short last axis
+            result[:, k + 1] = responses.abs().sum(-1)
+        else:
+            result[:, k + 1] = torch.linalg.vector_norm(responses.unflatten(-1, (-1, n_g)), DUAL[p], dim=-1).sum(-1)
+    return result

@@ -1,0 +1,43 @@
+"""A boat crosses a current whose strength g depends on its position (Cangelosi and Heinkenschloss, SM1)."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import adaptsurr as asr
+
+
+def dynamics(t: Tensor, x: Tensor, g: Tensor) -> Tensor:
+    heading = (1 - 2 * t) * (torch.pi / 3)
+    return torch.stack([torch.cos(heading) + g[0] * x[1], torch.sin(heading)])
+
+
+def problem() -> asr.Problem:
+    """The QoI is the length of the path."""
+    return asr.Problem(
+        dynamics=dynamics,
+        x0=[0.0, 0.0],
+        t_span=(0.0, 1.0),
+        inputs=lambda t, x: x[:1],
+        domain=[(-1.0, 5.0)],
+        qoi=asr.QoI(running=lambda t, x, g: dynamics(t, x, g).norm()),
+        state_names=["x1", "x2"],
+        input_names=["x1"],
+        output_names=["current"],
+    )
+
+
+def g(z: Tensor) -> Tensor:
+    return 2 + 10 * z - (z - 2) ** 3
+
+
+def truth(z: np.ndarray) -> np.ndarray:
+    return g(torch.tensor(z)).numpy()
+
+
+def perturbation(z: Tensor) -> Tensor:
+    return (z - 2) ** 3
+
+
+def perturbed(size: float) -> asr.Approximation:
+    return asr.Approximation(lambda z: g(z) + size * perturbation(z), lambda z: (size * perturbation(z)).abs())
