@@ -1,0 +1,1 @@
+"""The loop: fit, solve, bound, then stop or choose where to query."""

@@ -1,0 +1,110 @@
+"""Rules for choosing the next queries. Each takes the candidates and a count k, and returns up to k points."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from adaptsurr._tensors import F64
+from adaptsurr.errors import InputError
+from adaptsurr.model import LookAhead
+from adaptsurr.refinement.candidates import Candidates
+from adaptsurr.refinement.reach import Reach
+
+Acquisition = Callable[[Candidates, int], Tensor]
+
+
+def lookahead(candidates: Candidates, count: int) -> Tensor:
+    """The points that leave the smallest bound once their values are known, each given those before it."""
+    model = candidates.model.model
+    if not isinstance(model, LookAhead):
+        return density(candidates, count)
+    covariance = model.error_covariance(candidates.z).detach()
+    expected = (candidates.weights.shape[1], len(candidates.z), len(candidates.z))
+    if covariance.shape != expected or not covariance.isfinite().all():
+        raise InputError(
+            f"{type(model).__name__}.error_covariance must be finite, of shape {expected}; got {tuple(covariance.shape)}."
+        )
+    weights = (candidates.weights * candidates.model.factor).T[:, None]
+    z, (low, high) = candidates.z, candidates.model.sampled.T
+    allowed, chosen = candidates.allowed.clone(), list[int]()
+    while len(chosen) < count and allowed.any():
+        variance = covariance.diagonal(dim1=1, dim2=2).clamp(min=1e-300)
+        left = (variance[:, None] - (covariance / variance[..., None]) * covariance).clamp(min=0)  # (n_g, query, point)
+        lows, highs = torch.minimum(low, z), torch.maximum(high, z)
+        beyond = candidates.model.hidden_kink(z, lows[:, None], highs[:, None])  # (query, point, n_g)
+        best = _best(-(weights * left.sqrt()).sum((0, 2)) - (candidates.weights * beyond).sum((1, 2)), allowed)
+        low, high = lows[best], highs[best]
+        column = covariance[:, best]
+        covariance = covariance - column[..., None] * (column / variance[:, best, None])[:, None]
+        chosen.append(best)
+        allowed &= _apart(candidates, best)
+    return candidates.z[chosen]
+
+
+def density(candidates: Candidates, count: int) -> Tensor:
+    """The peaks of the bound's density. It needs only ε, so it works with any surrogate."""
+    return _peaks(candidates, candidates.density, count)
+
+
+def variance(candidates: Candidates, count: int) -> Tensor:
+    """A baseline: the largest ε on the trajectory, whatever its effect."""
+    return _peaks(candidates, (candidates.epsilon / candidates.model.spread).sum(-1), count)
+
+
+def space_filling(candidates: Candidates, count: int) -> Tensor:
+    """A baseline: points that fill the domain, wherever the trajectory is."""
+    return fill_domain(candidates.reach, count)
+
+
+def widest_gap(candidates: Candidates, taken: Tensor) -> Tensor:
+    """The point, if any, that best fills a gap between samples where g matters. It does not trust ε at all."""
+    reach = candidates.reach
+    gap = reach.gap(candidates.z, torch.cat([reach.succeeded, taken]))
+    allowed = candidates.allowed & (gap > 0)
+    left = torch.minimum(gap, reach.distances(candidates.z, candidates.z))
+    score = -left.square() @ (candidates.weights @ candidates.model.spread)
+    return candidates.z[[_best(score, allowed)] if allowed.any() else []]
+
+
+def fill_domain(reach: Reach, count: int) -> Tensor:
+    """Of a long Sobol sequence, the points furthest from all that were tried."""
+    pool = reach.from_unit(torch.quasirandom.SobolEngine(len(reach.domain)).draw(2048, dtype=F64))
+    gap = reach.gap(pool, torch.cat([reach.succeeded, reach.failed]))
+    if len(reach.succeeded):
+        gap[reach.near_failure(pool)] = 0
+    chosen: list[int] = []
+    while len(chosen) < count and gap.max() > 1e-6:
+        chosen.append(_best(gap, gap > 0))
+        gap = torch.minimum(gap, reach.gap(pool, pool[chosen[-1:]]))
+    return pool[chosen]
+
+
+def _peaks(candidates: Candidates, score: Tensor, count: int) -> Tensor:
+    """Take the peak, damp the score as far round it as the nearest sample, and repeat."""
+    reach, allowed, chosen = candidates.reach, candidates.allowed.clone(), list[int]()
+    gap = reach.gap(candidates.z, reach.succeeded)
+    while len(chosen) < count and allowed.any():
+        chosen.append(_best(score, allowed))
+        closer = torch.minimum(gap, reach.gap(candidates.z, candidates.z[chosen[-1:]]))
+        score, gap = score * (closer / gap).nan_to_num(0) ** 2, closer
+        allowed &= _apart(candidates, chosen[-1])
+    return candidates.z[chosen]
+
+
+def _apart(candidates: Candidates, index: int) -> Tensor:
+    """Which candidates may join a batch that has this one."""
+    reach, z = candidates.reach, candidates.z
+    return reach.gap(z, z[[index]]) > max(2e-3 * reach.extent(z).norm().item(), 1e-6)
+
+
+def _best(score: Tensor, allowed: Tensor) -> int:
+    """The first allowed index with the top score, up to roundoff, so that a tie falls the same way in any units."""
+    score = score.masked_fill(~allowed, -torch.inf)
+    top = score.max()
+    return int(((score >= top - 1e-6 * top.abs().clamp(max=1e300)) & allowed).int().argmax())
+
+
+ACQUISITIONS: dict[str, Acquisition] = {rule.__name__: rule for rule in (lookahead, density, variance, space_filling)}

@@ -1,0 +1,104 @@
+"""Values that users hand in: their shapes, and which request each one answers."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from adaptsurr._tensors import F64, as_float64
+from adaptsurr.errors import InputError
+from adaptsurr.problem import Problem
+from adaptsurr.refinement.ledger import Ledger
+from adaptsurr.simulators.evaluation import Outcome, outcome_of
+from adaptsurr.surrogates.scaling import MAX_SAMPLES, domain_width
+
+Answer = tuple[list[float], Outcome]
+
+
+def read_data(data: Any, problem: Problem) -> list[Answer]:
+    """`data` is (z, y), or the path of a table."""
+    if isinstance(data, str | os.PathLike):
+        from adaptsurr.simulators.sample_table import read_samples
+
+        return read_samples(data, problem)
+    try:
+        z, y = data
+    except (TypeError, ValueError) as error:
+        raise InputError(f"data must be (z, y) or the path of a table; got {type(data).__name__}.") from error
+    return read_answers(z, y, problem)
+
+
+def read_answers(z: Any, y: Any, problem: Problem) -> list[Answer]:
+    """z is (k, n_z) and y (k, n_g). An axis of length one may be left out of either."""
+    n_z = len(problem._names.inputs)
+    points, values = as_float64(z, "z"), as_float64(y, "y", finite=False)
+    if points.dim() < 2 and (n_z == 1 or points.numel() == n_z):
+        points = points.reshape(-1, n_z)
+    if points.dim() != 2 or points.shape[1] != n_z:
+        raise InputError(f"z must have shape (k, {n_z}); got {tuple(points.shape)}.")
+    if len(points) > MAX_SAMPLES:
+        raise InputError(f"At most {MAX_SAMPLES} samples are taken; got {len(points)}.")
+    if len(points) == 1 and values.squeeze().dim() <= 1:
+        values = values.reshape(1, -1)
+    if values.dim() == 0 or len(values) != len(points) or (len(values) and values[0].squeeze().dim() > 1):
+        raise InputError(f"y must have a row for each of the {len(points)} points; got shape {tuple(values.shape)}.")
+    return [(point, outcome_of(value)) for point, value in zip(points.tolist(), values, strict=True)]
+
+
+def match(answers: list[Answer], ledger: Ledger, problem: Problem) -> list[tuple[int | None, list[float], Outcome]]:
+    """Pair each answer with the stored request that it settles, if any, and drop those that are stored already.
+
+    The answer's own z is kept, since that is where the simulator ran.
+    """
+    _check_lengths(answers, ledger, problem)
+    known = {(tuple(e.z), e.y and tuple(e.y)) for e in ledger.evaluations if not e.pending}
+    unsettled = [e for e in ledger.evaluations if e.y is None]
+    rows: list[tuple[int | None, list[float], Outcome]] = []
+    for z, outcome in answers:
+        if (tuple(z), outcome.y) in known:
+            continue
+        known.add((tuple(z), outcome.y))
+        rows.append((None, z, outcome))
+
+    # The closest pairs go first, so that an extra point cannot take the place of the true answer.
+    if rows and unsettled:
+        asked = torch.tensor([e.z for e in unsettled], dtype=F64)
+        mismatch = torch.stack([_mismatch(z, asked, ledger.domain) for _, z, _ in rows])
+        was_failure = torch.tensor([not e.pending for e in unsettled])
+        mismatch[was_failure & (mismatch > 0)] = torch.inf  # only the very same point takes a failure back
+        while mismatch.min() <= 1:
+            i, j = divmod(int(mismatch.argmin()), len(unsettled))
+            rows[i] = (unsettled[j].id, *rows[i][1:])
+            mismatch[i], mismatch[:, j] = torch.inf, torch.inf
+    if len(ledger.samples) + sum(outcome.y is not None and row is None for row, _, outcome in rows) > MAX_SAMPLES:
+        raise InputError(f"At most {MAX_SAMPLES} samples are taken, and {len(ledger.samples)} are stored already.")
+    return rows
+
+
+def _mismatch(z: list[float], asked: Tensor, domain: Tensor) -> Tensor:
+    """The distance to each request, where 1 is the most that rounding in a spreadsheet explains."""
+    told, width = torch.tensor(z, dtype=F64), domain_width(domain)
+    last_digit = torch.tensor([_last_digit(value) for value in z], dtype=F64)
+    allowed = torch.minimum(0.51 * last_digit, 0.05 * width) + 1e-6 * width
+    return ((told - asked).abs() / allowed).amax(1)
+
+
+def _last_digit(value: float) -> float:
+    """The place of the last digit that is not zero."""
+    digits, exponent = f"{value:.14e}".split("e")
+    return 10.0 ** (int(exponent) - len(digits.split(".")[1].rstrip("0")))
+
+
+def _check_lengths(answers: list[Answer], ledger: Ledger, problem: Problem) -> None:
+    expected = ledger.samples.y.shape[1] or len(problem.output_names or ())
+    for z, outcome in answers:
+        if outcome.y is not None:
+            expected = expected or len(outcome.y)
+            if len(outcome.y) != expected:
+                raise InputError(
+                    f"g must always have the same length: expected shape ({expected},), but got "
+                    f"({len(outcome.y)},) at z = {z}, with the values {list(outcome.y)!r:.500}."
+                )

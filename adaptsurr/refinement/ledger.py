@@ -1,0 +1,64 @@
+"""The evaluations so far, as the loop needs them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from adaptsurr._tensors import F64
+from adaptsurr.refinement.forecast import Forecast
+from adaptsurr.refinement.reach import Reach
+from adaptsurr.refinement.result import Check, Failure, Samples
+from adaptsurr.simulators.store import Evaluation
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """A snapshot of the store."""
+
+    evaluations: list[Evaluation]
+    domain: Tensor
+
+    @cached_property
+    def samples(self) -> Samples:
+        rows = [e for e in self.evaluations if e.y is not None]
+        y = torch.tensor([e.y for e in rows], dtype=F64) if rows else torch.zeros(0, 0, dtype=F64)
+        return Samples(self._points(rows), y)
+
+    @cached_property
+    def failures(self) -> tuple[Failure, ...]:
+        return tuple(
+            Failure(torch.tensor(e.z, dtype=F64), e.failure) for e in self.evaluations if e.failure is not None
+        )
+
+    @cached_property
+    def pending(self) -> Tensor:
+        """Points asked for and not answered, less any that a narrower domain now forbids."""
+        z = self._points([e for e in self.evaluations if e.pending])
+        return z[~self.reach.outside(z)]
+
+    @cached_property
+    def reach(self) -> Reach:
+        return Reach(self.domain, self.samples.z, self._points([e for e in self.evaluations if e.failure is not None]))
+
+    def tests(self, surrogate: str) -> list[tuple[Forecast, list[float]]]:
+        """The successful queries that this surrogate forecast, oldest first, each with its true value."""
+        return [(forecast, e.y) for forecast, e in self._forecasts(surrogate) if e.y is not None]
+
+    def history(self, surrogate: str) -> list[Forecast]:
+        """The forecasts of the finished queries, failed ones too, oldest first."""
+        return [forecast for forecast, _ in self._forecasts(surrogate)]
+
+    def checks(self, surrogate: str) -> tuple[Check, ...]:
+        rows = (torch.tensor([y, f.prediction, f.epsilon], dtype=F64) for f, y in self.tests(surrogate))
+        return tuple(Check((y - prediction).abs(), epsilon) for y, prediction, epsilon in rows)
+
+    def _forecasts(self, surrogate: str) -> list[tuple[Forecast, Evaluation]]:
+        pairs = [(Forecast(**e.forecast), e) for e in self.evaluations if e.forecast and not e.pending]
+        return [(forecast, e) for forecast, e in pairs if forecast.surrogate == surrogate]
+
+    def _points(self, rows: list[Evaluation]) -> Tensor:
+        return torch.tensor([e.z for e in rows], dtype=F64).reshape(-1, len(self.domain))

@@ -1,0 +1,106 @@
+"""One round: fit, solve, bound, then stop or choose."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from adaptsurr._tensors import as_float64
+from adaptsurr.errors import InputError
+from adaptsurr.integration.trajectory import SolveFailed
+from adaptsurr.model import Checked, Model, Surrogate, WarmStart
+from adaptsurr.problem import Problem
+from adaptsurr.refinement.acquisition import widest_gap
+from adaptsurr.refinement.calibration import CalibratedModel, calibrate
+from adaptsurr.refinement.candidates import Candidates, candidates
+from adaptsurr.refinement.forecast import Forecast
+from adaptsurr.refinement.goals import LOOSEST, Assessment, assess
+from adaptsurr.refinement.ledger import Ledger
+from adaptsurr.refinement.options import Options
+from adaptsurr.refinement.stopping import Verdict, judge, judge_unsolved
+
+
+@dataclass(frozen=True)
+class State:
+    """Where a round left the run. `assessment` is None if the ODE could not be solved."""
+
+    model: CalibratedModel
+    assessment: Assessment | None
+    candidates: Candidates
+    verdict: Verdict
+    seconds: dict[str, float]
+
+
+def surrogate_name(surrogate: Surrogate) -> str:
+    """Forecasts calibrate only the kind of surrogate that made them."""
+    return type(surrogate).__name__
+
+
+def run_round(problem: Problem, surrogate: Surrogate, options: Options, ledger: Ledger, last: State | None) -> State:
+    start, name = time.perf_counter(), surrogate_name(surrogate)
+    tests, history = ledger.tests(name), ledger.history(name)
+    model = calibrate(_fit(surrogate, ledger, last), tests, *ledger.samples, options.noise, ledger.domain)
+    fitted = time.perf_counter()
+    try:
+        assessment = assess(problem, model, options, history[-1].ode_tolerance if history else LOOSEST)
+    except SolveFailed as error:
+        assessment, z = None, ledger.reach.clip(error.inputs)
+        Checked(model.model).finite_prediction(z)
+        dt = z.new_ones(len(z))
+        choices = candidates(z, dt[:, None] / model.spread, dt, model.error_bound(z), model, ledger.reach)
+        verdict = judge_unsolved(error, choices, history, problem)
+    else:
+        solution = assessment.solution
+        arrays = (solution.z, assessment.urgency(), solution.mesh.weights, solution.epsilon)
+        z, weights, dt, epsilon = (array.flatten(0, 2) for array in arrays)
+        choices = candidates(z, weights, dt, epsilon, model, ledger.reach)
+        verdict = judge(assessment, choices, history, [forecast for forecast, _ in tests], ledger.failures)
+    return State(model, assessment, choices, verdict, {"fit": fitted - start, "analyze": time.perf_counter() - fitted})
+
+
+def choose(state: State, options: Options, count: int) -> Tensor:
+    """The next queries. The last confirming one goes to the widest gap, in case ε is blind to what is there."""
+    choices, left = state.candidates, state.verdict.confirmations_left
+    probe = 0 < left <= count
+    count = min(count, left) - probe if left else count
+    points = _checked(options.acquisition(choices, count), choices, count) if count else choices.z[:0]
+    if probe or not len(points):
+        points = torch.cat([points, widest_gap(choices, points)])
+    return points
+
+
+def forecasts(state: State, z: Tensor, surrogate: Surrogate, goal: str) -> list[Forecast]:
+    model, assessment, verdict = state.model, state.assessment, state.verdict
+    value = assessment.value.flatten().tolist() if assessment else []
+    bound = [] if verdict.bound is None else verdict.bound.clamp(max=1e300).flatten().tolist()
+    tolerance = assessment.next_ode_tolerance() if assessment else LOOSEST
+    rows = torch.stack([Checked(model).finite_prediction(z), model.raw_error_bound(z), model.error_bound(z)], 1)
+    name, seen = surrogate_name(surrogate), len(state.candidates.reach.succeeded)
+    return [
+        Forecast(name, goal, seen, prediction, raw, epsilon, value, bound, verdict.outlook, tolerance)
+        for prediction, raw, epsilon in rows.tolist()
+    ]
+
+
+def _fit(surrogate: Surrogate, ledger: Ledger, last: State | None) -> Model:
+    data = ledger.samples.z.clone(), ledger.samples.y.clone(), ledger.domain.clone()
+    model = last.model.model.refit(*data) if last and isinstance(last.model.model, WarmStart) else surrogate.fit(*data)
+    if not isinstance(model, Model):
+        raise InputError(
+            f"{type(surrogate).__name__}.fit must return a model with predict and error_bound; got {model!r:.100}."
+        )
+    Checked(model, ledger.samples.y.shape[1]).finite_prediction(ledger.samples.z)
+    return model
+
+
+def _checked(points: Tensor, choices: Candidates, count: int) -> Tensor:
+    """Hold a user's acquisition to the rules: in the domain, and nothing twice."""
+    points, reach = as_float64(points, "The acquisition's points"), choices.reach
+    if points.dim() != 2 or points.shape[1] != len(reach.domain) or len(points) > count:
+        raise InputError(f"An acquisition must return up to ({count}, {len(reach.domain)}); got {tuple(points.shape)}.")
+    points = reach.clip(points)
+    repeated = (reach.distances(points, points) == 0).tril(-1).any(1)
+    return points[(reach.gap(points, torch.cat([reach.succeeded, reach.failed])) > 0) & ~repeated]

@@ -1,0 +1,103 @@
+"""`refine`: the loop, with the library making the true evaluations."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, as_completed
+from typing import Any
+
+from adaptsurr.errors import AdaptsurrError, InputError, SimulatorError
+from adaptsurr.model import Surrogate
+from adaptsurr.problem import Problem
+from adaptsurr.refinement.acquisition import Acquisition
+from adaptsurr.refinement.answers import Answer
+from adaptsurr.refinement.loop import Refinement
+from adaptsurr.refinement.result import Callback, Result, Round
+from adaptsurr.simulators.evaluation import Truth, bind, evaluate
+from adaptsurr.surrogates.gaussian_process import GaussianProcess
+
+
+def refine(
+    problem: Problem,
+    truth: Truth,
+    surrogate: Surrogate = GaussianProcess(),
+    *,
+    rtol: Any = 1e-3,
+    atol: Any = 0,
+    goal: str = "qoi",
+    Q: Any = None,
+    acquisition: str | Acquisition = "lookahead",
+    budget: int = 100,
+    batch: int = 1,
+    noise: Any = 0,
+    data: Any = None,
+    store: str | os.PathLike[str] | None = None,
+    executor: Executor | None = None,
+    callbacks: Sequence[Callback | Callable[[Round], Any]] = (),
+    seed: int = 0,
+) -> Result:
+    """Query the true g where it matters, until the bound on the answer's error meets the tolerance.
+
+    Args:
+        truth: The expensive function: a NumPy array (n_z,) -> n_g numbers. It may raise or return NaN.
+        rtol, atol: Converged means bound ≤ atol + rtol·|qoi|. Each is one number, or one for each QoI.
+        goal: "qoi", or "trajectory" to bound ‖δx‖_Q against atol + rtol·‖x‖_Q.
+        Q: The weight of that norm: a matrix or a function of t. The default is the identity.
+        acquisition: "lookahead", "density", "variance", "space_filling", or a function like them.
+        budget: The most queries that this call makes, failed ones included.
+        batch: The most queries in one round.
+        noise: The simulator's relative accuracy: one number, or one for each output.
+        data: Samples to start from: (z, y), or the path of a table.
+        store: An SQLite file that keeps every evaluation. If it exists, the run continues from it.
+        executor: Runs the queries of a batch at once.
+        callbacks: `Callback` objects, or functions of a `Round`.
+        seed: For the first few points.
+    """
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InputError(f"executor must be a concurrent.futures.Executor; got {executor!r:.100}.")
+    simulator = bind(truth, problem)
+    loop = Refinement(
+        problem, surrogate, rtol=rtol, atol=atol, goal=goal, Q=Q, acquisition=acquisition, budget=budget,
+        batch=batch, noise=noise, data=data, store=store, callbacks=callbacks, seed=seed,
+    )  # fmt: skip
+    try:
+        while not loop.done:
+            with loop._store.turn():
+                z = loop.ask()
+                for callback in loop._callbacks:
+                    callback.on_query(z)
+                _query(simulator, z.tolist(), executor, lambda answer: loop._record([answer]))
+    except BaseException as error:
+        error.samples = loop._ledger.samples  # type: ignore[attr-defined]
+        for callback in loop._callbacks:
+            callback.on_abort(error)
+        raise
+    return loop.result
+
+
+def _query(truth: Truth, points: list[list[float]], executor: Executor | None, keep: Callable[[Answer], None]) -> None:
+    """Evaluate the points, and `keep` each result as it arrives."""
+    if executor is None:
+        for z in points:
+            keep((z, evaluate(truth, z)))
+        return
+    futures = {executor.submit(evaluate, truth, z): z for z in points}
+    errors: list[Exception] = []
+    try:
+        for future in as_completed(futures):
+            try:
+                keep((futures[future], future.result()))
+            except Exception as error:  # the rest of the batch is paid for, so it is stored first
+                errors.append(error)
+    finally:
+        for future in futures:
+            future.cancel()
+    if errors and isinstance(errors[0], AdaptsurrError):
+        raise errors[0]
+    if errors:
+        # `evaluate` returns the simulator's own failures, so this says nothing about the point, which stays pending.
+        raise SimulatorError(
+            f"The executor could not run a query: {type(errors[0]).__name__}: {errors[0]}. For other processes, truth "
+            "must be a function at the top level of a module, and must not crash its process."
+        ) from errors[0]

@@ -1,0 +1,215 @@
+"""When to stop, and what to tell the user."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from itertools import takewhile
+
+import torch
+from torch import Tensor
+
+from adaptsurr._tensors import F64, format_point
+from adaptsurr.analysis.analysis import brief
+from adaptsurr.integration.solution import TIGHTEST
+from adaptsurr.integration.trajectory import SolveFailed
+from adaptsurr.problem import Problem
+from adaptsurr.refinement.candidates import Candidates
+from adaptsurr.refinement.forecast import Forecast, Outlook
+from adaptsurr.refinement.goals import Assessment
+from adaptsurr.refinement.reach import Reach
+from adaptsurr.refinement.result import Failure, Status
+
+CONFIRMATIONS = 2
+_STREAK = 3  # queries through which bad news must last before it is believed
+_PATIENCE = 10  # queries without real progress
+_SETTLED = 1e-2  # a relative ε below which the trajectory is taken to be about right
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`status` is None to go on."""
+
+    outlook: Outlook
+    bound: Tensor | None = None
+    status: Status | None = None
+    message: str = ""
+    confirmations_left: int = 0
+
+
+def judge(
+    assessment: Assessment,
+    candidates: Candidates,
+    history: list[Forecast],
+    tested: list[Forecast],
+    failures: tuple[Failure, ...],
+) -> Verdict:
+    """`history` has the forecasts of all finished queries, and `tested` those of the successful ones."""
+    bound = assessment.bound
+    exhausted = not candidates.allowed.any()
+    if (bound <= assessment.tolerance).all():
+        verdict = _confirm(assessment, tested, exhausted)
+        if verdict.outlook == Outlook.within or not exhausted:
+            return verdict
+        assert verdict.bound is not None
+        bound = verdict.bound
+    return (
+        _out_of_reach(assessment, candidates, history, failures, exhausted)
+        or _at_floor(assessment, bound, candidates, history, exhausted)
+        or Verdict(Outlook.open, bound)
+    )
+
+
+def judge_unsolved(error: SolveFailed, candidates: Candidates, history: list[Forecast], problem: Problem) -> Verdict:
+    """A poor surrogate may well break the ODE. Once it is good along the part solved, the fault is the problem's."""
+    streak = _streak(history, Outlook.unsolved)
+    accurate = (candidates.epsilon[candidates.allowed] <= _SETTLED * candidates.model.size).all()
+    if candidates.allowed.any() and not (accurate and streak >= _STREAK) and streak < 3 * _PATIENCE:
+        return Verdict(Outlook.unsolved, message=str(error))
+    if error.stiff or not candidates.reach.outside(error.inputs).any():
+        raise error
+    message = f"{_leaving(error.inputs, candidates.reach, problem)} Beyond it the surrogate only extrapolates. {error}"
+    return Verdict(Outlook.unsolved, None, Status.blocked, message)
+
+
+def _confirm(assessment: Assessment, tested: list[Forecast], exhausted: bool) -> Verdict:
+    """The bound must stay within tolerance through further queries, and the nonlinear ODE must bear it out."""
+    value, bound, tolerance = assessment.value, assessment.bound, assessment.tolerance
+    left = CONFIRMATIONS
+    for forecast in tested[: -CONFIRMATIONS - 1 : -1]:
+        if forecast.goal != assessment.options.goal or len(forecast.value) != value.numel():
+            break
+        then, bound_then = torch.tensor([forecast.value, forecast.bound], dtype=F64).reshape(2, *value.shape)
+        if (bound_then > tolerance).any() or ((then - value).abs() > bound_then + assessment.solver_error).any():
+            break
+        bound, left = torch.maximum(bound, bound_then), left - 1
+    if left and not exhausted and not _independent_of_g(assessment):
+        return Verdict(Outlook.within, assessment.bound, confirmations_left=left)
+    bound = torch.maximum(bound, assessment.replay() + assessment.solver_error)
+    if (bound > tolerance).any():
+        return Verdict(Outlook.open, bound, message="first order is not enough yet")
+    message = f"The bound {brief(assessment.public(bound), 3)} is within the tolerance {_tolerance(assessment)}."
+    return Verdict(Outlook.within, bound, Status.converged, message)
+
+
+def _independent_of_g(assessment: Assessment) -> bool:
+    """A zero derivative is not enough: g may matter beyond a threshold. So a very large δ is tried too."""
+    if assessment.sensitivity.any():
+        return False
+    solution = assessment.solution
+    gain = 100 * (1 + (solution.g.abs().amax((0, 1, 2)) / solution.epsilon.mean((0, 1, 2))).max().item())
+    return bool((assessment.replay(gain) <= assessment.solver_error).all())
+
+
+def _out_of_reach(
+    assessment: Assessment,
+    candidates: Candidates,
+    history: list[Forecast],
+    failures: tuple[Failure, ...],
+    exhausted: bool,
+) -> Verdict | None:
+    solution, reach, problem = assessment.solution, candidates.reach, assessment.analysis.problem
+    z = solution.z.flatten(0, 2)
+    outside = reach.outside(z).reshape(*solution.z.shape[:-1], 1)
+    failing = reach.near_failure(reach.clip(z)).reshape(outside.shape) & ~outside
+    beyond, in_gaps = (assessment.integral(solution.epsilon * where) for where in (outside, failing))
+    if not (beyond + in_gaps > (0.5 * assessment.model_bound if exhausted else _best_tolerance(assessment))).any():
+        return None
+    reachable = ~(outside | failing)
+    rest, scale = (assessment.integral(size * reachable) for size in (solution.epsilon, candidates.model.size))
+    if not exhausted and not (beyond + in_gaps > rest).any():
+        return None
+    settled = (rest <= torch.maximum(_SETTLED * scale, assessment.tolerance)).all()
+    lasted = _streak(history, Outlook.out_of_reach) >= _STREAK and not _progress(assessment, history, 2 * _STREAK)
+    if not exhausted and not (settled and lasted):
+        return Verdict(Outlook.out_of_reach, assessment.bound)
+    if beyond.sum() >= in_gaps.sum():
+        cause = f"{_leaving(z, reach, problem)} Widen the domain if the simulator allows it."
+    else:
+        cause = _failing(z[failing.flatten()], failures, reach, problem)
+    return Verdict(
+        Outlook.out_of_reach, assessment.bound, Status.blocked, f"{cause} {_reached(assessment, assessment.bound)}"
+    )
+
+
+def _at_floor(
+    assessment: Assessment, bound: Tensor, candidates: Candidates, history: list[Forecast], exhausted: bool
+) -> Verdict | None:
+    model, solution = candidates.model, assessment.solution
+    noise = assessment.integral(model.noise * solution.g.abs())
+    # The solver's error is about proportional to its tolerance, so this is the least that it can be.
+    rounding = assessment.solver_error * (TIGHTEST / solution.tolerance)
+    if assessment.solver_excess() > 1:
+        rounding = assessment.solver_error
+    # What the surrogate admits at its own samples: its nugget, or what it cannot represent. This may yet fall.
+    misfit = assessment.integral(model.raw_error_bound(candidates.reach.succeeded).median(0).values)
+    floor, tolerance = noise + rounding + misfit, _best_tolerance(assessment)
+    hopeless = floor > tolerance
+    if not hopeless.any() and not exhausted:
+        return None
+    streak = _streak(history, Outlook.floor)
+    if (noise + rounding > tolerance).any():
+        stop = streak >= _PATIENCE or (streak >= _STREAK and bool((bound <= 2 * (noise + rounding))[hopeless].all()))
+    else:
+        stop = streak >= _PATIENCE and not _progress(assessment, history, max(2 * _STREAK, len(history) // 3))
+    if not stop and not exhausted:
+        return Verdict(Outlook.floor, bound)
+    causes = {
+        "The declared noise": noise,
+        "The integrator's accuracy": rounding,
+        "The surrogate's error at its own samples (noise in g, or rounding)": misfit,
+    }
+    cause = max(causes, key=lambda name: (causes[name] / floor).nan_to_num(0).max().item())
+    if not hopeless.any():
+        cause = "The trajectory has no new point to query, which"
+    message = f"{cause} sets a floor above the tolerance {_tolerance(assessment)}. {_reached(assessment, bound)}"
+    return Verdict(Outlook.floor, bound, Status.stalled, message)
+
+
+def _best_tolerance(assessment: Assessment) -> Tensor:
+    """The tolerance if the true value is as large as the bound allows."""
+    return assessment.tolerance + assessment.options.rtol * assessment.bound
+
+
+def _streak(history: list[Forecast], outlook: Outlook) -> int:
+    return sum(1 for _ in takewhile(lambda forecast: forecast.outlook == outlook, reversed(history)))
+
+
+def _progress(assessment: Assessment, history: list[Forecast], queries: int) -> bool:
+    """Whether the best bound of the last `queries` is under half of the best one before them."""
+    bounds = [sum(f.bound) if len(f.bound) == assessment.value.numel() else math.inf for f in history]
+    recent = min([assessment.bound.sum().item(), *bounds[len(bounds) - queries + 1 :]])
+    earlier = bounds[: max(len(bounds) - queries + 1, 0)][-queries:]
+    return not earlier or recent < 0.5 * min(earlier)
+
+
+def _tolerance(assessment: Assessment) -> str:
+    return brief(assessment.public(assessment.tolerance), 3)
+
+
+def _reached(assessment: Assessment, bound: Tensor) -> str:
+    """A tolerance that can be met, with room for the confirming queries."""
+    absolute, relative = (2 * size.max().item() for size in (bound, bound / assessment.value.abs()))
+    option = f"rtol={relative:.1e}" if relative < 1 else f"atol={absolute:.1e}"
+    return f"The bound is {brief(assessment.public(bound), 3)}, so {option} can be reached."
+
+
+def _leaving(z: Tensor, reach: Reach, problem: Problem) -> str:
+    ranges = zip(problem._names.inputs, z.amin(0).tolist(), z.amax(0).tolist(), reach.domain.tolist(), strict=True)
+    needs = [
+        f"{name} needs [{least:.4g}, {most:.4g}] but may only be queried in [{low:.4g}, {high:.4g}]"
+        for name, least, most, (low, high) in ranges
+        if least < low or most > high
+    ]
+    return f"The trajectory leaves the domain: {'; '.join(needs)}."
+
+
+def _failing(z: Tensor, failures: tuple[Failure, ...], reach: Reach, problem: Problem) -> str:
+    names = problem._names.inputs
+    ranges = zip(names, z.amin(0).tolist(), z.amax(0).tolist(), strict=True)
+    region = ", ".join(f"{name} in [{low:.3g}, {high:.3g}]" for name, low, high in ranges)
+    nearest = failures[int(reach.gap(reach.failed, z).argmin())]
+    return (
+        f"The simulator fails where the trajectory needs it, within {region}. "
+        f"At {format_point(names, nearest.z)} it gave: {nearest.reason}"
+    )

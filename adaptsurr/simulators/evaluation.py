@@ -1,0 +1,64 @@
+"""One call of the true g."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from adaptsurr._tensors import as_float64
+from adaptsurr.errors import InputError, SimulatorError
+from adaptsurr.problem import Problem
+
+MAX_OUTPUTS = 1000
+
+Truth = Callable[[np.ndarray], Any]
+
+
+@runtime_checkable
+class Bindable(Protocol):
+    """A simulator that needs the problem's names, or can check itself against the problem."""
+
+    def for_problem(self, problem: Problem) -> Truth: ...
+
+
+def bind(truth: Truth, problem: Problem) -> Truth:
+    if not callable(truth):
+        raise InputError(f"truth must be a function of one NumPy array; got {truth!r:.100}.")
+    return truth.for_problem(problem) if isinstance(truth, Bindable) and isinstance(problem, Problem) else truth
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The outputs, or why there are none."""
+
+    y: tuple[float, ...] | None
+    failure: str | None = None
+    seconds: float | None = None
+
+
+def evaluate(truth: Truth, z: list[float]) -> Outcome:
+    """Call `truth` on its own copy of z. A failure is data, so it is returned. This may run in another process."""
+    start = time.perf_counter()
+    try:
+        value = truth(np.array(z, dtype=np.float64))
+    except Exception as error:
+        reason = str(error) if isinstance(error, SimulatorError) else f"{type(error).__name__}: {error}"
+        return Outcome(None, reason, time.perf_counter() - start)
+    return outcome_of(value, time.perf_counter() - start)
+
+
+def outcome_of(value: Any, seconds: float | None = None) -> Outcome:
+    """Read what a simulator returned: a number, or numbers in a list, an array or a tensor."""
+    try:
+        y = as_float64(value, "The simulator's output", finite=False)
+    except InputError as error:
+        return Outcome(None, str(error), seconds)
+    if y.squeeze().dim() > 1 or not 0 < y.numel() <= MAX_OUTPUTS:
+        return Outcome(None, f"Expected a vector of 1 to {MAX_OUTPUTS} outputs; got shape {tuple(y.shape)}.", seconds)
+    if not y.isfinite().all():
+        return Outcome(None, f"The output is not finite: {y.flatten().tolist()!r:.200}", seconds)
+    return Outcome(tuple(y.flatten().tolist()), None, seconds)

@@ -1,0 +1,1 @@
+"""One file for each surrogate. The only importers of GPyTorch and scikit-learn."""

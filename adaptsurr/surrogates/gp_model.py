@@ -1,0 +1,96 @@
+"""A fitted Gaussian process, as plain tensors. GPyTorch's own predictions are too slow for an ODE's right-hand side."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from adaptsurr.surrogates.scaling import Scaling
+
+SIGMAS = 3.0
+"""Before calibration, ε is this many posterior standard deviations."""
+
+
+class Correlation(Protocol):
+    """One kernel for each output."""
+
+    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
+        """(..., n_z), (n, n_z) -> (..., n, n_g)."""
+
+    def diagonal(self, a: Tensor) -> Tensor:
+        """(m, n_z) -> (m, n_g)."""
+
+
+@dataclass(frozen=True)
+class StationaryCorrelation:
+    """Matérn-3/2, Matérn-5/2 and squared-exponential kernels, all written as (1 + b r + c r²) exp(−r)."""
+
+    smoothness: Tensor  # 1.5, 2.5 or infinity: (n_g,)
+    length_scales: Tensor  # (n_g, n_z)
+
+    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
+        metric, matern, linear, quadratic = self._constants
+        squared = (a.unsqueeze(-2) - b).square() @ metric
+        if matern is None:
+            return torch.exp(-squared)
+        r = torch.where(matern, torch.sqrt(squared + 1e-30), squared)  # the floor keeps the gradient finite at a sample
+        return (1 + r * torch.addcmul(linear, quadratic, r)) * torch.exp(-r)
+
+    def diagonal(self, a: Tensor) -> Tensor:
+        return a.new_ones(len(a), len(self.smoothness))
+
+    @cached_property
+    @torch.inference_mode(False)
+    def _constants(self) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
+        matern = self.smoothness.isfinite()
+        metric = torch.where(matern, 2 * self.smoothness, 0.5) / self.length_scales.T**2
+        return metric, matern if matern.any() else None, matern.double(), (self.smoothness == 2.5).double() / 3
+
+
+@dataclass(frozen=True, repr=False)
+class GaussianProcessModel:
+    """Kriging with an unknown constant mean. With C = K + ηI, `root` is R with R Rᵀ = C⁻¹."""
+
+    scaling: Scaling
+    correlation: Correlation
+    u: Tensor  # (n, n_z)
+    root: Tensor  # (n_g, n, n)
+    weights: Tensor  # C⁻¹(v − β): (n, n_g)
+    constant: Tensor  # β: (n_g,)
+    variance: Tensor  # σ²: (n_g,)
+    nugget: Tensor  # η: (n_g,)
+
+    def __repr__(self) -> str:
+        return f"GaussianProcessModel({len(self.u)} samples, {len(self.nugget)} outputs)"
+
+    def predict(self, z: Tensor) -> Tensor:
+        k = self.correlation(self.scaling.inputs(z), self.u)
+        return self.scaling.outputs((k * self.weights).sum(-2) + self.constant)
+
+    def error_bound(self, z: Tensor) -> Tensor:
+        u = self.scaling.inputs(z).reshape(-1, self.u.shape[1])
+        explained, of_mean = self._project(u)
+        latent = self.correlation.diagonal(u) - explained.square().sum(-1).T + of_mean.square().T
+        return (self._size * (latent.clamp(min=0) + self.nugget).sqrt()).reshape(*z.shape[:-1], -1)
+
+    def error_covariance(self, z: Tensor) -> Tensor:
+        u = self.scaling.inputs(z)
+        explained, of_mean = self._project(u)
+        latent = (
+            self.correlation(u, u).permute(2, 0, 1) - explained @ explained.mT + of_mean[..., None] * of_mean[:, None]
+        )
+        return self._size[:, None, None] ** 2 * (latent + torch.diag_embed(self.nugget[:, None].expand_as(of_mean)))
+
+    @property
+    def _size(self) -> Tensor:
+        return SIGMAS * self.scaling.spread * self.variance.sqrt()
+
+    def _project(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """Rᵀk (n_g, m, n), which the samples explain, and what the unknown mean adds back (n_g, m)."""
+        explained = self.correlation(u, self.u).permute(2, 0, 1).contiguous() @ self.root
+        ones = self.root.sum(1)
+        return explained, (1 - (explained @ ones[..., None])[..., 0]) / ones.norm(dim=1, keepdim=True)

@@ -1,0 +1,96 @@
+"""Families of GPyTorch kernels to fit, and the fitted correlations that predictions use."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import gpytorch
+import torch
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+from adaptsurr._tensors import F64
+from adaptsurr.errors import InputError
+
+_PRIOR_WIDTH = 1.5  # of the normal prior on each log length scale, round the domain's width
+
+
+class Family(Protocol):
+    """Kernels indexed by d numbers θ, with θ = 0 the prior's centre."""
+
+    dimension: int
+
+    def gram(self, theta: Tensor, u: Tensor) -> Tensor:
+        """(m, d), (n, n_z) -> (m, n, n)."""
+
+
+def log_prior(theta: Tensor) -> Tensor:
+    return -0.5 * (theta / _PRIOR_WIDTH).square().sum(-1)
+
+
+class Stationary:
+    """A Matérn kernel of this smoothness, or with infinite smoothness the squared exponential. θ = log ℓ."""
+
+    def __init__(self, smoothness: float, n_z: int) -> None:
+        self.smoothness, self.dimension = smoothness, n_z
+        kernel = gpytorch.kernels.RBFKernel() if smoothness == torch.inf else gpytorch.kernels.MaternKernel(smoothness)
+        self._kernel = kernel.double()
+        self._kernel.lengthscale = torch.ones(1, dtype=F64)  # a Python float would be rounded to float32
+
+    def gram(self, theta: Tensor, u: Tensor) -> Tensor:
+        scaled = u / theta.exp()[:, None]
+        return self._kernel.forward(scaled, scaled)
+
+
+class Custom:
+    """A user's kernel, on inputs scaled to [−½, ½]. θ moves its trainable raw parameters from their given values."""
+
+    def __init__(self, kernel: Any, u: Tensor) -> None:
+        if not isinstance(kernel, gpytorch.kernels.Kernel):
+            raise InputError(f"kernel must be an instance of a GPyTorch kernel; got {kernel!r:.100}.")
+        self._kernel = copy.deepcopy(kernel).double()
+        free = _trainable(self._kernel)
+        self._start = parameters_to_vector(free).detach() if free else torch.zeros(0, dtype=F64)
+        self.dimension = max(1, len(self._start))
+        try:
+            self.gram(torch.zeros(1, self.dimension, dtype=F64), u).reshape(len(u), len(u))
+        except Exception as error:
+            raise InputError(f"{type(kernel).__name__} does not work on {u.shape[1]} inputs: {error}") from error
+
+    def gram(self, theta: Tensor, u: Tensor) -> Tensor:
+        grams = torch.stack([self._set(self._kernel, row)(u, u).to_dense() for row in theta])
+        return grams / _size(grams)[:, None, None]
+
+    def fitted(self, theta: Tensor, u: Tensor) -> CustomCorrelation:
+        kernels = [self._set(copy.deepcopy(self._kernel), row).requires_grad_(False) for row in theta]
+        return CustomCorrelation(kernels, torch.stack([_size(kernel(u, u).to_dense()) for kernel in kernels]))
+
+    def _set(self, kernel: Any, theta: Tensor) -> Any:
+        if len(self._start):
+            vector_to_parameters(self._start + theta, _trainable(kernel))
+        return kernel
+
+
+def _trainable(kernel: Any) -> list[Tensor]:
+    return [parameter for parameter in kernel.parameters() if parameter.requires_grad]
+
+
+def _size(gram: Tensor) -> Tensor:
+    """The amplitude is fitted apart from the kernel, so a Gram matrix is scaled to a mean diagonal of one."""
+    return gram.diagonal(dim1=-2, dim2=-1).mean(-1).clamp(min=1e-300)
+
+
+@dataclass(frozen=True)
+class CustomCorrelation:
+    kernels: list[Any]
+    sizes: Tensor
+
+    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
+        rows = a.reshape(-1, a.shape[-1])
+        values = torch.stack([kernel(rows, b).to_dense() for kernel in self.kernels], -1) / self.sizes
+        return values.reshape(*a.shape[:-1], len(b), -1)
+
+    def diagonal(self, a: Tensor) -> Tensor:
+        return torch.stack([kernel(a, a, diag=True) for kernel in self.kernels], -1) / self.sizes

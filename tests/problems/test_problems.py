@@ -1,0 +1,34 @@
+import sys
+
+import pytest
+import torch
+
+import adaptsurr as asr
+from adaptsurr.problems import explosion, hodgkin_huxley
+from experiments.reference import CLOSED_FORM, TRUE_QOI, bundled, direct_solve
+from tests.helpers import holds, tensor
+
+
+@pytest.mark.parametrize("name", [*CLOSED_FORM, "reentry", "blowdown"])
+def test_direct_solve_gives_the_reference_value(name):
+    qoi, _ = direct_solve(bundled(name).problem(), bundled(name).truth, rtol=2e-7)
+    assert qoi == pytest.approx(TRUE_QOI[name], rel=5e-6)
+
+
+@pytest.mark.parametrize(("voltage", "output", "value", "slope"), [(-55, 0, 0.1, 0.005), (-40, 1, 1.0, 0.05)])
+def test_hodgkin_huxley_at_its_removable_singularities(voltage, output, value, slope):
+    z = tensor([voltage])
+    assert hodgkin_huxley.g(z)[output] == pytest.approx(value)
+    assert torch.func.jacrev(hodgkin_huxley.g)(z)[output, 0] == pytest.approx(slope)
+
+
+def test_explosion_with_the_real_flame_solver():
+    result = asr.refine(explosion.problem(), explosion.truth, rtol=1e-2, noise=0.002)
+    assert holds(result, TRUE_QOI["explosion"])
+    assert result.n_queries <= 16
+
+
+def test_a_missing_extra_gives_the_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cantera", None)
+    with pytest.raises(asr.InputError, match=r'pip install ".\[cantera\]"'):
+        explosion.problem()
