@@ -1,0 +1,77 @@
+"""adaptsurr analyze"""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import asdict
+from typing import Any
+
+import torch
+
+from adaptsurr.analysis.analysis import analyze, brief
+from adaptsurr.analysis.regions import Region
+from adaptsurr.cli.exits import DONE
+from adaptsurr.cli.job import Job
+from adaptsurr.errors import InputError
+from adaptsurr.model import Model
+from adaptsurr.refinement.from_table import fit_table
+from adaptsurr.reporting.files import write_json
+from adaptsurr.reporting.tracking import TrackedRun
+
+_NONLINEAR = 1.05  # replay over the bound, beyond which first order is not enough
+_ROWS = 5
+
+
+def run(job: Job) -> int:
+    analysis = analyze(job.problem, _model(job))
+    trajectory = analysis.trajectory_bound(job.build("Q"))
+    figures: dict[str, Any] = {"trajectory_bound": trajectory.upper, "trajectory_attained": trajectory.attained}
+    regions = {"trajectory": trajectory.regions}
+    print(job.name)
+    if job.problem.qoi is not None:
+        bound, replay = analysis.qoi_bound + analysis.integration_error, analysis.replay()
+        figures |= {"qoi": analysis.qoi, "bound": bound, "qoi_bound": analysis.qoi_bound, "replay": replay}
+        regions = {"QoI": analysis.regions(), **regions}
+        print(f"QoI               {brief(analysis.qoi)}")
+        print(f"QoI bound         {brief(bound, 5)}")
+        print(f"nonlinear replay  {brief(replay, 5)}")
+        if torch.as_tensor(replay > _NONLINEAR * bound).any():
+            print(
+                f"warning: first order is not enough. In the nonlinear ODE the worst case moves the QoI by "
+                f"{brief(replay, 4)}, more than the bound of {brief(bound, 4)}.",
+                file=sys.stderr,
+            )
+    print(f"trajectory bound  {brief(trajectory.upper, 5)} (attained: {brief(trajectory.attained, 5)})")
+    for name, ranked in regions.items():
+        print(f"\nRegions by their share of the {name} bound\n{_table(ranked[:_ROWS])}")
+
+    path = job.out / "result.json"
+    rows = {name.lower(): [asdict(region) for region in ranked] for name, ranked in regions.items()}
+    write_json({"status": "analyzed", "n_queries": 0, **figures, "regions": rows}, path)
+    tracked = TrackedRun(job.config.experiment, f"analyze {job.name}", job.params())
+    tracked.log_metrics(
+        {name: torch.as_tensor(value, dtype=torch.float64).max().item() for name, value in figures.items()}
+    )
+    tracked.log_files([path])
+    tracked.end()
+    print(f"\nFiles: {job.out}")
+    return DONE
+
+
+def _model(job: Job) -> Model:
+    config = job.config
+    if config.data or config.store:
+        return fit_table(job.problem, job.build("surrogate"), config.data, config.store, job.build("noise"))
+    if config.model is None:
+        raise InputError("This problem has no `model` to analyze. Give samples with data=FILE or store=FILE.")
+    return job.build("model")
+
+
+def _table(regions: list[Region]) -> str:
+    def span(ends: tuple[float, float]) -> str:
+        return f"{ends[0]:.4g} to {ends[1]:.4g}"
+
+    rows = [["share", "time", *regions[0].inputs, "output"]]
+    rows += [[f"{r.share:.0%}", span(r.times), *map(span, r.inputs.values()), r.output] for r in regions]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -1,0 +1,96 @@
+"""The help texts. Nothing here is slow to import."""
+
+OVERVIEW = """\
+usage: adaptsurr VERB [option=value ...]
+
+Solve an ODE that has one expensive term g, from few evaluations of g and with a bound on the error.
+
+verbs:
+  refine   query g until the bound meets the tolerance
+  analyze  bound the error of a model or a table of samples, with no query
+  ask      print the points to evaluate next, for jobs that you run by hand
+  tell     hand in the results of those jobs
+  new      write a starter problem into the current folder
+
+  adaptsurr VERB --help   options and examples
+  adaptsurr --version
+
+Options are Hydra overrides. With -m (--multirun), a list such as seed=0,1,2 gives a run for each value.
+Exit status: 0 converged or done, 2 bad input, 3 not converged, 130 interrupted."""
+
+_SHARED = """\
+  problem=glide           {problem},
+                          or NAME for your own ./NAME.yaml
+  surrogate=gp            {surrogate}
+  noise=0                 the simulator's relative accuracy"""
+
+_LOOP = """\
+  rtol=1e-3 atol=0        converged means bound <= atol + rtol*|qoi|
+  goal=qoi                or trajectory, with Q=[[...],...] as the weight of its norm
+  acquisition=lookahead   {acquisition}
+  batch=1                 the most queries in one round
+  seed=0"""
+
+VERBS = {
+    "refine": f"""\
+usage: adaptsurr refine [-m] [option=value ...]
+
+Query the true g until the bound meets the tolerance. Writes result.json, samples.csv, report.html and the store
+samples.db to `out`, and logs to MLflow.
+
+{_SHARED}
+{_LOOP}
+  budget=100              the most queries that this run makes
+  executor=serial         {{executor}}
+  data=FILE               samples to start from
+  store=FILE              keep the evaluations here; if it exists, continue from it
+  out=FOLDER              by default outputs/DATE/TIME
+
+examples:
+  adaptsurr refine problem=glide rtol=1e-3 out=run1
+  adaptsurr refine problem=glide rtol=1e-4 store=run1/samples.db
+  adaptsurr refine -m surrogate=gp,polynomial,neural seed=0,1,2""",
+    "analyze": f"""\
+usage: adaptsurr analyze [-m] [option=value ...]
+
+Bound what a model's error does to the answer, and rank the regions to blame. It never calls the true g. The model
+is a surrogate fitted to `data` or `store`, or else the problem's own `model`. Writes result.json to `out`.
+
+{_SHARED}
+  data=FILE store=FILE    a table of samples, or a store
+  size=0.01               the size of the perturbation in the paper's three problems
+  Q=[[...],...]           the weight of the trajectory's norm
+  out=FOLDER
+
+examples:
+  adaptsurr analyze problem=hypersonic size=0.01
+  adaptsurr analyze problem=mine data=table.csv""",
+    "ask": f"""\
+usage: adaptsurr ask store=FILE [option=value ...]
+
+Print the points to evaluate next as CSV, with empty columns for the outputs. Points that have no answer yet come
+again. Once the run is over there are no rows, and its files are written to `out`.
+
+{_SHARED}
+{_LOOP}
+  out=FOLDER
+
+examples:
+  adaptsurr ask problem=mine store=s.db batch=8 > points.csv""",
+    "tell": """\
+usage: adaptsurr tell store=FILE data=FILE [problem=NAME]
+
+Store the results of jobs that you ran by hand. Columns match by name and rows may come in any order. A row with
+empty outputs stays pending; write nan or failed for a job that failed.
+
+examples:
+  adaptsurr tell problem=mine store=s.db data=results.csv""",
+    "new": """\
+usage: adaptsurr new NAME
+
+Write a small working problem, NAME.py and NAME.yaml, into the current folder. Nothing is overwritten.
+
+examples:
+  adaptsurr new mine
+  adaptsurr refine problem=mine""",
+}

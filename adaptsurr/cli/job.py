@@ -1,0 +1,95 @@
+"""One job's configuration, turned into the library's objects."""
+
+from __future__ import annotations
+
+import re
+import shlex
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+from omegaconf import DictConfig, OmegaConf
+
+from adaptsurr.cli.locations import GROUPS
+from adaptsurr.errors import AdaptsurrError, InputError
+
+
+class Job:
+    def __init__(self, config: DictConfig) -> None:
+        self.config = config
+        self._hydra = HydraConfig.get()
+
+    def build(self, key: str) -> Any:
+        """The object that the configuration describes under `key`, or the plain value there."""
+        node = self.config[key]
+        if not OmegaConf.is_config(node):
+            return node
+        try:
+            return instantiate(node, _convert_="all")
+        except InstantiationException as error:
+            cause: BaseException = error
+            while isinstance(cause, InstantiationException | ImportError) and cause.__cause__:
+                cause = cause.__cause__
+            if isinstance(cause, AdaptsurrError):
+                raise cause from None
+            target = node.get("_target_", "") if isinstance(node, DictConfig) else ""
+            raise InputError(f"Cannot build {key} from {target}: {type(cause).__name__}: {cause}") from error
+
+    @cached_property
+    def problem(self) -> Any:
+        from adaptsurr.problem import Problem
+
+        problem = self.build("problem")
+        if not isinstance(problem, Problem):
+            raise InputError("The problem's file needs `problem:` with a `_target_` that returns an adaptsurr.Problem.")
+        return problem
+
+    def options(self) -> dict[str, Any]:
+        """What `refine` and `Refinement` both take, less the store."""
+        keys = ("surrogate", "rtol", "atol", "goal", "Q", "acquisition", "budget", "batch", "noise", "data", "seed")
+        return {key: self.build(key) for key in keys}
+
+    def required(self, key: str) -> str:
+        if not self.config[key]:
+            raise InputError(f"This needs {key}=FILE.")
+        return self.config[key]
+
+    @property
+    def out(self) -> Path:
+        """Hydra's folder for this job, which follows the option `out`."""
+        return Path(self._hydra.runtime.output_dir)
+
+    @property
+    def name(self) -> str:
+        """The problem, and what else was set."""
+        others = [o for o in self._hydra.overrides.task if not o.startswith(("problem=", "out=", "store="))]
+        return " ".join([self._hydra.runtime.choices["problem"], *others])[:200]
+
+    def params(self) -> dict[str, Any]:
+        """The whole configuration with dotted keys, and each group's choice under the group's name."""
+        choices = {group: self._hydra.runtime.choices.get(group) for group in GROUPS}
+        return _flatten(OmegaConf.to_container(self.config, resolve=True), "") | choices
+
+    def command(self, verb: str, **changes: object) -> str:
+        """This job's command line with some options changed, quoted for Hydra and for a shell."""
+        kept = [o for o in self._hydra.overrides.task if o.partition("=")[0] not in changes]
+        values = {key: str(value) for key, value in changes.items() if value is not None}
+        added = [
+            f"{key}={value if re.fullmatch(r'[A-Za-z0-9_./-]+', value) else _quoted(value)}"
+            for key, value in values.items()
+        ]
+        folders = [f"--config-dir={s.path}" for s in self._hydra.runtime.config_sources if s.provider == "command-line"]
+        return shlex.join(["adaptsurr", verb, *kept, *added, *folders])
+
+
+def _quoted(text: str) -> str:
+    return '"' + text.replace('"', '\\"').replace("${", "\\${") + '"'
+
+
+def _flatten(node: Any, prefix: str) -> dict[str, Any]:
+    if not isinstance(node, dict):
+        return {prefix.rstrip("."): node}
+    return {key: value for name, child in node.items() for key, value in _flatten(child, f"{prefix}{name}.").items()}

@@ -1,0 +1,31 @@
+"""The typed configuration. Hydra refuses unknown keys and wrong types against it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass
+class Config:
+    # Objects, each a Hydra `_target_` from a group in conf/.
+    problem: Any = None
+    truth: Any = None
+    model: Any = None
+    surrogate: Any = None
+    acquisition: Any = None
+    executor: Any = None
+
+    # The options of `refine`. The untyped ones are a number or a list, and `refine` checks them.
+    rtol: Any = 1e-3
+    atol: Any = 0.0
+    noise: Any = 0.0
+    goal: str = "qoi"
+    Q: Any = None
+    budget: int = 100
+    batch: int = 1
+    seed: int = 0
+    data: str | None = None
+    store: str | None = None
+
+    size: float = 0.01  # of the paper's perturbed models, for `analyze`
+    out: str = "outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}"
+    experiment: str = "adaptsurr"  # in MLflow

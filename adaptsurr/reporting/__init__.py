@@ -1,0 +1,1 @@
+"""Callbacks and views: progress, files, MLflow, plots and the report."""

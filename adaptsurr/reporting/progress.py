@@ -1,0 +1,70 @@
+"""A line for each round, and on a terminal a running clock for the query in progress."""
+
+from __future__ import annotations
+
+import shutil
+import sys
+import threading
+import time
+from datetime import timedelta
+from typing import TextIO
+
+import torch
+from torch import Tensor
+
+from adaptsurr.analysis.analysis import brief
+from adaptsurr.refinement.result import Callback, Result, Round
+
+
+class Progress(Callback):
+    """Prints to `stream`, by default standard output. The clock is left out if that is not a terminal."""
+
+    def __init__(self, stream: TextIO | None = None) -> None:
+        self._stream = stream or sys.stdout
+        self._clock: tuple[threading.Thread, threading.Event] | None = None
+
+    def on_query(self, z: Tensor) -> None:
+        self._stop_clock()
+        if self._stream.isatty() and len(z):
+            text = f"querying z = {brief(z[0], 4)}" + (f" and {len(z) - 1} more" if len(z) > 1 else "")
+            stop = threading.Event()
+            self._clock = threading.Thread(target=self._tick, args=(text, stop), daemon=True), stop
+            self._clock[0].start()
+
+    def on_round(self, round_: Round) -> None:
+        self._stop_clock()
+        qoi, bound, tolerance = furthest(round_)
+        figures = f"qoi {qoi:<13.7g} bound {bound:<9.3g} tolerance {tolerance:<9.3g}"
+        line = f"round {round_.index:3d}  queries {round_.n_queries:3d}  {figures} {round_.note}"
+        print(line.rstrip(), file=self._stream, flush=True)
+
+    def on_finish(self, result: Result) -> None:
+        self._stop_clock()
+
+    def on_abort(self, error: BaseException) -> None:
+        self._stop_clock()
+
+    def _tick(self, text: str, stop: threading.Event) -> None:
+        start = time.monotonic()
+        while not stop.wait(0.25):
+            line = f"{timedelta(seconds=int(time.monotonic() - start))}  {text}"
+            print(f"\r{line[: shutil.get_terminal_size().columns - 1]}", end="", file=self._stream, flush=True)
+        print("\r\033[K", end="", file=self._stream, flush=True)
+
+    def _stop_clock(self) -> None:
+        if self._clock:
+            thread, stop = self._clock
+            stop.set()
+            thread.join()
+            self._clock = None
+
+
+def furthest(figures: Round | Result) -> tuple[float, float, float]:
+    """The QoI, bound and tolerance of the member and QoI that is furthest from its tolerance."""
+    qoi, bound, tolerance = (
+        torch.as_tensor(value, dtype=torch.float64).flatten()
+        for value in (figures.qoi, figures.bound, figures.tolerance)
+    )
+    worst = int((bound / tolerance).nan_to_num(0).argmax())
+    # For goal="trajectory" a member has one bound and may have several QoIs.
+    return qoi[worst * len(qoi) // len(bound)].item(), bound[worst].item(), tolerance[worst].item()

@@ -1,0 +1,2 @@
+_target_: adaptsurr.refinement.acquisition.density
+_partial_: true

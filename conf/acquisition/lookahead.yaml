@@ -1,0 +1,2 @@
+_target_: adaptsurr.refinement.acquisition.lookahead
+_partial_: true

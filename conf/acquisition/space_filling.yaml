@@ -1,0 +1,2 @@
+_target_: adaptsurr.refinement.acquisition.space_filling
+_partial_: true

@@ -1,0 +1,2 @@
+_target_: adaptsurr.refinement.acquisition.variance
+_partial_: true

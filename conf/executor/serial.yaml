@@ -1,0 +1,2 @@
+# Queries run one after another, in this process.
+_target_: contextlib.nullcontext

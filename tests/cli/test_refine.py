@@ -1,0 +1,77 @@
+import json
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+from mlflow import MlflowClient
+
+from experiments.reference import TRUE_QOI
+from tests.helpers import adaptsurr
+
+
+def logged_runs():
+    client = MlflowClient(f"sqlite:///{Path('mlflow.db').absolute()}")
+    return client, client.search_runs([client.get_experiment_by_name("adaptsurr").experiment_id])
+
+
+def test_a_run_leaves_its_files_and_its_mlflow_record():
+    process = adaptsurr("refine", "problem=zermelo", "out=run")
+    assert (process.returncode, process.stderr) == (0, "")
+    result = json.loads(Path("run/result.json").read_text())
+    assert result["status"] == "converged"
+    assert abs(result["qoi"] - TRUE_QOI["zermelo"]) <= result["bound"]
+    assert process.stdout.count("\nround") == len(result["rounds"])
+    assert "\r" not in process.stdout
+    assert np.loadtxt("run/samples.csv", delimiter=",", skiprows=1).shape == (result["n_queries"], 2)
+
+    client, (run,) = logged_runs()
+    assert (run.info.status, run.data.params["problem"], run.data.params["rtol"]) == ("FINISHED", "zermelo", "0.001")
+    history = sorted(client.get_metric_history(run.info.run_id, "bound"), key=lambda metric: metric.step)
+    assert [metric.value for metric in history] == [round_["bound"] for round_ in result["rounds"]]
+    assert history[-1].value < 0.01 * history[0].value
+    assert {"result.json", "samples.csv"} <= {file.path for file in client.list_artifacts(run.info.run_id)}
+
+
+def test_a_sweep_gives_a_run_for_each_value(cli):
+    assert cli("refine", "-m", "problem=zermelo", "seed=0,1", "out=sweep").status == 0
+    assert sorted(run.data.params["seed"] for run in logged_runs()[1]) == ["0", "1"]
+    assert len(list(Path("sweep").glob("*/result.json"))) == 2
+
+
+def test_a_spent_budget_prints_the_command_that_continues(cli):
+    first = cli("refine", "problem=zermelo", "budget=6", "out='my run'")
+    assert first.status == 3
+    second = cli(*shlex.split(first.out.split("To continue: adaptsurr")[1]))
+    assert second.status == 0
+    result = json.loads(Path("my run/result.json").read_text())
+    assert result["n_samples"] == 6 + result["n_queries"]
+
+
+def test_a_folder_does_not_mix_two_simulators(cli):
+    assert cli("refine", "problem=explosion", "budget=0", "out=run").status == 3
+    assert "another simulator" in cli("refine", "problem=explosion", "problem.fuel=methane", "out=run").err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("refnie", "Did you mean 'refine'"),
+        ("refine rtlo=1", "Did you mean 'rtol'"),
+        ("refine --rtol=1", "write rtol=VALUE"),
+        ("refine problem=zermello", "Did you mean 'zermelo'"),
+        ("refine -m surrogate=gp,ggp", "Did you mean 'gp'"),
+        ("refine budget=many", "budget=many"),
+        ("refine rtol=-1", "rtol must be"),
+        ("refine rtol=1e-2,1e-3", "multirun"),
+        ("refine zermelo", "zermelo"),
+        ("refine problem=explosion problem.fuel=metane", "Did you mean 'methane'"),
+        ("refine surrogate._target_=nowhere.Thing", "No module named 'nowhere'"),
+        ("refine out=/dev/null/run", "/dev/null"),
+    ],
+)
+def test_bad_input_is_one_line_and_status_2(cli, arguments, message):
+    outcome = cli(*arguments.split())
+    assert outcome.status == 2
+    assert message in outcome.err
+    assert outcome.err.count("\n") == 1
