@@ -67,6 +67,12 @@ class Function:
             )
         return torch.stack(values)
 
+    def on_last_axis(self, z: Tensor) -> Tensor:
+        """For a function of one vector: (..., n_in) -> (..., n_out)."""
+        if z.dim() == 1:
+            return self.at(z).reshape(-1)
+        return self(z.reshape(-1, z.shape[-1])).reshape(*z.shape[:-1], -1)
+
     def jacobian(self, *points: Tensor, wrt: tuple[int, ...]) -> tuple[Tensor, list[Tensor]]:
         """Values (n, n_out), and for each argument in `wrt` the Jacobians (n, n_out, n_in)."""
         if self._autograd:

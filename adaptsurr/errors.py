@@ -26,7 +26,7 @@ class IntegrationError(AdaptsurrError):
 
 
 class SimulatorError(AdaptsurrError):
-    """A call of the true g failed. The loop raises it only when no call succeeds."""
+    """A call of the true g failed. The loop raises it only if no call succeeds, or none can be made."""
 
 
 def unknown_name(kind: str, name: object, valid: Iterable[str]) -> InputError:

@@ -66,21 +66,24 @@ class Approximation:
         self._error_bound = Function("error_bound", error_bound)
 
     def predict(self, z: Tensor) -> Tensor:
-        return _pointwise(self._predict, z)
+        return self._predict.on_last_axis(z)
 
     def error_bound(self, z: Tensor) -> Tensor:
         """One number from the user's function stands for every output."""
-        epsilon = _pointwise(self._error_bound, z)
+        epsilon = self._error_bound.on_last_axis(z)
         if epsilon.shape[-1] > 1:
             return epsilon
         n_g = self._predict.at(z.reshape(-1, z.shape[-1])[0]).numel()
         return epsilon.expand(*epsilon.shape[:-1], n_g)
 
 
-def _pointwise(function: Function, z: Tensor) -> Tensor:
-    if z.dim() == 1:
-        return function.at(z).reshape(-1)
-    return function(z.reshape(-1, z.shape[-1])).reshape(*z.shape[:-1], -1)
+def check_surrogate_on(surrogate: Surrogate, domain: Tensor) -> None:
+    if isinstance(surrogate, type) or not isinstance(surrogate, Surrogate):
+        raise InputError(
+            f"surrogate must be an object with fit(z, y, domain), such as GaussianProcess(); got {surrogate!r:.100}."
+        )
+    if isinstance(surrogate, SelfChecking):
+        surrogate.check_domain(domain)
 
 
 class Checked:

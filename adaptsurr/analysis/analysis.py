@@ -192,7 +192,7 @@ class Analysis:
         return rank_regions(self._solution, shares.sum(-1), count)
 
     def log_norm(self, Q: Any = None, truth: Callable[[Tensor], Any] | None = None) -> Tensor:
-        """The logarithmic norm of A in the Q-norm (n_t,). With `truth`, a torch function of one z, A is the true g's."""
+        """The logarithmic norm of A in the Q-norm (n_t,). With `truth`, a torch function of one z, it uses that g."""
         return self._public(self._gronwall_constants(Q, truth)[0])
 
     def gronwall(self, L: float | None = None, Q: Any = None, truth: Callable[[Tensor], Any] | None = None) -> Tensor:

@@ -34,7 +34,7 @@ _BUMP = torch.tensor(
 
 
 class Step(NamedTuple):
-    """An accepted step: the cubic with these values and slopes at its ends, plus bump·h·s²(1 − s)². Each is (n_s, n_x)."""
+    """An accepted step: the cubic with these values and slopes, each (n_s, n_x), plus bump·h·s²(1 − s)²."""
 
     t0: float
     t1: float

@@ -25,7 +25,8 @@ def lookahead(candidates: Candidates, count: int) -> Tensor:
     expected = (candidates.weights.shape[1], len(candidates.z), len(candidates.z))
     if covariance.shape != expected or not covariance.isfinite().all():
         raise InputError(
-            f"{type(model).__name__}.error_covariance must be finite, of shape {expected}; got {tuple(covariance.shape)}."
+            f"{type(model).__name__}.error_covariance must be finite, of shape {expected}; "
+            f"got {tuple(covariance.shape)}."
         )
     weights = (candidates.weights * candidates.model.factor).T[:, None]
     z, (low, high) = candidates.z, candidates.model.sampled.T

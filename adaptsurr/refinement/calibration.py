@@ -12,6 +12,7 @@ from torch import Tensor
 from adaptsurr._tensors import F64
 from adaptsurr.model import Checked, Model
 from adaptsurr.refinement.forecast import Forecast
+from adaptsurr.refinement.result import Samples
 from adaptsurr.surrogates.scaling import domain_width, output_spread
 
 _WINDOW = 3  # queries, or a whole batch if that is more
@@ -69,16 +70,16 @@ class CalibratedModel:
 
 
 def calibrate(
-    model: Model, tests: Sequence[tuple[Forecast, list[float]]], z: Tensor, y: Tensor, noise: Tensor, domain: Tensor
+    model: Model, tests: Sequence[tuple[Forecast, list[float]]], samples: Samples, noise: Tensor, domain: Tensor
 ) -> CalibratedModel:
     """Widen ε until, with a margin, it would have covered the latest `tests`: each a forecast and the true value."""
-    factor = torch.ones(y.shape[1], dtype=F64)
+    factor = torch.ones(samples.y.shape[1], dtype=F64)
     for age, (forecast, outputs) in enumerate(reversed(tests)):
         if age >= _WINDOW and forecast.round != tests[-1][0].round:
             break
         actual, predicted, claimed = torch.tensor([outputs, forecast.prediction, forecast.raw_epsilon], dtype=F64)
         factor = torch.maximum(factor, needed_factor(actual, predicted, claimed, noise))
-    return with_factor(model, factor, z, y, noise, domain)
+    return with_factor(model, factor, samples.z, samples.y, noise, domain)
 
 
 def needed_factor(actual: Tensor, predicted: Tensor, claimed: Tensor, noise: Tensor) -> Tensor:

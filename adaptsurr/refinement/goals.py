@@ -68,7 +68,7 @@ class Assessment:
         return self.analysis._public(values, qoi_axis=1)
 
     def solver_excess(self) -> float:
-        """The solver's error over its allowance: a small share of the bound, and of the states once the bound is met."""
+        """The solver's error over its allowance: a small share of the bound and, once that is met, of x."""
         allowed = torch.maximum(0.1 * self.model_bound, 0.02 * self.tolerance)
         excess = (self.solver_error / allowed).nan_to_num(0).max().item()
         if (self.model_bound <= self.tolerance).all():

@@ -42,8 +42,9 @@ def surrogate_name(surrogate: Surrogate) -> str:
 def run_round(problem: Problem, surrogate: Surrogate, options: Options, ledger: Ledger, last: State | None) -> State:
     start, name = time.perf_counter(), surrogate_name(surrogate)
     tests, history = ledger.tests(name), ledger.history(name)
-    model = calibrate(_fit(surrogate, ledger, last), tests, *ledger.samples, options.noise, ledger.domain)
+    model = calibrate(_fit(surrogate, ledger, last), tests, ledger.samples, options.noise, ledger.domain)
     fitted = time.perf_counter()
+    assessment: Assessment | None
     try:
         assessment = assess(problem, model, options, history[-1].ode_tolerance if history else LOOSEST)
     except SolveFailed as error:
@@ -86,13 +87,25 @@ def forecasts(state: State, z: Tensor, surrogate: Surrogate, goal: str) -> list[
 
 
 def _fit(surrogate: Surrogate, ledger: Ledger, last: State | None) -> Model:
-    data = ledger.samples.z.clone(), ledger.samples.y.clone(), ledger.domain.clone()
-    model = last.model.model.refit(*data) if last and isinstance(last.model.model, WarmStart) else surrogate.fit(*data)
+    z, y = ledger.samples
+
+    def fit(n: int, previous: Model | None) -> Model:
+        method = previous.refit if isinstance(previous, WarmStart) else surrogate.fit
+        return method(z[:n].clone(), y[:n].clone(), ledger.domain.clone())
+
+    if last is not None:
+        unchanged = len(last.candidates.reach.succeeded) == len(z)
+        model = last.model.model if unchanged else fit(len(z), last.model.model)
+    elif isinstance(model := fit(len(z), None), WarmStart):
+        # A warm-started model depends on the fits before it. Repeating them makes a continued run the same run.
+        sizes = sorted({forecast.round for forecast in ledger.history(surrogate_name(surrogate))} | {len(z)})
+        for n in sizes if len(sizes) > 1 else ():
+            model = fit(n, None if n == sizes[0] else model)
     if not isinstance(model, Model):
         raise InputError(
             f"{type(surrogate).__name__}.fit must return a model with predict and error_bound; got {model!r:.100}."
         )
-    Checked(model, ledger.samples.y.shape[1]).finite_prediction(ledger.samples.z)
+    Checked(model, y.shape[1]).finite_prediction(z)
     return model
 
 

@@ -2,26 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64, evenly_spaced
+from adaptsurr._tensors import F64
 from adaptsurr.surrogates.evidence import evidence
 from adaptsurr.surrogates.gp_model import Correlation, GaussianProcessModel, StationaryCorrelation
 from adaptsurr.surrogates.scaling import standardise
-from adaptsurr.surrogates.search import Search
-
-if TYPE_CHECKING:
-    from adaptsurr.surrogates.kernels import Family
+from adaptsurr.surrogates.selection import select
 
 _SMOOTHNESS = (torch.inf, 2.5, 1.5)
-_SEARCH_SAMPLES = 150  # hyperparameters come from at most this many
-_HOPELESS = 8.0  # a kernel this far behind in log evidence is not refined further
 
 
 @dataclass(frozen=True)
@@ -30,7 +23,7 @@ class GaussianProcess:
 
     Attributes:
         kernel: A GPyTorch kernel, which sees the domain as [−½, ½] and has its parameters fitted. By default the
-            evidence chooses among the squared exponential, Matérn-5/2 and Matérn-3/2.
+            evidence chooses among the rational quadratic, Matérn-5/2 and Matérn-3/2.
     """
 
     kernel: Any = None
@@ -46,11 +39,11 @@ class GaussianProcess:
         scaling, u, v = standardise(z, y, domain)
         correlation: Correlation
         if self.kernel is None:
-            choice, theta = _select([Stationary(smoothness, u.shape[1]) for smoothness in _SMOOTHNESS], u, v)
+            choice, theta = select([Stationary(smoothness, u.shape[1]) for smoothness in _SMOOTHNESS], u, v)
             correlation = StationaryCorrelation(torch.tensor(_SMOOTHNESS, dtype=F64)[choice], theta.exp())
         else:
             family = Custom(self.kernel, u)
-            correlation = family.fitted(_select([family], u, v)[1], u)
+            correlation = family.fitted(select([family], u, v)[1], u)
 
         values, vectors = torch.linalg.eigh(torch.cat([correlation(rows, u) for rows in u.split(256)]).permute(2, 0, 1))
         _, nugget, variance = (part.diagonal().clone() for part in evidence(values, vectors, v))
@@ -59,28 +52,3 @@ class GaussianProcess:
         constant = (ones * data).sum(1) / ones.square().sum(1)
         weights = (root @ (data - constant[:, None] * ones)[..., None])[..., 0].T.contiguous()
         return GaussianProcessModel(scaling, correlation, u, root, weights, constant, variance, nugget)
-
-
-def _select(families: Sequence[Family], u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-    """The most probable family (n_g,) and θ (n_g, d) for each output."""
-    from adaptsurr.surrogates.kernels import log_prior
-
-    subset = evenly_spaced(len(u), _SEARCH_SAMPLES)
-    u, v = u[subset], v[subset]
-
-    def score(family: Family, theta: Tensor) -> Tensor:
-        values, vectors = torch.linalg.eigh(family.gram(theta, u).nan_to_num(0, 0, 0))
-        return evidence(values, vectors, v).log + log_prior(theta)[:, None]
-
-    d = families[0].dimension
-    isotropic = torch.arange(-5.0, 4.0, dtype=F64)[:, None].expand(-1, d)
-    scattered = (5 * torch.quasirandom.SobolEngine(d).draw(min(6 * d, 48), dtype=F64) - 3).round()
-    searches = [Search(partial(score, family), torch.cat([isotropic, scattered]), limit=8.0) for family in families]
-    wanted = torch.ones(len(families), v.shape[1], dtype=torch.bool)
-    for step in (1.0, 0.5, 0.25):
-        for search, outputs in zip(searches, wanted, strict=True):
-            search.climb(step, outputs)
-        scores = torch.stack([search.scores.amax(0) for search in searches])
-        wanted = scores > scores.amax(0) - _HOPELESS
-    choice = scores.argmax(0)
-    return choice, torch.stack([search.best for search in searches])[choice, torch.arange(len(choice))]

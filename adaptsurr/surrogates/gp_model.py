@@ -11,7 +11,7 @@ from torch import Tensor
 
 from adaptsurr.surrogates.scaling import Scaling
 
-SIGMAS = 3.0
+SIGMAS = 2.0
 """Before calibration, ε is this many posterior standard deviations."""
 
 
@@ -27,28 +27,29 @@ class Correlation(Protocol):
 
 @dataclass(frozen=True)
 class StationaryCorrelation:
-    """Matérn-3/2, Matérn-5/2 and squared-exponential kernels, all written as (1 + b r + c r²) exp(−r)."""
+    """The Matérn kernels (1 + r + c r²) exp(−r), and for infinite smoothness the rational quadratic (1 + r²)⁻²."""
 
     smoothness: Tensor  # 1.5, 2.5 or infinity: (n_g,)
     length_scales: Tensor  # (n_g, n_z)
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
-        metric, matern, linear, quadratic = self._constants
+        metric, matern, quadratic = self._constants
         squared = (a.unsqueeze(-2) - b).square() @ metric
+        smooth = (1 + squared) ** -2
         if matern is None:
-            return torch.exp(-squared)
-        r = torch.where(matern, torch.sqrt(squared + 1e-30), squared)  # the floor keeps the gradient finite at a sample
-        return (1 + r * torch.addcmul(linear, quadratic, r)) * torch.exp(-r)
+            return smooth
+        r = torch.sqrt(squared + 1e-30)  # the floor keeps the gradient finite at a sample
+        return torch.where(matern, torch.addcmul(1 + r, quadratic, squared) * torch.exp(-r), smooth)
 
     def diagonal(self, a: Tensor) -> Tensor:
         return a.new_ones(len(a), len(self.smoothness))
 
     @cached_property
     @torch.inference_mode(False)
-    def _constants(self) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
+    def _constants(self) -> tuple[Tensor, Tensor | None, Tensor]:
         matern = self.smoothness.isfinite()
-        metric = torch.where(matern, 2 * self.smoothness, 0.5) / self.length_scales.T**2
-        return metric, matern if matern.any() else None, matern.double(), (self.smoothness == 2.5).double() / 3
+        metric = torch.where(matern, 2 * self.smoothness, 0.25) / self.length_scales.T**2
+        return metric, matern if matern.any() else None, (self.smoothness == 2.5).double() / 3
 
 
 @dataclass(frozen=True, repr=False)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import gpytorch
 import torch
@@ -14,30 +14,20 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from adaptsurr._tensors import F64
 from adaptsurr.errors import InputError
 
-_PRIOR_WIDTH = 1.5  # of the normal prior on each log length scale, round the domain's width
-
-
-class Family(Protocol):
-    """Kernels indexed by d numbers θ, with θ = 0 the prior's centre."""
-
-    dimension: int
-
-    def gram(self, theta: Tensor, u: Tensor) -> Tensor:
-        """(m, d), (n, n_z) -> (m, n, n)."""
-
-
-def log_prior(theta: Tensor) -> Tensor:
-    return -0.5 * (theta / _PRIOR_WIDTH).square().sum(-1)
-
 
 class Stationary:
-    """A Matérn kernel of this smoothness, or with infinite smoothness the squared exponential. θ = log ℓ."""
+    """A Matérn kernel of this smoothness, or with infinite smoothness the rational quadratic with α = 2. θ = log ℓ.
+
+    The squared exponential is left out: its ε is too small between samples, which calibration then has to undo.
+    """
 
     def __init__(self, smoothness: float, n_z: int) -> None:
         self.smoothness, self.dimension = smoothness, n_z
-        kernel = gpytorch.kernels.RBFKernel() if smoothness == torch.inf else gpytorch.kernels.MaternKernel(smoothness)
-        self._kernel = kernel.double()
-        self._kernel.lengthscale = torch.ones(1, dtype=F64)  # a Python float would be rounded to float32
+        one = torch.ones(1, dtype=F64)  # a Python float would be rounded to float32
+        if smoothness == torch.inf:
+            self._kernel = gpytorch.kernels.RQKernel().double().initialize(alpha=2 * one, lengthscale=one)
+        else:
+            self._kernel = gpytorch.kernels.MaternKernel(smoothness).double().initialize(lengthscale=one)
 
     def gram(self, theta: Tensor, u: Tensor) -> Tensor:
         scaled = u / theta.exp()[:, None]

@@ -40,7 +40,11 @@ def test_predictions_agree_with_gpytorch():
     model = asr.GaussianProcess().fit(z, outputs(z), SQUARE)
     v = (outputs(z) - model.scaling.mean) / model.scaling.spread
     for i, nu in enumerate(model.correlation.smoothness.tolist()):
-        kernel = gpytorch.kernels.MaternKernel(nu, ard_num_dims=2) if nu < 9 else gpytorch.kernels.RBFKernel(2)
+        kernel = (
+            gpytorch.kernels.MaternKernel(nu, ard_num_dims=2)
+            if nu < 9
+            else gpytorch.kernels.RQKernel(ard_num_dims=2).initialize(alpha=2.0)
+        )
         kernel.double().lengthscale = model.correlation.length_scales[i]
         with torch.no_grad(), gpytorch.settings.min_fixed_noise(double_value=0.0):
             posterior = Reference(z - 0.5, v[:, i], kernel, model.nugget[i]).double().eval()(test - 0.5)

@@ -1,0 +1,78 @@
+"""Fitted models as files, without pickle.
+
+A file is a NumPy .npz archive. Its entry `manifest` is JSON: the format's version and a tree in which each node is
+{"kind": ..., "fields": {...}}, or the name of an array in the archive. So the kinds and field names below are part of
+the format: changing one needs a new FORMAT and a migration.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+from dataclasses import fields
+from typing import Any
+from zipfile import BadZipFile
+
+import numpy as np
+import torch
+
+from adaptsurr.errors import InputError
+from adaptsurr.model import Model
+from adaptsurr.refinement.calibration import CalibratedModel
+from adaptsurr.surrogates.gp_model import GaussianProcessModel, StationaryCorrelation
+from adaptsurr.surrogates.linear_posterior import LinearPosterior
+from adaptsurr.surrogates.neural_network import NeuralNetworkModel
+from adaptsurr.surrogates.polynomial import PolynomialModel
+from adaptsurr.surrogates.scaling import Scaling
+
+FORMAT = 1
+_KINDS: dict[str, Any] = {
+    "calibrated": CalibratedModel,
+    "gaussian_process": GaussianProcessModel,
+    "polynomial": PolynomialModel,
+    "neural_network": NeuralNetworkModel,
+    "scaling": Scaling,
+    "stationary": StationaryCorrelation,
+    "linear_posterior": LinearPosterior,
+}
+
+
+def save_model(model: Model, path: str | os.PathLike[str]) -> None:
+    """Save a fitted GaussianProcess, Polynomial or NeuralNetwork, with its calibration if it is a `Result.model`."""
+    arrays: dict[str, Any] = {}
+
+    def describe(node: Any, name: str) -> Any:
+        if isinstance(node, torch.Tensor):
+            arrays[name] = node.numpy()
+            return name
+        kind = next((kind for kind, cls in _KINDS.items() if type(node) is cls), None)
+        if kind is None:
+            raise InputError(
+                f"{type(node).__name__} holds code, so it cannot be saved. Keep its samples and fit again."
+            )
+        return {
+            "kind": kind,
+            "fields": {f.name: describe(getattr(node, f.name), f"{name}.{f.name}") for f in fields(node)},
+        }
+
+    manifest = json.dumps({"format": FORMAT, "model": describe(model, "model")})
+    with open(path, "wb") as file:
+        np.savez(file, manifest=manifest, **arrays)
+
+
+def load_model(path: str | os.PathLike[str]) -> Model:
+    """Read what `save_model` wrote."""
+
+    def build(node: Any) -> Any:
+        if isinstance(node, str):
+            return torch.from_numpy(archive[node])
+        return _KINDS[node["kind"]](**{name: build(child) for name, child in node["fields"].items()})
+
+    try:
+        with np.load(path, allow_pickle=False) as archive:
+            manifest = json.loads(archive["manifest"].item())
+            if manifest["format"] <= FORMAT:
+                return build(manifest["model"])
+    except (OSError, EOFError, BadZipFile, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is not a saved adaptsurr model: {error}") from error
+    raise InputError(f"{path} has format {manifest['format']}; this adaptsurr reads up to {FORMAT}. Upgrade adaptsurr.")

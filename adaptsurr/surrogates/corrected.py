@@ -1,0 +1,61 @@
+"""A cheap formula, plus a surrogate of what it misses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from adaptsurr._functions import Function
+from adaptsurr._tensors import as_float64
+from adaptsurr.errors import InputError
+from adaptsurr.model import Checked, LookAhead, Model, Surrogate, WarmStart, check_surrogate_on
+from adaptsurr.surrogates.gaussian_process import GaussianProcess
+
+
+@dataclass(frozen=True)
+class Corrected:
+    """ĝ = cheap + a `surrogate` of g − cheap. `cheap` is a torch function of one z: (n_z,) -> (n_g,)."""
+
+    cheap: Callable[[Tensor], Any]
+    surrogate: Surrogate = GaussianProcess()
+
+    def check_domain(self, domain: Tensor) -> None:
+        Function("cheap", self.cheap).at(domain.mean(1))
+        check_surrogate_on(self.surrogate, domain)
+
+    def fit(self, z: Tensor, y: Tensor, domain: Tensor) -> CorrectedModel:
+        return _fit(self.surrogate.fit, Function("cheap", self.cheap), z, y, domain)
+
+
+class CorrectedModel:
+    """It can look ahead and warm-start if the model of the difference can."""
+
+    def __init__(self, cheap: Function, difference: Model) -> None:
+        self._cheap, self._difference = cheap, Checked(difference)
+        if isinstance(difference, LookAhead):
+            self.error_covariance = difference.error_covariance
+        if isinstance(difference, WarmStart):
+            self.refit = lambda z, y, domain: _fit(difference.refit, cheap, z, y, domain)
+
+    def __repr__(self) -> str:
+        return f"CorrectedModel({self._difference.model!r})"
+
+    def predict(self, z: Tensor) -> Tensor:
+        return self._cheap.on_last_axis(z) + self._difference.predict(z)
+
+    def error_bound(self, z: Tensor) -> Tensor:
+        return self._difference.error_bound(z)
+
+
+def _fit(
+    fit: Callable[[Tensor, Tensor, Tensor], Model], cheap: Function, z: Any, y: Any, domain: Any
+) -> CorrectedModel:
+    z, y = as_float64(z, "z"), as_float64(y, "y")
+    base = cheap(z).detach()
+    if base.shape != y.shape or not torch.isfinite(base).all():
+        raise InputError(f"cheap must return {y.shape[-1]} finite values, as g does; got {base[0].tolist()}.")
+    return CorrectedModel(cheap, fit(z, y - base, domain))

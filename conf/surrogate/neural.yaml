@@ -1,0 +1,3 @@
+_target_: adaptsurr.NeuralNetwork
+width: 64
+seed: ${seed}
