@@ -15,7 +15,7 @@ from torch import Tensor
 from adaptsurr._tensors import format_point
 from adaptsurr.errors import InputError, SimulatorError
 from adaptsurr.integration.checks import check_before_queries, starting_inputs
-from adaptsurr.model import SelfChecking, Surrogate
+from adaptsurr.model import Surrogate, check_surrogate_on
 from adaptsurr.problem import Problem
 from adaptsurr.refinement.acquisition import fill_domain
 from adaptsurr.refinement.answers import Answer, match, read_answers, read_data
@@ -62,6 +62,7 @@ class Refinement:
         self._store = Store.for_problem(store, problem)
         self._ledger = Ledger([], problem.domain)
         self._n_queries = 0
+        self._doubted: list[int] = []  # failures that may be the simulator's, not their points'
         self._rounds: list[Round] = []
         self._state: State | None = None
         self._assessed = 0  # how many finished evaluations `_state` has seen
@@ -95,12 +96,12 @@ class Refinement:
             return self._ledger.pending[:0]
         if not len(self._ledger.pending):
             if self._starting:
-                z = self._initial_points()
+                z = self._tidy(self._initial_points())
                 notes: list[Any] = [None] * len(z)
             else:
                 state = self._current()
                 assert self._next is not None
-                z = self._next
+                z = self._tidy(self._next)
                 notes = [asdict(f) for f in forecasts(state, z, self._surrogate, self._options.goal)]
             self._store.add_pending(z.tolist(), notes)
             self._refresh()
@@ -116,7 +117,20 @@ class Refinement:
         rows = match(answers, self._ledger, self._problem)
         self._store.record(rows)
         self._n_queries += len(rows)
+        if any(row in self._doubted[:1] and outcome.y for row, _, outcome in rows):
+            self._store.reopen(self._doubted[1:])
         self._refresh()
+
+    def _retry_if_all_failed(self) -> None:
+        """A run that gave up may have had a broken simulator. If its first point works now, the rest come again."""
+        if not len(self._ledger.samples) and len(self._ledger.failures) >= _GIVE_UP:
+            self._doubted = [e.id for e in self._ledger.evaluations if e.failure is not None]
+            self._store.reopen(self._doubted[:1])
+            self._old_failures -= 1
+
+    def _tidy(self, z: Tensor) -> Tensor:
+        """A hook for rounding the points before they are asked for."""
+        return z
 
     @property
     def _left(self) -> int:
@@ -235,12 +249,7 @@ def _check_arguments(problem: Problem, surrogate: Surrogate, callbacks: Any) -> 
         raise InputError(f"problem must be an adaptsurr.Problem; got {type(problem).__name__}.")
     if problem.domain is None:
         raise InputError("Refinement needs the problem's domain: one (low, high) for each input of g.")
-    if isinstance(surrogate, type) or not isinstance(surrogate, Surrogate):
-        raise InputError(
-            f"surrogate must be an object with fit(z, y, domain), such as GaussianProcess(); got {surrogate!r:.100}."
-        )
-    if isinstance(surrogate, SelfChecking):
-        surrogate.check_domain(problem.domain)
+    check_surrogate_on(surrogate, problem.domain)
     if not isinstance(callbacks, Sequence) or not all(
         isinstance(c, Callback) or (callable(c) and not isinstance(c, type)) for c in callbacks
     ):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -42,6 +43,19 @@ class Reach:
         """The share of the domain that the points (m, n_z) span, along each input."""
         u = self.to_unit(self.clip(z))
         return u.amax(0) - u.amin(0)
+
+    def shortened(self, z: Tensor) -> Tensor:
+        """The points (m, n_z) with few digits, which are easy to type and survive a spreadsheet.
+
+        One that this would move far, beside its distance from any other point, is left as it is.
+        """
+        decimals = [4 - math.ceil(math.log10(width)) for width in domain_width(self.domain).tolist()]
+        rounded = [list(map(round, point, decimals)) for point in z.tolist()]
+        short = self.clip(z.new_tensor(rounded).reshape(z.shape))
+        others = self.distances(z, torch.cat([z, self.succeeded, self.failed]))
+        others.diagonal().fill_(torch.inf)
+        harmless = self.distances(z, short).diagonal() < 0.1 * others.amin(1)
+        return torch.where(harmless[:, None], short, z)
 
     def outside(self, z: Tensor) -> Tensor:
         return (z != self.clip(z)).any(-1)

@@ -14,7 +14,8 @@ from adaptsurr.refinement.acquisition import Acquisition
 from adaptsurr.refinement.answers import Answer
 from adaptsurr.refinement.loop import Refinement
 from adaptsurr.refinement.result import Callback, Result, Round
-from adaptsurr.simulators.evaluation import Truth, bind, evaluate
+from adaptsurr.simulators.evaluation import Truth, bind, checked_timeout, evaluate
+from adaptsurr.simulators.time_limit import TimeLimited
 from adaptsurr.surrogates.gaussian_process import GaussianProcess
 
 
@@ -36,6 +37,7 @@ def refine(
     executor: Executor | None = None,
     callbacks: Sequence[Callback | Callable[[Round], Any]] = (),
     seed: int = 0,
+    timeout: float | None = None,
 ) -> Result:
     """Query the true g where it matters, until the bound on the answer's error meets the tolerance.
 
@@ -53,19 +55,23 @@ def refine(
         executor: Runs the queries of a batch at once.
         callbacks: `Callback` objects, or functions of a `Round`.
         seed: For the first few points.
+        timeout: Seconds after which a call of `truth` is ended and has failed. Each call then has its own process.
     """
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(f"executor must be a concurrent.futures.Executor; got {executor!r:.100}.")
     simulator = bind(truth, problem)
+    if (seconds := checked_timeout(timeout)) is not None:
+        simulator = TimeLimited(simulator, seconds)
     loop = Refinement(
         problem, surrogate, rtol=rtol, atol=atol, goal=goal, Q=Q, acquisition=acquisition, budget=budget,
         batch=batch, noise=noise, data=data, store=store, callbacks=callbacks, seed=seed,
     )  # fmt: skip
     try:
+        loop._retry_if_all_failed()
         while not loop.done:
             with loop._store.turn():
                 z = loop.ask()
-                for callback in loop._callbacks:
+                for callback in loop._callbacks if len(z) else ():  # another run may have finished the work
                     callback.on_query(z)
                 _query(simulator, z.tolist(), executor, lambda answer: loop._record([answer]))
     except BaseException as error:
@@ -85,19 +91,20 @@ def _query(truth: Truth, points: list[list[float]], executor: Executor | None, k
     futures = {executor.submit(evaluate, truth, z): z for z in points}
     errors: list[Exception] = []
     try:
-        for future in as_completed(futures):
+        for future in as_completed(list(futures)):
             try:
-                keep((futures[future], future.result()))
+                keep((futures.pop(future), future.result()))
             except Exception as error:  # the rest of the batch is paid for, so it is stored first
                 errors.append(error)
     finally:
-        for future in futures:
-            future.cancel()
+        for future, z in futures.items():  # after Ctrl-C
+            if not future.cancel() and future.done() and future.exception() is None:
+                keep((z, future.result()))
     if errors and isinstance(errors[0], AdaptsurrError):
         raise errors[0]
     if errors:
         # `evaluate` returns the simulator's own failures, so this says nothing about the point, which stays pending.
         raise SimulatorError(
             f"The executor could not run a query: {type(errors[0]).__name__}: {errors[0]}. For other processes, truth "
-            "must be a function at the top level of a module, and must not crash its process."
+            "must be a function at the top level of a module, and must not crash; timeout= contains a crash."
         ) from errors[0]

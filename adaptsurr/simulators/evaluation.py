@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -14,8 +16,13 @@ from adaptsurr.errors import InputError, SimulatorError
 from adaptsurr.problem import Problem
 
 MAX_OUTPUTS = 1000
+MAX_OUTPUT_BYTES = 64 * 2**20
 
 Truth = Callable[[np.ndarray], Any]
+
+
+class Unavailable(SimulatorError):
+    """The simulator could not be started or reached. That says nothing about the point, so the point stays pending."""
 
 
 @runtime_checkable
@@ -29,6 +36,12 @@ def bind(truth: Truth, problem: Problem) -> Truth:
     if not callable(truth):
         raise InputError(f"truth must be a function of one NumPy array; got {truth!r:.100}.")
     return truth.for_problem(problem) if isinstance(truth, Bindable) and isinstance(problem, Problem) else truth
+
+
+def checked_timeout(seconds: float | None) -> float | None:
+    if seconds is not None and not (isinstance(seconds, Real) and seconds > 0):
+        raise InputError(f"timeout must be a positive number of seconds, or None; got {seconds!r}.")
+    return None if seconds is None or math.isinf(seconds) else float(seconds)
 
 
 @dataclass(frozen=True)
@@ -45,6 +58,8 @@ def evaluate(truth: Truth, z: list[float]) -> Outcome:
     start = time.perf_counter()
     try:
         value = truth(np.array(z, dtype=np.float64))
+    except Unavailable:
+        raise
     except Exception as error:
         reason = str(error) if isinstance(error, SimulatorError) else f"{type(error).__name__}: {error}"
         return Outcome(None, reason, time.perf_counter() - start)

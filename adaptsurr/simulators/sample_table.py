@@ -3,8 +3,40 @@
 from __future__ import annotations
 
 import csv
+import math
+import os
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import TextIO
+
+from adaptsurr.errors import InputError
+from adaptsurr.problem import Problem
+from adaptsurr.simulators.evaluation import MAX_OUTPUTS, Outcome
+from adaptsurr.simulators.text_table import read_table
+from adaptsurr.surrogates.scaling import MAX_SAMPLES
+
+
+def read_samples(path: str | os.PathLike[str], problem: Problem) -> list[tuple[list[float], Outcome]]:
+    """A row with empty outputs is a job that has not finished, and is left out. One with nan or failed is a failure."""
+    inputs = problem._names.inputs
+    outputs = problem.output_names or problem._output_labels(MAX_OUTPUTS)
+    required = len(outputs) if problem.output_names else 1
+    table = read_table(path, [*inputs, *outputs[:required]], MAX_SAMPLES, more=outputs[required:])
+    samples = []
+    for i, row in enumerate(table.rows):
+        z, y = ([value for value in part if value is not None] for part in (row[: len(inputs)], row[len(inputs) :]))
+        if not z and not y:
+            continue
+        for j, value in enumerate(row[: len(inputs)]):
+            if value is None or not math.isfinite(value):
+                raise InputError(f"{table.place(i, j)}: an input must be a finite number.")
+        if not all(map(math.isfinite, y)):
+            samples.append((z, Outcome(None, f"Marked as failed in {table.path.name}, line {table.lines[i]}.")))
+        elif None not in row:
+            samples.append((z, Outcome(tuple(y))))
+        elif y:
+            warnings.warn(f"{table.place(i, row.index(None))} is empty, so that row is left out.", stacklevel=2)
+    return samples
 
 
 def write_table(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[float | None]]) -> None:

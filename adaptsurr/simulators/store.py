@@ -92,6 +92,11 @@ class Store:
                 if not db.execute(update, (*values, row)).rowcount:
                     db.execute("INSERT INTO evaluations (z, y, failure, seconds) VALUES (?, ?, ?, ?)", values)
 
+    def reopen(self, rows: Sequence[int]) -> None:
+        """Make these failures pending again."""
+        with self._transaction() as db:
+            db.executemany("UPDATE evaluations SET failure = NULL WHERE id = ?", [(row,) for row in rows])
+
     def turn(self) -> AbstractContextManager[Any]:
         """Held from asking to recording, so that two runs take turns and never make the same query."""
         return nullcontext() if self.path is None else FileLock(f"{self.path}.lock")

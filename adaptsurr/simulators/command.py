@@ -1,0 +1,188 @@
+"""An external program as the true g."""
+
+from __future__ import annotations
+
+import copy
+import os
+import shlex
+import shutil
+import tempfile
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from adaptsurr.errors import InputError, SimulatorError
+from adaptsurr.problem import Problem
+from adaptsurr.simulators.evaluation import MAX_OUTPUT_BYTES, Unavailable, checked_timeout, outcome_of
+from adaptsurr.simulators.printed_outputs import printed_outputs
+from adaptsurr.simulators.process import run_process
+from adaptsurr.simulators.template import Template
+
+_STDIN, _STDOUT, _STDERR = "stdin.txt", "stdout.txt", "stderr.txt"
+_SHOWN = 600  # bytes from the end of each stream, in a failure's reason
+
+
+class Command:
+    """Runs a program for each query, in a new folder. Inputs go in braces by name: "solver {alpha} {mach}".
+
+    Args:
+        command: A list of arguments, or a string that is split as a shell would. An argument that names a file in
+            the current folder is made absolute.
+        timeout: Seconds after which the program, and all that it started, is ended and the query has failed.
+        stdin: A template of the text to type in.
+        input_files: For each file to write into the call's folder, the path of its template.
+        output_file: Read the outputs from this file, not from standard output.
+        parse: Turns that text into the outputs. The default takes `name = value` lines, or the last line's numbers.
+        folder: Where the calls' folders go. By default, among the system's temporary files.
+        keep: Keep the folders of successful calls too. A failed call's is always kept.
+        shell: Give the string to the system's shell, for pipes and variables.
+    """
+
+    def __init__(
+        self,
+        command: str | Sequence[str | os.PathLike[str]],
+        timeout: float | None = None,
+        *,
+        stdin: str | None = None,
+        input_files: Mapping[str, str | os.PathLike[str]] | None = None,
+        output_file: str | None = None,
+        parse: Callable[[str], Any] | None = None,
+        folder: str | os.PathLike[str] | None = None,
+        keep: bool = False,
+        shell: bool = False,
+    ) -> None:
+        if parse is not None and not callable(parse):
+            raise InputError(f"parse must be a function of the output's text; got {parse!r:.100}.")
+        self._files = {_inside(name): _template_text(path) for name, path in (input_files or {}).items()}
+        self._output = _inside(output_file or _STDOUT)
+        self._arguments = _arguments(command, shell, own_files={*self._files, self._output})
+        self._files[_STDIN] = stdin or ""
+        self._timeout, self._parse, self._keep, self._shell = checked_timeout(timeout), parse, keep, shell
+        self._folder = None if folder is None else Path(folder).expanduser().absolute()
+        self._inputs: Sequence[str] | None = None
+        self._outputs: Sequence[str] | None = None
+
+    def __repr__(self) -> str:
+        return f"Command({' '.join(self._arguments)!r})"
+
+    def for_problem(self, problem: Problem) -> Command:
+        """A copy that knows the problem's names, and so can be called by hand. `refine` does this itself."""
+        bound = copy.copy(self)
+        bound._inputs, bound._outputs = problem._names.inputs, problem.output_names
+        if not any(Template(text, bound._inputs).fields for text in [*self._arguments, *self._files.values()]):
+            raise InputError(f"{self!r} passes no input to the program. Write {{{bound._inputs[0]}}} where it goes.")
+        return bound
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        names = self._inputs or [f"z{i}" for i in range(len(z))]
+        values = dict(zip(names, map(float, z), strict=True))
+        try:
+            arguments = [Template(text, names).fill(values) for text in self._arguments]
+            files = {name: Template(text, names).fill(values) for name, text in self._files.items()}
+        except InputError as error:
+            raise InputError(f"{error} To call a Command yourself, use its for_problem(problem).") from None
+        try:
+            folder = self._prepare(files)
+            failure = self._run(arguments, folder)
+        except OSError as error:
+            raise Unavailable(f"Cannot run {arguments[0]}: {error}.") from error
+        if failure is None:
+            try:
+                y = self._read(folder / self._output)
+            except Exception as error:
+                failure = f"gave no usable {self._output}: {error}"
+            else:
+                if not self._keep:
+                    shutil.rmtree(folder, ignore_errors=True)
+                return y
+        said = "".join(f"\n{name}: {text}" for name in (_STDOUT, _STDERR) if (text := _tail(folder / name)))
+        raise SimulatorError(f"`{' '.join(arguments):.300}` {failure.rstrip('.')}. Its files are in {folder}{said}")
+
+    def _prepare(self, files: Mapping[str, str]) -> Path:
+        if self._folder:
+            self._folder.mkdir(parents=True, exist_ok=True)
+        folder = Path(tempfile.mkdtemp(prefix="call-" if self._folder else "adaptsurr-call-", dir=self._folder))
+        for name, text in files.items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / name).write_bytes(text.encode("utf-8", "surrogateescape"))
+        return folder
+
+    def _run(self, arguments: list[str], folder: Path) -> str | None:
+        start = time.monotonic()
+
+        def objection() -> str | None:
+            if self._timeout is not None and time.monotonic() - start > self._timeout:
+                return f"timed out after {self._timeout:g} s"
+            return _too_large(folder / self._output)
+
+        with (
+            (folder / _STDIN).open() as stdin,
+            (folder / _STDOUT).open("w") as out,
+            (folder / _STDERR).open("w") as err,
+        ):
+            options = {"cwd": folder, "stdin": stdin, "stdout": out, "stderr": err, "shell": self._shell}
+            failure = run_process(arguments[0] if self._shell else arguments, objection, **options)
+        return failure or _too_large(folder / self._output)
+
+    def _read(self, path: Path) -> np.ndarray:
+        text = path.read_text(encoding="utf-8-sig", errors="replace")
+        outcome = outcome_of(self._parse(text) if self._parse else printed_outputs(text, self._outputs))
+        if outcome.failure:
+            raise ValueError(outcome.failure)
+        return np.array(outcome.y)
+
+
+def _arguments(command: Any, shell: bool, own_files: set[str]) -> list[str]:
+    if shell:
+        if not isinstance(command, str):
+            raise InputError("With shell=True, the command must be one string.")
+        return [command]
+    try:
+        words = shlex.split(command, posix=os.name == "posix") if isinstance(command, str) else list(map(str, command))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"Cannot read the command {command!r:.200}: {error}.") from error
+    if not words:
+        raise InputError("The command is empty.")
+    if isinstance(command, str) and (operators := {"|", "<", ">", ">>", "&&", "2>&1"} & set(words)):
+        raise InputError(f"{operators.pop()} needs a shell. Pass shell=True, or use stdin= and output_file=.")
+
+    def found(word: str, is_program: bool) -> str:
+        on_path = is_program and not os.path.dirname(word) and shutil.which(word)
+        here = os.path.isfile(word) or (os.path.dirname(word) and os.path.isdir(word))
+        if here and not on_path and os.path.normpath(word) not in own_files and not os.path.isabs(word):
+            return os.path.abspath(word).replace("{", "{{").replace("}", "}}")
+        return word
+
+    return [found(word, i == 0) for i, word in enumerate(words)]
+
+
+def _inside(name: str) -> str:
+    if Path(name).is_absolute() or ".." in Path(name).parts:
+        raise InputError(f"{name} must be a relative path inside the call's folder, or calls would share the file.")
+    return os.path.normpath(name)
+
+
+def _template_text(path: str | os.PathLike[str]) -> str:
+    try:
+        return Path(path).read_bytes().decode("utf-8", "surrogateescape")  # so a deck keeps its own encoding
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"input_files maps each name to the path of its template. Cannot read one: {error}."
+        ) from error
+
+
+def _too_large(path: Path) -> str | None:
+    if path.is_file() and path.stat().st_size > MAX_OUTPUT_BYTES:
+        return f"wrote more than {MAX_OUTPUT_BYTES // 2**20} MiB to {path.name}, the most that is read"
+    return None
+
+
+def _tail(path: Path) -> str:
+    if not path.is_file():
+        return ""
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - _SHOWN, 0))
+        return file.read(_SHOWN).decode(errors="replace").strip()

@@ -1,0 +1,180 @@
+"""Named columns of numbers, from a text file as people save it. What is ambiguous is refused, with its place."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import os
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+
+from adaptsurr.errors import InputError
+from adaptsurr.simulators.numerals import Notation
+
+MAX_BYTES = 32 * 2**20
+_HEADER_WITHIN = 200  # lines
+_DELIMITERS = ",;\t| "
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# Digits are the same in all of these, so the names in the header are all that a wrong guess could spoil.
+_ENCODINGS = ("utf-8", "cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gbk", "cp949", "cp850", "cp437", "mac_roman")
+_EMPTY = {"", "-", "na", "n/a", "none", "null"}
+_SUMMARY = {"total", "totals", "subtotal", "grand_total", "sum", "mean", "average"}
+
+
+@dataclass(frozen=True)
+class Table:
+    """A cell is None if it is empty, and NaN if it marks a failure."""
+
+    path: Path
+    names: list[str]
+    lines: list[int]
+    rows: list[list[float | None]]
+
+    def place(self, row: int, column: int) -> str:
+        return f"{self.path}, line {self.lines[row]}, column {self.names[column]!r}"
+
+
+def read_table(path: str | os.PathLike[str], names: Sequence[str], most_rows: int, more: Sequence[str] = ()) -> Table:
+    """Read the columns `names`, then as many of `more`, in order, as the file has."""
+    path = Path(path).expanduser()
+    lines, start, delimiter = _find_header(path, _read(path), names)
+    header = _header(lines[start], delimiter)
+    found = set(map(_key, header))
+    names = [*names, *more[: next((i for i, name in enumerate(more) if _key(name) not in found), len(more))]]
+    columns = _columns(header, names, f"{path}, line {start + 1}")
+
+    cells: dict[int, list[str]] = {}
+    for number, row in _rows(path, lines, start + 1, delimiter):
+        where = f"{path}, line {number}"
+        if not _missing(row, names):  # the header again, where files were joined
+            header, columns = row, _columns(row, names, where)
+            continue
+        row = _aligned(row, header, columns, delimiter, where)
+        cells[number] = [row[column] for column in columns]
+        if len(cells) > most_rows:
+            raise InputError(f"{path} has more than {most_rows} rows, the most that are taken.")
+
+    notation = Notation((cell for row in cells.values() for cell in row), delimiter)
+    table = Table(path, names, list(cells), [[] for _ in cells])
+    for i, row in enumerate(cells.values()):
+        for j, cell in enumerate(row):
+            try:
+                table.rows[i].append(None if cell.casefold() in _EMPTY else notation.number(cell))
+            except ValueError as error:
+                raise InputError(f"{table.place(i, j)}: {error}") from None
+    return table
+
+
+def _read(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    if len(content) > MAX_BYTES:
+        raise InputError(f"{path} is larger than {MAX_BYTES // 2**20} MiB, the most that is taken.")
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"SQLite format", b"\x1f\x8b")):
+        raise InputError(f"{path} is not text. Save a workbook as CSV, unpack an archive, and give a store as store=.")
+    return content
+
+
+def _decodings(content: bytes) -> Iterator[str]:
+    if marked := next((name for mark, name in _MARKS.items() if content.startswith(mark)), None):
+        yield content.decode(marked, "replace")
+    elif content.count(0) > len(content) // 4:
+        yield content.decode("utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be", "replace")
+    else:
+        for encoding in _ENCODINGS[: 1 if content.isascii() else None]:
+            yield content.decode(encoding, "replace")
+
+
+def _find_header(path: Path, content: bytes, names: Sequence[str]) -> tuple[list[str], int, str]:
+    """The file's lines, the first that has all the names, and the delimiter under which it has them."""
+    best: tuple[list[str], list[str], int] = list(names), [], 0
+    for text in _decodings(content):
+        lines = re.split(r"\r*\n|\r", re.sub("[\ufeff\u200b\x1a\x00]", "", text))
+        for index, line in enumerate(lines[:_HEADER_WITHIN]):
+            for delimiter in _DELIMITERS:
+                header = _header(line, delimiter)
+                missing = _missing(header, names)
+                if not missing:
+                    return lines, index, delimiter
+                if len(missing) < len(best[0]):
+                    best = missing, header, index
+    missing, header, index = best
+    if not header:
+        raise InputError(f"{path} needs a header row with the columns {list(names)}, and has none of them.")
+    near = get_close_matches(missing[0], [cell for cell in header if cell not in names], 1, 0.5)
+    hint = f" If {near[0]!r} is that column, in the problem's units, rename it." if near else ""
+    raise InputError(f"{path}, line {index + 1}: no column is named {missing[0]!r}. It has {header!r:.300}.{hint}")
+
+
+def _header(line: str, delimiter: str) -> list[str]:
+    try:
+        cells = next(csv.reader([_spaced(line.lstrip("#% "), delimiter)], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return []
+    return [cell.strip() for cell in cells]
+
+
+def _rows(path: Path, lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Each row with its line number, less comments, rules and empty rows."""
+    skipped = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A|#+[,;\t|]).*|[\s\-=_:+|,;]*")
+    kept = ("" if skipped.fullmatch(line) else _spaced(line, delimiter) for line in lines[start:])
+    reader = csv.reader(kept, delimiter=delimiter, skipinitialspace=True, strict=True)
+    try:
+        for row in reader:
+            if any(cell.strip() for cell in row):
+                yield start + reader.line_num, [cell.strip() for cell in row]
+    except csv.Error as error:
+        raise InputError(
+            f"{path}, line {start + reader.line_num}: a quotation mark is out of place ({error})."
+        ) from None
+
+
+def _spaced(line: str, delimiter: str) -> str:
+    line = line.strip(" ")
+    return line.replace("\t", " ").strip() if delimiter == " " else re.sub(rf'(?<=") +(?=[{delimiter}])', "", line)
+
+
+def _aligned(row: list[str], header: list[str], columns: list[int], delimiter: str, where: str) -> list[str]:
+    """A row of another length may have its cells under the wrong names, unless it lacks the last one that is read."""
+    named = max(i for i, name in enumerate(header) if name) + 1
+    too_short = len(row) < named and (delimiter == " " or len(row) > max(columns))
+    if too_short or any(row[len(header) :]):
+        hint = " Decimal commas need semicolons between the cells." if delimiter == "," and not too_short else ""
+        raise InputError(f"{where}: expected {named} cells, as in the header, but got {len(row)}.{hint}")
+    if label := next((cell for cell in row[:1] if _key(cell.rstrip(":")) in _SUMMARY), None):
+        raise InputError(f"{where}, column {header[0]!r}: {label!r} looks like a summary of the rows. Delete that row.")
+    return row + [""] * (len(header) - len(row))
+
+
+def _missing(header: list[str], names: Sequence[str]) -> list[str]:
+    found = set(map(_key, header))
+    return [name for name in names if _key(name) not in found]
+
+
+def _columns(header: list[str], names: Sequence[str], where: str) -> list[int]:
+    """A name in its own letter case goes first, since T and t may both be there."""
+    columns = []
+    for name in names:
+        exact = [i for i, cell in enumerate(header) if cell.removeprefix("'") == name]
+        matches = exact or [i for i, cell in enumerate(header) if _key(cell) == _key(name) and cell not in names]
+        if len(matches) != 1 or matches[0] in columns:
+            found = f"columns {' and '.join(str(i + 1) for i in matches)}" if matches else "none"
+            raise InputError(f"{where}: exactly one column must be named {name!r}; found {found}.")
+        columns.append(matches[0])
+    return columns
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[\s_]+", "_", unicodedata.normalize("NFKC", name).strip().strip("'").casefold())

@@ -1,0 +1,77 @@
+from pathlib import Path
+
+import pytest
+
+import adaptsurr as asr
+from adaptsurr.simulators import text_table
+from adaptsurr.simulators.sample_table import read_samples, write_table
+from tests.helpers import integral
+
+PROBLEM = integral(input_names=["höhe"], output_names=["lift"])
+CLEAN = "höhe,lift\n0.25,0.001\n0.5,-1234.5\n"
+
+
+def read(content, problem=PROBLEM):
+    Path("table.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+    return [(*z, *(outcome.y or ["failed"])) for z, outcome in read_samples("table.csv", problem)]
+
+
+SAVED = {
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252", "cp850")},
+    "windows lines": CLEAN.replace("\n", "\r\n"),
+    "old mac lines": CLEAN.replace("\n", "\r"),
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "quoted decimal commas": 'höhe,lift\n"0,25","0,001"\n"0,5","-1.234,5"\n',
+    "tabs": CLEAN.replace(",", "\t"),
+    "spaces": "#  höhe     lift\n  ------  ------\n   0.25    0.001\n   0.5  -1234.5\n",
+    "fortran": "höhe lift\n2.5D-1 1.0d-3\n0.5 -0.12345+004\n",
+    "title and empty rows": "Run 7, final\n\n" + CLEAN.replace("\n", "\n,\n"),
+    "letter case": CLEAN.upper(),
+    "extra columns": "job,lift,note,höhe\n1,0.001,ok,0.25\n2,-1234.5,,0.5\n",
+    "joined files": "höhe,lift\n0.25,0.001\nlift,höhe\n-1234.5,0.5\n",
+    "unfinished job": CLEAN + "0.75,\n",
+}
+
+
+@pytest.mark.parametrize("content", SAVED.values(), ids=SAVED)
+def test_as_people_save_it(content):
+    assert read(content) == [(0.25, 0.001), (0.5, -1234.5)]
+
+
+@pytest.mark.parametrize("mark", ["nan", "FAILED", "#DIV/0!", "******"])
+def test_a_failed_job(mark):
+    assert read(f"höhe,lift\n0.25,{mark}\n") == [(0.25, "failed")]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("höhe;lift\n1;1.234\n", "table.csv, line 2, column 'lift': '1.234' may have a decimal mark"),
+        ("höhe,lift\n0,25,0,001\n", "line 2: expected 2 cells.*semicolons"),
+        ("höhe,lift\n0.25,3 kN\n", "line 2, column 'lift': '3 kN' is not a number"),
+        ("höhe,lift\n,3\n", "line 2, column 'höhe': an input must be"),
+        ("höhe,lift,lift\n1,2,3\n", "line 1: exactly one column must be named 'lift'"),
+        ("höhe,lift [kN]\n1,2\n", "no column is named 'lift'.*rename it"),
+        ("0.25,0.001\n", "needs a header row"),
+        ('höhe,lift\n1,"2\n3,4\n', "quotation mark"),
+        ("job,höhe,lift\n1,1,2\nMean,1,2\n", "line 3.*summary"),
+        (b"PK\x03\x04", "Save a workbook as CSV"),
+        pytest.param("höhe,lift\n" + "1,2\n" * 5001, "more than 5000 rows", id="long"),
+    ],
+)
+def test_what_is_ambiguous_is_refused_with_its_place(content, message):
+    with pytest.raises(asr.InputError, match=message):
+        read(content)
+
+
+def test_a_file_over_the_limit():
+    with pytest.raises(asr.InputError, match="larger than 32 MiB"):
+        read(b" " * (text_table.MAX_BYTES + 1))
+
+
+def test_written_names_are_no_formulas_and_read_back():
+    with open("out.csv", "w") as file:
+        write_table(file, ["=1+1", "a,b"], [[0.1 + 0.2, 1e-300]])
+    text = Path("out.csv").read_text()
+    assert text.startswith("'=1+1")
+    assert read(text, integral(input_names=["=1+1"], output_names=["a,b"])) == [(0.1 + 0.2, 1e-300)]
