@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import itertools
 from collections.abc import Callable
 from functools import cache
 from importlib import import_module
@@ -32,14 +33,24 @@ def bundled(name: str) -> Any:
 
 
 def direct_solve(
-    problem: asr.Problem, truth: Callable, x0: Any = None, method: str = "DOP853", rtol: float = 1e-11
+    problem: asr.Problem,
+    truth: Callable,
+    x0: Any = None,
+    method: str = "DOP853",
+    rtol: float = 1e-11,
+    dense: bool = True,
+    most_calls: float = np.inf,
 ) -> tuple[np.ndarray, Any]:
     """Solve with the true g in the right-hand side. Returns the QoIs and SciPy's solution, whose last rows are ∫ l."""
     x0 = np.asarray(problem.x0 if x0 is None else x0)
     n_x, qoi = len(x0), problem.qoi
     running = qoi.running if qoi else None
 
+    calls = itertools.count()
+
     def rates(t: float, y: np.ndarray) -> np.ndarray:
+        if next(calls) > most_calls:
+            raise RuntimeError("the solve does not end")
         time, x = torch.tensor(t, dtype=torch.float64), torch.tensor(y[:n_x])
         g = torch.tensor(np.asarray(truth(problem.inputs(time, x).numpy()), dtype=float).reshape(-1))
         parts = [problem.dynamics(time, x, g), *([running(time, x, g)] if running else [])]
@@ -52,7 +63,7 @@ def direct_solve(
     y0 = np.pad(x0, (0, len(rates(problem.t_span[0], x0)) - n_x))
     atol = 1e-2 * rtol * np.where(y0 == 0, 1.0, np.abs(y0))
     solution = solve_ivp(
-        rates, problem.t_span, y0, method, rtol=rtol, atol=atol, dense_output=True, events=problem.event and event
+        rates, problem.t_span, y0, method, rtol=rtol, atol=atol, dense_output=dense, events=problem.event and event
     )
     final = solution.y[:, -1]
     terminal = np.asarray(qoi.terminal(torch.tensor(final[:n_x]))) if qoi and qoi.terminal else 0.0

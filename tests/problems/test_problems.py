@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import adaptsurr as asr
-from adaptsurr.problems import explosion, hodgkin_huxley
+from adaptsurr.problems import blowdown, explosion, glider, hodgkin_huxley
 from experiments.reference import CLOSED_FORM, TRUE_QOI, bundled, direct_solve
 from tests.helpers import holds, tensor
 
@@ -26,6 +26,29 @@ def test_explosion_with_the_real_flame_solver():
     result = asr.refine(explosion.problem(), explosion.truth, rtol=1e-2, noise=0.002)
     assert holds(result, TRUE_QOI["explosion"])
     assert result.n_queries <= 16
+
+
+def test_explosion_until_a_vent_opens():
+    result = asr.refine(explosion.problem(vent_pressure=2.105), explosion.truth, rtol=1e-2, noise=0.002)
+    assert holds(result, 0.008)
+
+
+def test_glider_with_the_real_xfoil():
+    result = asr.refine(glider.problem(), glider.xfoil(), rtol=2e-2, noise=[2e-4, 1e-3])
+    assert holds(result, TRUE_QOI["glider_xfoil"])
+    assert result.n_queries <= 40
+
+
+@pytest.mark.parametrize("name", ["reentry", "robertson"])
+def test_refining(name):
+    assert holds(asr.refine(bundled(name).problem(), bundled(name).truth), TRUE_QOI[name])
+
+
+def test_blowdown_with_two_qois():
+    problem = blowdown.problem(with_mass=True)
+    result = asr.refine(problem, blowdown.truth, rtol=[1e-3, 1e-4])
+    assert result.status == "converged"
+    assert ((result.qoi - tensor(direct_solve(problem, blowdown.truth)[0])).abs() <= result.bound).all()
 
 
 def test_a_missing_extra_gives_the_install_command(monkeypatch):

@@ -1,0 +1,74 @@
+"""A control given as a table, with the breakpoints that it brings."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from adaptsurr._tensors import F64, as_float64
+from adaptsurr.errors import InputError, unknown_name
+from adaptsurr.simulators.text_table import read_table
+
+MAX_ROWS = 20_000
+_KINDS = ("held", "linear")
+
+
+class Control:
+    """u(t) for use in `dynamics`. Pass its `breakpoints` to the Problem. Beyond the table, the end values hold.
+
+    Args:
+        times: Increasing: (n,).
+        values: (n,), or (n, n_u) for several controls.
+        kind: "held" keeps each value until the next time; "linear" interpolates.
+    """
+
+    def __init__(self, times: Any, values: Any, kind: str = "held") -> None:
+        if kind not in _KINDS:
+            raise unknown_name("kind", kind, _KINDS)
+        t, u = as_float64(times, "times"), as_float64(values, "values")
+        if t.dim() != 1 or u.dim() not in (1, 2) or len(u) != len(t) or not 0 < len(t) <= MAX_ROWS:
+            raise InputError(
+                f"A control needs times (n,) and values (n,) or (n, n_u), with n from 1 to {MAX_ROWS}; "
+                f"got {tuple(t.shape)} and {tuple(u.shape)}."
+            )
+        if (row := _first_unsorted(t.tolist())) is not None:
+            raise InputError(f"times must increase, but {t[row]:g} at index {row} follows {t[row - 1]:g}.")
+        self._times, self._shape, self._values = t, u.shape[1:], u.reshape(len(t), -1)
+        rises = self._values.diff(dim=0)
+        slopes = rises / t.diff()[:, None] if kind == "linear" else 0 * rises
+        padded = torch.nn.functional.pad(slopes, (0, 0, 1, 1))
+        self._slopes = padded[1:]
+        breaks = t[padded.diff(dim=0).any(1)] if kind == "linear" else t[1:][rises.any(1)]
+        self.breakpoints: tuple[float, ...] = tuple(breaks.tolist())
+
+    @classmethod
+    def from_csv(
+        cls, path: str | os.PathLike[str], columns: str | Sequence[str], *, time: str = "t", kind: str = "held"
+    ) -> Control:
+        """Read the column `time`, and one column (a scalar control) or a list of them."""
+        table = read_table(path, [time, *([columns] if isinstance(columns, str) else columns)], MAX_ROWS)
+        for i, cells in enumerate(table.rows):
+            for j, cell in enumerate(cells):
+                if cell is None or not math.isfinite(cell):
+                    raise InputError(f"{table.place(i, j)}: a control needs a finite number in every cell.")
+        rows = torch.tensor(table.rows, dtype=F64).reshape(-1, len(table.names))
+        if (row := _first_unsorted(rows[:, 0].tolist())) is not None:
+            raise InputError(f"{table.place(row, 0)}: times must increase, but {rows[row, 0]:g} does not.")
+        return cls(rows[:, 0], rows[:, 1] if isinstance(columns, str) else rows[:, 1:], kind)
+
+    def __call__(self, t: Tensor | float) -> Tensor:
+        """(...) -> (...) or (..., n_u)."""
+        t = torch.as_tensor(t, dtype=F64)
+        flat = t.reshape(-1).clamp(min=self._times[0])
+        row = torch.searchsorted(self._times[1:], flat.detach(), right=True)
+        u = self._values[row] + self._slopes[row] * (flat - self._times[row])[:, None]
+        return u.reshape((*t.shape, *self._shape))
+
+
+def _first_unsorted(times: list[float]) -> int | None:
+    return next((i for i in range(1, len(times)) if times[i] <= times[i - 1]), None)
