@@ -15,6 +15,7 @@ from adaptsurr.cli.job import Job
 from adaptsurr.errors import InputError
 from adaptsurr.model import Model
 from adaptsurr.refinement.from_table import fit_table
+from adaptsurr.reporting.digest import region_rows
 from adaptsurr.reporting.files import write_json
 from adaptsurr.reporting.tracking import TrackedRun
 
@@ -68,10 +69,6 @@ def _model(job: Job) -> Model:
 
 
 def _table(regions: list[Region]) -> str:
-    def span(ends: tuple[float, float]) -> str:
-        return f"{ends[0]:.4g} to {ends[1]:.4g}"
-
-    rows = [["share", "time", *regions[0].inputs, "output"]]
-    rows += [[f"{r.share:.0%}", span(r.times), *map(span, r.inputs.values()), r.output] for r in regions]
+    rows = region_rows(regions)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

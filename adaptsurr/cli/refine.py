@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import sys
 from pathlib import Path
-from typing import TextIO
 
 from omegaconf import OmegaConf
 
@@ -24,28 +23,30 @@ def run(job: Job) -> int:
     if truth is None:
         raise InputError("The problem's file has no `truth:`. For jobs run by hand, use adaptsurr ask and tell.")
     store = Path(job.config.store) if job.config.store else _default_store(job)
-    logger = MLflowLogger(job.config.experiment, run_name=job.name, params=job.params(), out=job.out)
-    resume = f"To continue: {job.command('refine', store=store)}"
+    command = job.command("refine", store=store)
+    logger = MLflowLogger(job.config.experiment, run_name=job.name, params=job.params(), out=job.out, command=command)
+    options |= {"store": store, "timeout": job.config.timeout, "callbacks": [Progress(), logger]}
+    resume = f"To continue: {command}"
     print(job.name, flush=True)
     try:
         with job.build("executor") as executor:
-            result = refine(problem, truth, store=store, executor=executor, callbacks=[Progress(), logger], **options)
+            result = refine(problem, truth, executor=executor, **options)
     except KeyboardInterrupt:
         print(f"\nInterrupted. Every finished query is stored. {resume}", file=sys.stderr)
         raise
-    status = summarise(result, job.out, sys.stdout)
+    status = summarise(result, job.out)
     if result.status == Status.budget:
         print(resume)
     return status
 
 
-def summarise(result: Result, out: Path, stream: TextIO) -> int:
+def summarise(result: Result, out: Path | str) -> int:
     """Print the outcome. Returns the exit status."""
     bound = "trajectory bound" if result.trajectory_bound else "bound"
     failed = f" ({len(result.failures)} failed)" if result.failures else ""
     figures = f"qoi {brief(result.qoi)}, {bound} {brief(result.bound, 3)}"
     counts = f"{result.n_queries} queries, {len(result.samples)} samples{failed}"
-    print(f"\n{result.status}: {figures}, {counts}\n{result.message}\nFiles: {out}", file=stream)
+    print(f"\n{result.status}: {figures}, {counts}\n{result.message}\nReport: {Path(out, 'report.html')}")
     return DONE if result.status == Status.converged else NOT_CONVERGED
 
 

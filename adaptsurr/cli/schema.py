@@ -23,6 +23,7 @@ class Config:
     budget: int = 100
     batch: int = 1
     seed: int = 0
+    timeout: float | None = None
     data: str | None = None
     store: str | None = None
 

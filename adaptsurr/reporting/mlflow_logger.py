@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import io
 import os
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
+from adaptsurr.errors import InputError
 from adaptsurr.refinement.result import Callback, Result, Round
+from adaptsurr.reporting.digest import furthest
 from adaptsurr.reporting.files import write_result
-from adaptsurr.reporting.progress import furthest
+from adaptsurr.reporting.report import write_report
 from adaptsurr.reporting.tracking import TrackedRun
+from adaptsurr.saving import save_model
 
 
 class MLflowLogger(Callback):
@@ -27,6 +31,7 @@ class MLflowLogger(Callback):
         params: Logged as the run's parameters.
         tracking_uri: By default MLFLOW_TRACKING_URI, else sqlite:///mlflow.db.
         out: A folder in which the files are kept too.
+        command: Shown in the report as the way to continue the run.
     """
 
     def __init__(
@@ -37,9 +42,10 @@ class MLflowLogger(Callback):
         params: Mapping[str, Any] | None = None,
         tracking_uri: str | None = None,
         out: str | os.PathLike[str] | None = None,
+        command: str | None = None,
     ) -> None:
         self._arguments = experiment, run_name, dict(params or {}), tracking_uri
-        self._out = out
+        self._out, self._title, self._command = out, run_name or experiment, command
         self._run: TrackedRun | None = None
         self.run_id: str | None = None
 
@@ -53,13 +59,20 @@ class MLflowLogger(Callback):
             run.log_metrics({"qoi": qoi, "bound": bound, "tolerance": tolerance, **counts}, round_.index)
 
     def on_finish(self, result: Result) -> None:
-        run, self._run = self._started(), None
         with tempfile.TemporaryDirectory() as scratch:
             folder = Path(self._out or scratch)
             folder.mkdir(parents=True, exist_ok=True)
             files = write_result(result, folder)
+            with _harmless("Writing the report"):
+                write_report(result, folder / "report.html", self._title, self._command)
+                files.append(folder / "report.html")
+            run, self._run = self._started(), None
             with _harmless():
                 run.log_files(files)
+                if result.model is not None:
+                    # MLflow prints a progress bar, and advice that does not apply.
+                    with warnings.catch_warnings(action="ignore"), redirect_stderr(io.StringIO()):
+                        run.log_model(_save_pyfunc(result, Path(scratch)))
         with _harmless():
             run.end(status="FINISHED", outcome=result.status.value, message=result.message)
 
@@ -76,10 +89,29 @@ class MLflowLogger(Callback):
         return self._run
 
 
+def _save_pyfunc(result: Result, scratch: Path) -> Path:
+    """Our own three kinds go without pickle. Any other model holds a user's code, so MLflow pickles it."""
+    import mlflow.pyfunc
+
+    from adaptsurr.reporting import pyfunc
+
+    assert result.model is not None
+    outputs = result.problem._output_labels(result.samples.y.shape[1])
+    config = {"inputs": list(result.problem._names.inputs), "outputs": list(outputs)}
+    try:
+        save_model(result.model, scratch / "model.npz")
+        source = {"python_model": pyfunc.__file__, "artifacts": {"model": str(scratch / "model.npz")}}
+    except InputError:
+        source = {"python_model": pyfunc.SurrogateModel(result.model)}
+    # The project is not on a package index, so naming it as a requirement could install a stranger's package.
+    mlflow.pyfunc.save_model(str(scratch / "model"), model_config=config, pip_requirements=[], **source)
+    return scratch / "model"
+
+
 @contextmanager
-def _harmless() -> Iterator[None]:
+def _harmless(task: str = "Logging to MLflow") -> Iterator[None]:
     """A tracking server that goes away must not end a run that costs hours."""
     try:
         yield
     except Exception as error:
-        warnings.warn(f"Logging to MLflow failed: {error}", stacklevel=3)
+        warnings.warn(f"{task} failed: {error}", stacklevel=3)

@@ -9,11 +9,11 @@ import time
 from datetime import timedelta
 from typing import TextIO
 
-import torch
 from torch import Tensor
 
 from adaptsurr.analysis.analysis import brief
 from adaptsurr.refinement.result import Callback, Result, Round
+from adaptsurr.reporting.digest import furthest
 
 
 class Progress(Callback):
@@ -57,14 +57,3 @@ class Progress(Callback):
             stop.set()
             thread.join()
             self._clock = None
-
-
-def furthest(figures: Round | Result) -> tuple[float, float, float]:
-    """The QoI, bound and tolerance of the member and QoI that is furthest from its tolerance."""
-    qoi, bound, tolerance = (
-        torch.as_tensor(value, dtype=torch.float64).flatten()
-        for value in (figures.qoi, figures.bound, figures.tolerance)
-    )
-    worst = int((bound / tolerance).nan_to_num(0).argmax())
-    # For goal="trajectory" a member has one bound and may have several QoIs.
-    return qoi[worst * len(qoi) // len(bound)].item(), bound[worst].item(), tolerance[worst].item()

@@ -56,6 +56,10 @@ class TrackedRun:
         for path in paths:
             self.client.log_artifact(self.id, str(path))
 
+    def log_model(self, folder: Path) -> None:
+        """It then loads from runs:/RUN_ID/model."""
+        self.client.log_artifacts(self.id, str(folder), "model")
+
     def end(self, status: str = "FINISHED", **tags: str) -> None:
         for key, value in tags.items():
             self.client.set_tag(self.id, key, value[:5000])

@@ -39,6 +39,13 @@ def test_a_sweep_gives_a_run_for_each_value(cli):
     assert len(list(Path("sweep").glob("*/result.json"))) == 2
 
 
+def test_a_parallel_sweep_shares_a_new_mlflow_database():
+    launcher = ("hydra/launcher=joblib", "hydra.launcher.n_jobs=2")
+    process = adaptsurr("refine", "-m", "problem=zermelo", "rtol=1e-2", "surrogate=gp,polynomial,neural", *launcher)
+    assert process.returncode == 0, process.stderr
+    assert sorted(run.data.params["surrogate"] for run in logged_runs()[1]) == ["gp", "neural", "polynomial"]
+
+
 def test_a_spent_budget_prints_the_command_that_continues(cli):
     first = cli("refine", "problem=zermelo", "budget=6", "out='my run'")
     assert first.status == 3

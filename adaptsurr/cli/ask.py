@@ -1,0 +1,41 @@
+"""adaptsurr ask"""
+
+from __future__ import annotations
+
+import sys
+from contextlib import redirect_stdout
+
+from torch import Tensor
+
+from adaptsurr.cli.exits import DONE
+from adaptsurr.cli.job import Job
+from adaptsurr.cli.refine import summarise
+from adaptsurr.refinement.loop import Refinement
+from adaptsurr.reporting.mlflow_logger import MLflowLogger
+from adaptsurr.reporting.progress import Progress
+from adaptsurr.simulators.sample_table import write_table
+
+
+class _ByHand(Refinement):
+    def _tidy(self, z: Tensor) -> Tensor:
+        return self._ledger.reach.shortened(z)
+
+
+def run(job: Job) -> int:
+    with redirect_stdout(sys.stderr):  # the table is all that goes to standard output
+        problem, store, out = job.problem, job.required("store"), job.config.out
+        logger = MLflowLogger(job.config.experiment, run_name=job.name, params=job.params(), out=out)
+        loop = _ByHand(problem, store=store, callbacks=[Progress()], **job.options())
+        with loop._store.turn():
+            z = loop.ask()
+        status = DONE
+        if loop.done:
+            for round_ in loop.result.rounds:
+                logger.on_round(round_)
+            logger.on_finish(loop.result)
+            status = summarise(loop.result, out)
+        else:
+            print(f"{len(z)} to evaluate. Fill in the outputs, then: {job.command('tell', data='results.csv')}")
+    outputs = problem.output_names or problem._output_labels(max(loop._ledger.samples.y.shape[1], 1))
+    write_table(sys.stdout, [*problem._names.inputs, *outputs], [[*row, *[None] * len(outputs)] for row in z.tolist()])
+    return status

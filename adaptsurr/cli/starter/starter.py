@@ -1,0 +1,47 @@
+"""A cannonball, whose drag coefficient stands for an expensive simulation. Replace it with your own problem.
+
+Run it with: adaptsurr refine problem=NAME
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import adaptsurr as asr
+
+
+def dynamics(t: Tensor, x: Tensor, g: Tensor) -> Tensor:
+    """x' at one time. Write it in torch, so that it can be differentiated.
+
+    torch.sin, torch.exp and torch.where work as NumPy's do. Build the result with torch.stack, not torch.tensor.
+    """
+    _, height, vx, vy = x
+    density = 1.225 * torch.exp(-height / 8500)
+    drag = 8e-4 * density * g[0] * torch.hypot(vx, vy)
+    return torch.stack([vx, vy, -drag * vx, -drag * vy - 9.81])
+
+
+def inputs(t: Tensor, x: Tensor) -> Tensor:
+    """z: what the expensive term depends on. The fewer inputs, the fewer queries."""
+    _, height, vx, vy = x
+    return torch.stack([torch.hypot(vx, vy) / 340, height])
+
+
+def truth(z: np.ndarray) -> list[float]:
+    """g(z), the expensive term: any Python code. To run a program in its place, see NAME.yaml."""
+    mach, height = z
+    return [0.47 + 0.25 * (1 + np.tanh(4 * (mach - 0.9))) + 1e-5 * height]
+
+
+def problem() -> asr.Problem:
+    return asr.Problem(
+        dynamics=dynamics,
+        x0=[0.0, 0.0, 300.0, 250.0],
+        t_span=(0.0, 20.0),
+        inputs=inputs,
+        domain=[(0.1, 1.5), (0.0, 4000.0)],  # for each input, the range in which truth may be called
+        qoi=asr.QoI(terminal=lambda x: x[0]),  # the answer that you want: here, the final distance
+        state_names=["distance", "height", "vx", "vy"],
+        input_names=["mach", "height"],
+        output_names=["c_drag"],
+    )

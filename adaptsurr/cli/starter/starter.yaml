@@ -1,0 +1,20 @@
+# @package _global_
+# Any option can be set here or on the command line. `adaptsurr refine --help` lists them.
+problem:
+  _target_: NAME.problem
+
+truth:
+  _target_: NAME.truth
+  _partial_: true
+
+# For an external program, replace `truth` with the lines below. The names in braces are the problem's input_names.
+# The program prints the outputs on its last line.
+#
+# truth:
+#   _target_: adaptsurr.Command
+#   command: python solver.py {mach} {height}
+#   timeout: 600 # seconds
+
+rtol: 1e-3 # stop once the bound is this share of the answer
+noise: 0 # the simulator's own relative accuracy: 1e-4 if it prints four digits
+budget: 100 # the most queries in one run

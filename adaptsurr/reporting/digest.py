@@ -1,0 +1,42 @@
+"""What every view of a result leads with."""
+
+from __future__ import annotations
+
+import torch
+
+from adaptsurr._tensors import F64
+from adaptsurr.analysis.regions import Region
+from adaptsurr.refinement.result import Result, Round
+
+
+def furthest(figures: Round | Result) -> tuple[float, float, float]:
+    """The QoI, bound and tolerance of the member and QoI that is furthest from its tolerance."""
+    qoi, bound, tolerance = (
+        torch.as_tensor(value, dtype=F64).flatten() for value in (figures.qoi, figures.bound, figures.tolerance)
+    )
+    worst = int((bound / tolerance).nan_to_num(0).argmax())
+    # For goal="trajectory" a member has one bound and may have several QoIs.
+    return qoi[worst * len(qoi) // len(bound)].item(), bound[worst].item(), tolerance[worst].item()
+
+
+def furthest_member(result: Result) -> int:
+    """For a result that has an analysis."""
+    excess = torch.as_tensor(result.bound, dtype=F64) / result.tolerance
+    return int(excess.reshape(len(result.problem._members), -1).nan_to_num(0).amax(1).argmax())
+
+
+def ranked_regions(result: Result) -> list[Region]:
+    """By their share of the bound that the run was after."""
+    if result.trajectory_bound:
+        return result.trajectory_bound.regions
+    return result.analysis.regions() if result.analysis else []
+
+
+def region_rows(regions: list[Region]) -> list[list[str]]:
+    """A header, then a row for each region."""
+
+    def span(ends: tuple[float, float]) -> str:
+        return f"{ends[0]:.4g} to {ends[1]:.4g}"
+
+    rows = [[f"{r.share:.0%}", span(r.times), *map(span, r.inputs.values()), r.output] for r in regions]
+    return [["share", "time", *regions[0].inputs, "output"], *rows] if regions else []

@@ -1,0 +1,197 @@
+"""The report's pictures. Each function takes a Result and returns a Matplotlib figure, without pyplot."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from torch import Tensor
+
+from adaptsurr._tensors import evenly_spaced
+from adaptsurr.analysis.analysis import Analysis
+from adaptsurr.errors import InputError
+from adaptsurr.refinement.result import Result
+from adaptsurr.reporting.digest import furthest, furthest_member, ranked_regions
+
+__all__ = ["calibration", "convergence", "density", "outputs", "samples", "states"]
+
+_LINE, _MARK, _FAIL, _FAINT = "#1f5fa8", "#d97b00", "#c01c28", "#9aa5b1"
+_PANELS = 12
+_MEMBERS = 30  # drawn from an ensemble
+_ENVELOPE_WORK = 5e9  # about ten seconds
+
+
+def convergence(result: Result) -> Figure:
+    """The bound and the tolerance against the number of samples."""
+    rounds = [(r.n_samples, *furthest(r)) for r in result.rounds if math.isfinite(furthest(r)[1])]
+    if not rounds:
+        raise InputError("No round has a bound yet.")
+    n, qoi, bound, tolerance = np.array(rounds).T
+    figure, (ax,) = _grid(1)
+    ax.plot(n, bound, "o-", color=_LINE, markersize=4, label="bound")
+    ax.plot(n, tolerance, "--", color="black", linewidth=1, label="tolerance")
+    if result.trajectory_bound is None and np.size(result.qoi) == 1 and len(n) > 1:
+        ax.plot(n[:-1], abs(qoi[:-1] - qoi[-1]), ".", color=_MARK, label="distance from the final answer")
+    if (bound > 0).any():
+        ax.set_yscale("log", nonpositive="mask")
+    ax.set_xlabel("successful queries")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend(frameon=False)
+    return figure
+
+
+def states(result: Result) -> Figure:
+    """Each state with its envelope. The envelope is often too thin to see, so its half-width is drawn below too."""
+    analysis, member = _analysis(result), furthest_member(result)
+    x, names = _members(analysis, analysis.x), result.problem._names.states
+    work = x.numel() * x.shape[1] * result.samples.y.shape[1] * (1.5 + len(names) / 15)
+    envelope = _members(analysis, analysis.envelope())[member] if work < _ENVELOPE_WORK else None
+    chosen = evenly_spaced(len(names), _PANELS).tolist()
+    figure, axes = _grid(len(chosen), height=3.0)
+    for ax, i in zip(axes, chosen, strict=True):
+        ax.plot(analysis.t, x[evenly_spaced(len(x), _MEMBERS), :, i].T, color=_FAINT, linewidth=0.5)
+        ax.plot(analysis.t, x[member, :, i], color=_LINE)
+        ax.set_title(_text(names[i]))
+        if envelope is not None:
+            ax.fill_between(analysis.t, *(x[member, :, i] + s * envelope[:, i] for s in (-1, 1)), **_band())
+            below = ax.inset_axes((0, -0.42, 1, 0.36), sharex=ax)
+            below.fill_between(analysis.t, envelope[:, i], **_band())
+            below.set(ylabel="±", ylim=(0, None))
+            ax.tick_params(labelbottom=False)
+            ax = _plain(below)
+        ax.set_xlabel("t")
+    if envelope is None:
+        figure.suptitle("The envelope is left out, as it is slow on this mesh. Analysis.envelope() gives it.")
+    return figure
+
+
+def density(result: Result) -> Figure:
+    """The rate at which the bound grows over time, with the three regions that have most of it."""
+    analysis = _analysis(result)
+    rate = _members(analysis, (result.trajectory_bound or analysis).density)
+    rate = rate.reshape(*rate.shape[:2], -1)
+    if rate.shape[0] * rate.shape[2] > 1:  # members and QoIs have their own units, so each counts equally
+        rate = rate / torch.trapezoid(rate, analysis.t, dim=1)[:, None].clamp(min=1e-300)
+    figure, (ax,) = _grid(1)
+    ax.fill_between(analysis.t, rate.mean((0, 2)), color=_LINE, linewidth=0.5)
+    for rank, region in enumerate(ranked_regions(result)[:3], 1):
+        ax.axvspan(*region.times, color=_MARK, alpha=0.3 / rank, linewidth=0, zorder=0)
+        label = f"#{rank}\n{region.share:.0%}"
+        ax.text(sum(region.times) / 2, 1.01, label, ha="center", va="bottom", transform=ax.get_xaxis_transform())
+    ax.set(xlabel="t", ylabel="bound per unit of time", ylim=(0, None))
+    return figure
+
+
+def samples(result: Result) -> Figure:
+    """The samples and failures beside the trajectory, for pairs of inputs. The dashed box is the domain."""
+    names, domain, analysis = result.problem._names.inputs, result.problem.domain.tolist(), result.analysis
+    failed = torch.tensor([failure.z.tolist() for failure in result.failures]).reshape(-1, len(names))
+    paths = _members(analysis, analysis.z) if analysis else torch.zeros(0, 0, len(names))
+    paths = paths[evenly_spaced(len(paths), _MEMBERS)]
+    if len(names) == 1:
+        figure, (ax,) = _grid(1)
+        if analysis:
+            ax.plot(analysis.t, paths[..., 0].T, color=_LINE, linewidth=1, label="trajectory")
+        lines = (result.samples.z, _MARK, "-", "sample"), (failed, _FAIL, ":", "failure")
+        for z, colour, style, label in (*lines, (result.problem.domain, "black", "--", "domain")):
+            for value in z.flatten().tolist():
+                ax.axhline(value, color=colour, linestyle=style, linewidth=0.9, label=label, zorder=1)
+        ax.set(xlabel="t", ylabel=_text(names[0]))
+        return _with_legend(figure, ax)
+    pairs = list(combinations(range(len(names)), 2)) if len(names) < 5 else _neighbours(len(names))
+    figure, axes = _grid(len(pairs), height=3.0)
+    for ax, (i, j) in zip(axes, pairs, strict=True):
+        (left, right), (bottom, top) = domain[i], domain[j]
+        ax.plot([left, right, right, left, left], [bottom, bottom, top, top, bottom], "k--", lw=0.8, label="domain")
+        for path in paths:
+            ax.plot(path[:, i], path[:, j], color=_LINE, linewidth=1 if len(paths) == 1 else 0.4, label="trajectory")
+        ax.plot(result.samples.z[:, i], result.samples.z[:, j], "o", color=_MARK, markersize=4, label="sample")
+        if len(failed):
+            ax.plot(failed[:, i], failed[:, j], "x", color=_FAIL, label="failure")
+        ax.set(xlabel=_text(names[i]), ylabel=_text(names[j]))
+    return _with_legend(figure, axes[0])
+
+
+def outputs(result: Result) -> Figure:
+    """Each output with its ε band: against the input if there is one, and else along the trajectory."""
+    analysis, (z, y) = _analysis(result), result.samples
+    path, across, label = _members(analysis, analysis.z)[furthest_member(result)], analysis.t, "t"
+    if z.shape[1] == 1:
+        low, high = torch.cat([path, z]).aminmax()
+        across, label = torch.linspace(low, high, 400, dtype=z.dtype), _text(result.problem._names.inputs[0])
+        path = across[:, None]
+    shown = evenly_spaced(len(path), 2000)
+    g, epsilon = analysis.model.predict(path[shown]).detach(), analysis.model.error_bound(path[shown])
+    names, chosen = result.problem._output_labels(y.shape[1]), evenly_spaced(y.shape[1], _PANELS).tolist()
+    figure, axes = _grid(len(chosen))
+    for ax, i in zip(axes, chosen, strict=True):
+        ax.fill_between(across[shown], g[:, i] - epsilon[:, i], g[:, i] + epsilon[:, i], **_band())
+        ax.plot(across[shown], g[:, i], color=_LINE)
+        if z.shape[1] == 1:
+            ax.plot(z[:, 0], y[:, i], "o", color=_MARK, markersize=4)
+        ax.set(title=_text(names[i]), xlabel=label)
+    return figure
+
+
+def calibration(result: Result) -> Figure:
+    """Each query's error over the ε that was claimed before it. Above one, ε was too small, and was then widened."""
+    if not result.checks:
+        raise InputError("No query has tested ε yet.")
+    ratios = torch.stack([check.error / check.epsilon for check in result.checks]).clamp(1e-4, 1e12)
+    number = torch.arange(1, len(ratios) + 1)[:, None].expand_as(ratios)
+    figure, (ax,) = _grid(1)
+    ax.semilogy(number[ratios <= 1], ratios[ratios <= 1], "o", color=_LINE, markersize=4, label="within ε")
+    ax.semilogy(number[ratios > 1], ratios[ratios > 1], "^", color=_FAIL, markersize=5, label="beyond ε")
+    ax.axhline(1, color="black", linestyle="--", linewidth=1)
+    ax.set(xlabel="query, of those with a forecast", ylabel="error / ε, for each output")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return _with_legend(figure, ax)
+
+
+def _analysis(result: Result) -> Analysis:
+    if result.analysis is None:
+        raise InputError("The ODE has not been solved, so there is no trajectory to draw.")
+    return result.analysis
+
+
+def _members(analysis: Analysis, values: Tensor) -> Tensor:
+    return values if analysis.problem.x0.dim() == 2 else values[None]
+
+
+def _neighbours(n: int) -> list[tuple[int, int]]:
+    """Pairs that show every input once or twice."""
+    return [(i, (i + 1) % n) for i in range(0, n, 1 if n <= 6 else 2)][:_PANELS]
+
+
+def _grid(count: int, height: float = 2.6) -> tuple[Figure, Sequence[Any]]:
+    columns = 2 if count == 4 else min(count, 3)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(9.6, 3.6 if count == 1 else rows * height), layout="constrained")
+    return figure, [_plain(figure.add_subplot(rows, columns, i + 1)) for i in range(count)]
+
+
+def _plain(ax: Any) -> Any:
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _band() -> dict[str, Any]:
+    return {"color": _LINE, "alpha": 0.25, "linewidth": 0}
+
+
+def _with_legend(figure: Figure, ax: Any) -> Figure:
+    handles, labels = ax.get_legend_handles_labels()
+    entries = dict(zip(labels, handles, strict=True))
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=len(entries), frameon=False)
+    return figure
+
+
+def _text(name: str) -> str:
+    """Matplotlib would read what is between two dollar signs as a formula."""
+    return name.replace("$", r"\$")

@@ -1,0 +1,91 @@
+"""report.html: one file, with no script and nothing to fetch."""
+
+from __future__ import annotations
+
+import base64
+import io
+import math
+import os
+import warnings
+from collections.abc import Callable
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from adaptsurr import __version__
+from adaptsurr._tensors import F64, format_point
+from adaptsurr.analysis.analysis import brief
+from adaptsurr.errors import InputError
+from adaptsurr.refinement.result import Result, Status
+from adaptsurr.reporting.digest import furthest, furthest_member, ranked_regions, region_rows
+
+_NEXT = {
+    Status.converged: "Use the answer. For a smaller bound, continue from the same store with a smaller rtol.",
+    Status.budget: "Do not rely on the bound yet. Continue from the same store: no query is repeated.",
+    Status.stalled: "More queries will not help. Accept the tolerance named above, or make g more accurate.",
+    Status.blocked: "Do not rely on the bound. Widen the domain, or mend the simulator in the region named above. "
+    "Then continue from the same store.",
+}
+
+
+def write_report(
+    result: Result, path: str | os.PathLike[str], title: str = "adaptsurr", command: str | None = None
+) -> None:
+    """Write a run's report. `command` is shown as the way to continue it."""
+    import jinja2
+
+    from adaptsurr.reporting import plots
+
+    source = files("adaptsurr.reporting").joinpath("report.html.j2").read_text(encoding="utf-8")
+    template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
+    qoi, bound, tolerance = furthest(result)
+    names = result.problem._names.inputs
+    page = template.render(
+        title=title,
+        command=command,
+        version=__version__,
+        result=result,
+        next_step=_NEXT[result.status],
+        solved=math.isfinite(bound),
+        qoi=brief(qoi),
+        bound=brief(bound, 3),
+        tolerance=brief(tolerance, 3),
+        answers=_answer_rows(result),
+        member=furthest_member(result) if result.analysis and result.problem.x0.dim() == 2 else None,
+        regions=region_rows(ranked_regions(result)[:5]),
+        failures=[["inputs", "reason"], *([format_point(names, z), reason] for z, reason in result.failures)],
+        covered=sum(bool((check.error <= check.epsilon).all()) for check in result.checks),
+        pictures={name: _picture(getattr(plots, name), result) for name in plots.__all__},
+    )
+    Path(path).write_text(page, encoding="utf-8", errors="replace")
+
+
+def _answer_rows(result: Result) -> list[list[str]]:
+    """A header, then a row for each member and QoI. Empty if there is only one."""
+    if not isinstance(result.qoi, torch.Tensor):
+        return []
+    n_s = len(result.problem._members)
+    columns = (
+        torch.as_tensor(part, dtype=F64).reshape(n_s, -1) for part in (result.qoi, result.bound, result.tolerance)
+    )
+    table = torch.stack(torch.broadcast_tensors(*columns), -1).tolist()
+    rows = [
+        [str(member), str(q), brief(value), brief(bound, 3), brief(tolerance, 3)]
+        for member, row in enumerate(table)
+        for q, (value, bound, tolerance) in enumerate(row)
+    ]
+    return [["member", "QoI", "value", "bound", "tolerance"], *rows]
+
+
+def _picture(plot: Callable[[Result], Any], result: Result) -> dict[str, str]:
+    """The figure as a PNG, or why this run has none."""
+    try:
+        figure = plot(result)
+    except InputError as error:
+        return {"missing": str(error)}
+    buffer = io.BytesIO()
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # a name may have glyphs that the font lacks
+        figure.savefig(buffer, format="png", dpi=120)
+    return {"png": base64.b64encode(buffer.getvalue()).decode()}

@@ -1,0 +1,43 @@
+import os
+import signal
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from threading import Barrier
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import adaptsurr as asr
+from tests.helpers import WAVE_INTEGRAL, adaptsurr, holds, integral, wave
+
+
+def test_a_batch_runs_at_once():
+    together = Barrier(4)
+    with ThreadPoolExecutor(4) as executor:
+        truth = lambda z: together.wait(60) * 0 + wave(z)
+        assert len(asr.refine(integral(), truth, batch=4, budget=8, rtol=1e-6, executor=executor).samples) == 8
+
+
+def test_a_dask_worker_killed_in_mid_query(tmp_path):
+    mark = tmp_path / "killed"
+
+    def truth(z):
+        if z[0] > 0.5 and not mark.exists():
+            mark.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return 2 + np.sin(5 * z[0])
+
+    with LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None) as cluster, Client(cluster) as client:
+        result = asr.refine(integral(), truth, batch=2, executor=client.get_executor(pure=False))
+    assert mark.exists()
+    assert holds(result, WAVE_INTEGRAL)
+    assert not result.failures
+
+
+@pytest.mark.parametrize("executor", ["processes", "dask"])
+def test_from_the_command_line_with_a_users_module(executor):
+    assert adaptsurr("new", "mine").returncode == 0
+    process = adaptsurr("refine", "problem=mine", f"executor={executor}", "batch=2", "rtol=1e-2", "out=run")
+    assert (process.returncode, process.stderr) == (0, "")
+    assert Path("run/report.html").exists()
