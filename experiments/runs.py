@@ -1,0 +1,92 @@
+"""One run of the benchmark: a method on a problem, as a record that JSON can hold."""
+
+import resource
+import time
+import warnings
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+import adaptsurr as asr
+from adaptsurr.problems import hypersonic
+from experiments import peers
+from experiments.cases import Case, case
+from experiments.reference import true_path
+
+PEERS = ("direct", "smt", "botorch")
+
+
+@dataclass(frozen=True)
+class Run:
+    problem: str
+    method: str
+    rtol: float  # for a peer, the true error at which it stops
+    seed: int
+    budget: int
+
+    @property
+    def name(self) -> str:
+        return f"{self.problem}_{self.method}_{self.rtol:g}_{self.seed}_{self.budget}"
+
+
+def options_of(method: str) -> dict[str, Any]:
+    """`gp` is the default. Every other method changes one thing."""
+    if method in ("density", "variance", "space_filling"):
+        return {"acquisition": method}
+    if method == "trajectory":
+        return {"goal": method}
+    surrogates = {
+        "gp": lambda: asr.GaussianProcess(),
+        "polynomial": lambda: asr.Polynomial(),
+        "neural": lambda: asr.NeuralNetwork(),
+        "corrected": lambda: asr.Corrected(hypersonic.g, asr.GaussianProcess()),
+    }
+    return {"surrogate": surrogates[method]()}
+
+
+def execute(run: Run) -> dict[str, Any]:
+    subject = case(run.problem)
+    assert subject.exact  # solved now, outside the timing
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        if run.method == "direct":
+            record = {"curve": peers.direct(subject, run.rtol)}
+        elif run.method in PEERS:
+            record = {"curve": list(getattr(peers, run.method)(subject, run.seed, run.rtol, run.budget))}
+        else:
+            record = _ours(subject, run)
+    return asdict(run) | record | {"peak_mib": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}
+
+
+def _ours(subject: Case, run: Run) -> dict[str, Any]:
+    querying = []
+
+    def truth(z: np.ndarray) -> object:
+        start = time.perf_counter()
+        value = subject.truth(z)
+        querying.append(time.perf_counter() - start)
+        return value
+
+    options = subject.options | options_of(run.method)
+    start = time.perf_counter()
+    try:
+        result = asr.refine(subject.problem, truth, rtol=run.rtol, seed=run.seed, budget=run.budget, **options)
+    except asr.AdaptsurrError as error:
+        return {"status": type(error).__name__, "message": str(error), "queries": len(querying), "curve": []}
+    seconds = time.perf_counter() - start - sum(querying)
+    error = abs(result.qoi - subject.exact)
+    if run.method == "trajectory" and result.analysis:
+        error = result.analysis.norm(result.analysis.x - true_path(run.problem)(result.analysis.t))
+    elapsed = np.cumsum([sum(r.seconds.values()) for r in result.rounds])
+    return {
+        "status": result.status,
+        "message": result.message,
+        "queries": result.n_queries,
+        "error": error,
+        "bound": result.bound,
+        "seconds": seconds,
+        "phases": {key: sum(r.seconds[key] for r in result.rounds) for key in result.rounds[0].seconds},
+        "curve": [
+            (r.n_queries, abs(r.qoi / subject.exact - 1), t) for r, t in zip(result.rounds, elapsed, strict=True)
+        ],
+    }
