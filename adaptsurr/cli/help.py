@@ -42,6 +42,7 @@ samples.db to `out`, and logs to MLflow.
 {_LOOP}
   budget=100              the most queries that this run makes
   timeout=SECONDS         end a query that takes longer, and count it as failed
+  retry=false             query the store's failed points again
   executor=serial         {{executor}}
   data=FILE               samples to start from
   store=FILE              keep the evaluations here; if it exists, continue from it

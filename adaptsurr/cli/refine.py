@@ -23,14 +23,14 @@ def run(job: Job) -> int:
     if truth is None:
         raise InputError("The problem's file has no `truth:`. For jobs run by hand, use adaptsurr ask and tell.")
     store = Path(job.config.store) if job.config.store else _default_store(job)
-    command = job.command("refine", store=store)
+    command = job.command("refine", store=store, retry=None)
     logger = MLflowLogger(job.config.experiment, run_name=job.name, params=job.params(), out=job.out, command=command)
-    options |= {"store": store, "timeout": job.config.timeout, "callbacks": [Progress(), logger]}
+    options |= {"store": store, "timeout": job.config.timeout, "retry": job.config.retry}
     resume = f"To continue: {command}"
     print(job.name, flush=True)
     try:
         with job.build("executor") as executor:
-            result = refine(problem, truth, executor=executor, **options)
+            result = refine(problem, truth, executor=executor, callbacks=[Progress(), logger], **options)
     except KeyboardInterrupt:
         print(f"\nInterrupted. Every finished query is stored. {resume}", file=sys.stderr)
         raise

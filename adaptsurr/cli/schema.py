@@ -24,6 +24,7 @@ class Config:
     batch: int = 1
     seed: int = 0
     timeout: float | None = None
+    retry: bool = False
     data: str | None = None
     store: str | None = None
 

@@ -32,7 +32,7 @@ _GIVE_UP = 4  # failures, with no success, after which the simulator itself is t
 
 
 class Refinement:
-    """Refinement for those who run the simulator themselves. It takes the options of `refine`, less `executor`.
+    """Refinement for those who run the simulator themselves. It takes the options of `refine`, less those on calling `truth`.
 
     >>> loop = Refinement(problem, rtol=1e-3)
     >>> while not loop.done:
@@ -121,12 +121,14 @@ class Refinement:
             self._store.reopen(self._doubted[1:])
         self._refresh()
 
-    def _retry_if_all_failed(self) -> None:
-        """A run that gave up may have had a broken simulator. If its first point works now, the rest come again."""
-        if not len(self._ledger.samples) and len(self._ledger.failures) >= _GIVE_UP:
-            self._doubted = [e.id for e in self._ledger.evaluations if e.failure is not None]
-            self._store.reopen(self._doubted[:1])
-            self._old_failures -= 1
+    def _reopen_failures(self, retry: bool) -> None:
+        """Even without `retry`, a run that gave up gets its first point again, and if that works, the rest."""
+        failed = [e.id for e in self._ledger.evaluations if e.failure is not None]
+        if not retry:
+            self._doubted = failed if not len(self._ledger.samples) and len(failed) >= _GIVE_UP else []
+            failed = self._doubted[:1]
+        self._store.reopen(failed)
+        self._old_failures -= len(failed)
 
     def _tidy(self, z: Tensor) -> Tensor:
         """A hook for rounding the points before they are asked for."""

@@ -38,6 +38,7 @@ def refine(
     callbacks: Sequence[Callback | Callable[[Round], Any]] = (),
     seed: int = 0,
     timeout: float | None = None,
+    retry: bool = False,
 ) -> Result:
     """Query the true g where it matters, until the bound on the answer's error meets the tolerance.
 
@@ -56,6 +57,7 @@ def refine(
         callbacks: `Callback` objects, or functions of a `Round`.
         seed: For the first few points.
         timeout: Seconds after which a call of `truth` is ended and has failed. Each call then has its own process.
+        retry: Query the store's failed points again, as after mending the simulator.
     """
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(f"executor must be a concurrent.futures.Executor; got {executor!r:.100}.")
@@ -67,7 +69,7 @@ def refine(
         batch=batch, noise=noise, data=data, store=store, callbacks=callbacks, seed=seed,
     )  # fmt: skip
     try:
-        loop._retry_if_all_failed()
+        loop._reopen_failures(retry)
         while not loop.done:
             with loop._store.turn():
                 z = loop.ask()

@@ -211,5 +211,5 @@ def _failing(z: Tensor, failures: tuple[Failure, ...], reach: Reach, problem: Pr
     nearest = failures[int(reach.gap(reach.failed, z).argmin())]
     return (
         f"The simulator fails where the trajectory needs it, within {region}. "
-        f"At {format_point(names, nearest.z)} it gave: {nearest.reason}"
+        f"At {format_point(names, nearest.z)} it gave: {nearest.reason.rstrip('.')}."
     )

@@ -47,25 +47,16 @@ def convergence(result: Result) -> Figure:
 
 
 def states(result: Result) -> Figure:
-    """Each state with its envelope. The envelope is often too thin to see, so its half-width is drawn below too."""
+    """Each state with its envelope."""
     analysis, member = _analysis(result), furthest_member(result)
     x, names = _members(analysis, analysis.x), result.problem._names.states
     work = x.numel() * x.shape[1] * result.samples.y.shape[1] * (1.5 + len(names) / 15)
     envelope = _members(analysis, analysis.envelope())[member] if work < _ENVELOPE_WORK else None
     chosen = evenly_spaced(len(names), _PANELS).tolist()
-    figure, axes = _grid(len(chosen), height=3.0)
+    figure, axes = _grid(len(chosen), strips=envelope is not None)
     for ax, i in zip(axes, chosen, strict=True):
         ax.plot(analysis.t, x[evenly_spaced(len(x), _MEMBERS), :, i].T, color=_FAINT, linewidth=0.5)
-        ax.plot(analysis.t, x[member, :, i], color=_LINE)
-        ax.set_title(_text(names[i]))
-        if envelope is not None:
-            ax.fill_between(analysis.t, *(x[member, :, i] + s * envelope[:, i] for s in (-1, 1)), **_band())
-            below = ax.inset_axes((0, -0.42, 1, 0.36), sharex=ax)
-            below.fill_between(analysis.t, envelope[:, i], **_band())
-            below.set(ylabel="±", ylim=(0, None))
-            ax.tick_params(labelbottom=False)
-            ax = _plain(below)
-        ax.set_xlabel("t")
+        _draw_banded(ax, analysis.t, x[member, :, i], None if envelope is None else envelope[:, i], names[i], "t")
     if envelope is None:
         figure.suptitle("The envelope is left out, as it is slow on this mesh. Analysis.envelope() gives it.")
     return figure
@@ -105,7 +96,7 @@ def samples(result: Result) -> Figure:
         ax.set(xlabel="t", ylabel=_text(names[0]))
         return _with_legend(figure, ax)
     pairs = list(combinations(range(len(names)), 2)) if len(names) < 5 else _neighbours(len(names))
-    figure, axes = _grid(len(pairs), height=3.0)
+    figure, axes = _grid(len(pairs))
     for ax, (i, j) in zip(axes, pairs, strict=True):
         (left, right), (bottom, top) = domain[i], domain[j]
         ax.plot([left, right, right, left, left], [bottom, bottom, top, top, bottom], "k--", lw=0.8, label="domain")
@@ -129,13 +120,11 @@ def outputs(result: Result) -> Figure:
     shown = evenly_spaced(len(path), 2000)
     g, epsilon = analysis.model.predict(path[shown]).detach(), analysis.model.error_bound(path[shown])
     names, chosen = result.problem._output_labels(y.shape[1]), evenly_spaced(y.shape[1], _PANELS).tolist()
-    figure, axes = _grid(len(chosen))
+    figure, axes = _grid(len(chosen), strips=True)
     for ax, i in zip(axes, chosen, strict=True):
-        ax.fill_between(across[shown], g[:, i] - epsilon[:, i], g[:, i] + epsilon[:, i], **_band())
-        ax.plot(across[shown], g[:, i], color=_LINE)
+        _draw_banded(ax, across[shown], g[:, i], epsilon[:, i], names[i], label)
         if z.shape[1] == 1:
             ax.plot(z[:, 0], y[:, i], "o", color=_MARK, markersize=4)
-        ax.set(title=_text(names[i]), xlabel=label)
     return figure
 
 
@@ -169,20 +158,34 @@ def _neighbours(n: int) -> list[tuple[int, int]]:
     return [(i, (i + 1) % n) for i in range(0, n, 1 if n <= 6 else 2)][:_PANELS]
 
 
-def _grid(count: int, height: float = 2.6) -> tuple[Figure, Sequence[Any]]:
+def _grid(count: int, strips: bool = False) -> tuple[Figure, Sequence[Any]]:
+    """With `strips`, each panel has a low one beneath it that shares its x axis."""
     columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
-    figure = Figure(figsize=(9.6, 3.6 if count == 1 else rows * height), layout="constrained")
-    return figure, [_plain(figure.add_subplot(rows, columns, i + 1)) for i in range(count)]
+    figure = Figure(figsize=(9.6, 3.6 if count == 1 else 3 * rows), layout="constrained")
+    heights = [3, 1] if strips else [1]
+    cells = figure.add_gridspec(rows * len(heights), columns, height_ratios=heights * rows)
+    axes = []
+    for row, column in (divmod(i, columns) for i in range(count)):
+        axes.append(figure.add_subplot(cells[row * len(heights), column]))
+        if strips:
+            figure.add_subplot(cells[2 * row + 1, column], sharex=axes[-1])
+    for ax in figure.axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, axes
 
 
-def _plain(ax: Any) -> Any:
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def _band() -> dict[str, Any]:
-    return {"color": _LINE, "alpha": 0.25, "linewidth": 0}
+def _draw_banded(ax: Any, across: Tensor, centre: Tensor, width: Tensor | None, name: str, label: str) -> None:
+    """A band is often too thin to see, so its half-width is drawn again in the strip below."""
+    ax.plot(across, centre, color=_LINE)
+    ax.set_title(_text(name))
+    if width is not None:
+        ax.fill_between(across, centre - width, centre + width, color=_LINE, alpha=0.25, linewidth=0)
+        ax.tick_params(labelbottom=False)
+        ax = ax.figure.axes[ax.figure.axes.index(ax) + 1]
+        ax.fill_between(across, width, color=_LINE, alpha=0.25, linewidth=0)
+        ax.set(ylabel="±", ylim=(0, None))
+    ax.set_xlabel(label)
 
 
 def _with_legend(figure: Figure, ax: Any) -> Figure:

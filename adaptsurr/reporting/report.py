@@ -26,7 +26,7 @@ _NEXT = {
     Status.budget: "Do not rely on the bound yet. Continue from the same store: no query is repeated.",
     Status.stalled: "More queries will not help. Accept the tolerance named above, or make g more accurate.",
     Status.blocked: "Do not rely on the bound. Widen the domain, or mend the simulator in the region named above. "
-    "Then continue from the same store.",
+    "Then continue from the same store, with retry=true to try the failed points again.",
 }
 
 

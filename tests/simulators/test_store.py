@@ -110,6 +110,14 @@ def test_a_run_killed_at_its_fifth_query_goes_on_as_it_would_have():
     assert len(truth.calls) == len(set(truth.calls)) == len(tighter.samples)
 
 
+def test_failures_are_queried_again_only_on_request():
+    assert asr.refine(PROBLEM, lambda z: wave(z) if z[0] < 0.5 else np.nan, store="s.db").status == "blocked"
+    assert asr.refine(PROBLEM, pytest.fail, store="s.db").status == "blocked"
+    mended = asr.refine(PROBLEM, wave, store="s.db", retry=True)
+    assert holds(mended, WAVE_INTEGRAL)
+    assert not mended.failures
+
+
 def test_another_surrogate_and_qoi_on_one_store():
     first = asr.refine(PROBLEM, wave, store="s.db")
     squared = integral(qoi=asr.QoI(terminal=lambda x: x[0] ** 2))
