@@ -122,7 +122,8 @@ def _glide_job(_: None) -> Callable:
 
 def _compare(label: str, job: Callable, small: Any, large: Any) -> None:
     (t0, m0, _), (t1, m1, _) = _apart(job, small), _apart(job, large)
-    print(f"{label}: {t1 / t0:.1f}× the time ({t0:.2f} to {t1:.2f} s), {m1 / m0:.1f}× the memory ({m0:.0f} to {m1:.0f} MiB)")
+    print(f"{label}: {t1 / t0:.1f}× the time ({t0:.2f} to {t1:.2f} s), ", end="")
+    print(f"{m1 / m0:.1f}× the memory ({m0:.0f} to {m1:.0f} MiB)")
 
 
 def _apart(job: Callable, size: Any, repeats: int = 2) -> tuple[float, float, float]:

@@ -1,10 +1,13 @@
 """Small problems with known answers."""
 
+import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 
 import adaptsurr as asr
@@ -61,6 +64,14 @@ class Counted:
     def __call__(self, z):
         self.calls.append(tuple(z))
         return self.function(z)
+
+
+def program(name):
+    """The path of a system package's program. Without it the test is skipped, but not in CI."""
+    if not shutil.which(name) and not os.environ.get("CI"):
+        pytest.skip(f"{name} is not installed")
+    assert shutil.which(name), f"{name} is not installed"
+    return shutil.which(name)
 
 
 def adaptsurr(*arguments):

@@ -32,7 +32,7 @@ _GIVE_UP = 4  # failures, with no success, after which the simulator itself is t
 
 
 class Refinement:
-    """Refinement for those who run the simulator themselves. It takes the options of `refine`, less those on calling `truth`.
+    """Refinement for those who run the simulator themselves. Its options are those of `refine`.
 
     >>> loop = Refinement(problem, rtol=1e-3)
     >>> while not loop.done:

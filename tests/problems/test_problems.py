@@ -6,7 +6,7 @@ import torch
 import adaptsurr as asr
 from adaptsurr.problems import blowdown, explosion, glider, hodgkin_huxley
 from experiments.reference import CLOSED_FORM, TRUE_QOI, bundled, direct_solve
-from tests.helpers import holds, tensor
+from tests.helpers import holds, program, tensor
 
 
 @pytest.mark.parametrize("name", [*CLOSED_FORM, "reentry", "blowdown"])
@@ -34,6 +34,7 @@ def test_explosion_until_a_vent_opens():
 
 
 def test_glider_with_the_real_xfoil():
+    program("xfoil")
     result = asr.refine(glider.problem(), glider.xfoil(), rtol=2e-2, noise=[2e-4, 1e-3])
     assert holds(result, TRUE_QOI["glider_xfoil"])
     assert result.n_queries <= 40

@@ -1,5 +1,4 @@
 import io
-import shutil
 import time
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import torch
 from playwright.sync_api import sync_playwright
 
 import adaptsurr as asr
-from tests.helpers import integral, tensor, wave
+from tests.helpers import integral, program, tensor, wave
 
 MARKUP = r"<img src=x onerror=alert(1)> $\nope{$"
 
@@ -39,7 +38,7 @@ RUNS = {
 def browser():
     quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=quiet)
+        yield playwright.chromium.launch(executable_path=program("chromium"), args=quiet)
 
 
 def opened(browser, result):
