@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from adaptsurr._functions import Function
-from adaptsurr._tensors import F64, as_float64
+from adaptsurr._tensors import F64, ROUNDOFF, as_float64
 from adaptsurr.errors import InputError
 
 
@@ -84,14 +84,12 @@ class Problem:
 
         put("x0", _initial_state(self.x0))
         put("t_span", _span(self.t_span))
-        t0, tf = self.t_span
-        times = as_float64(self.breakpoints, "breakpoints").unique().tolist()
-        put("breakpoints", tuple(t for t in times if t0 < t < tf))
+        put("breakpoints", _breakpoints(self.breakpoints, *self.t_span))
         if self.inputs is None:
             put("inputs", _time_and_state)
         put("_functions", self._wrap_functions())
 
-        z0 = self._functions.inputs.at(torch.tensor(t0, dtype=F64), self._members[0].clone())
+        z0 = self._functions.inputs.at(torch.tensor(self.t_span[0], dtype=F64), self._members[0].clone())
         if z0.dim() > 1 or z0.numel() == 0:
             raise InputError(f"inputs must return a vector (n_z,); got shape {tuple(z0.shape)}.")
         if self.domain is not None:
@@ -139,6 +137,15 @@ def _span(t_span: Any) -> tuple[float, float]:
     if span.shape != (2,) or span[0] >= span[1]:
         raise InputError(f"t_span must be (t0, tf) with t0 < tf; got {span.tolist()}.")
     return span[0].item(), span[1].item()
+
+
+def _breakpoints(breakpoints: Any, t0: float, tf: float) -> tuple[float, ...]:
+    """Those inside the span. Times that differ only by rounding, as 0.3 and 0.1 + 0.2 do, are one."""
+    times = [t0]
+    for t in as_float64(breakpoints, "breakpoints").unique().tolist():
+        if min(t - times[-1], tf - t) > 64 * ROUNDOFF * abs(t):
+            times.append(t)
+    return tuple(times[1:])
 
 
 def _domain(domain: Any, n_z: int) -> Tensor:

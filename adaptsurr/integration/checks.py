@@ -34,6 +34,8 @@ def check_shapes(problem: Problem, g: Tensor) -> int:
         raise _ShapeError(f"dynamics must return one rate for each state: expected shape ({len(x)},), got {_shape(f)}.")
     if functions.event is not None and (e := functions.event.at(t, x)).numel() != 1:
         raise _ShapeError(f"event must return a scalar; got shape {_shape(e)}. Combine several with torch.minimum.")
+    if problem.event is not None and torch.as_tensor(problem.event(t, x)).dtype == torch.bool:
+        raise _ShapeError("event must return a number that changes sign, such as x[0] - 1, not a test like x[0] > 1.")
     terms = [
         function.at(*point)
         for function, point in ((functions.terminal, (x,)), (functions.running, (t, x, g)))

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from adaptsurr._tensors import F64
 from adaptsurr.integration.mesh import Mesh
+from adaptsurr.integration.switches import find_switches
 from adaptsurr.integration.system import Jacobians, System
 from adaptsurr.integration.trajectory import Trajectory, failure, name_member
 from adaptsurr.integration.transitions import explicit_transitions, implicit_transitions
@@ -49,6 +50,7 @@ class Linearisation:
         entries = system.n_s * self.n * (self.n + 3 * system.n_g + 1)
         size = max(1, min(_BLOCK_ENTRIES // entries, 4096 // system.n_s))
         self._slices = [slice(k, min(k + size, self.intervals)) for k in range(0, self.intervals, size)]
+        self._switches = list(find_switches(system, trajectory, mesh))
         self._kept: dict[int, _Block] | None = {} if entries * self.intervals <= _KEPT_ENTRIES else None
 
     def tangent(self, delta: Tensor) -> Tensor:
@@ -108,6 +110,11 @@ class Linearisation:
         integrate = implicit_transitions if system.problem.stiff else explicit_transitions
         matrices = integrate(h[..., None] * a, h[..., None] * b, h * rho)
         matrices[h[..., 0, 0] == 0] = torch.eye(*matrices.shape[-2:], dtype=F64)
+        for switch in (switch for switch in self._switches if part.start <= switch.interval < part.stop):
+            matrix = matrices[switch.member, switch.interval - part.start]
+            delay = switch.by_state @ matrix[: system.n_x]
+            delay[-1 - system.n_g : -1] += switch.by_output
+            matrix += switch.jump[:, None] * delay
         if not matrices.isfinite().all():
             interval, member = (~matrices.isfinite()).any((2, 3)).T.nonzero()[0].tolist()
             cause = (

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from adaptsurr._tensors import F64, ROUNDOFF
+from adaptsurr.integration.events import end_at_events
 from adaptsurr.integration.linearisation import Adjoint, Linearisation
 from adaptsurr.integration.mesh import PANELS, Mesh, build_mesh
 from adaptsurr.integration.solver import Accuracy
@@ -53,7 +54,7 @@ def integrate(system: System, tolerance: float, *, panels: int = PANELS, like: S
     The step removes most of the solver's error, and its size, without cancellation between the solver's steps, is
     reported as the error. `like` is a similar solution, which shows how large the states get.
     """
-    trajectory = solve(system, solver_accuracy(system, tolerance, like))
+    trajectory = solve_to_end(system, solver_accuracy(system, tolerance, like))
     mesh = build_mesh(system, trajectory, tolerance, panels)
     linearisation = Linearisation(system, trajectory, mesh)
     n_x = system.n_x
@@ -69,8 +70,8 @@ def integrate(system: System, tolerance: float, *, panels: int = PANELS, like: S
     correction = linearisation.correction()[..., :n_x]
     end, corrected = trajectory.end, x + correction
     if trajectory.fired.any():
-        point = mesh.times[:, -1, -1], x[:, -1], g[:, -1, -1]
-        rates = torch.cat([system.dynamics(*point), system.running(*point)], -1)
+        point = mesh.times[:, -1, -1], states[:, -1, -1], g[:, -1, -1]  # just before it, where a rate may jump
+        rates = system.rates(*point)
         shift = system.event_time_gradient(*point[:2], rates[:, :n_x])
         shift = torch.where(trajectory.fired[:, None], shift, 0.0)
         final[:, :n_x] += shift[..., None] * (rates[:, None] @ final)
@@ -86,6 +87,8 @@ def integrate(system: System, tolerance: float, *, panels: int = PANELS, like: S
     if not finite.all():
         member = int((~finite).nonzero()[0])
         cause = f"the QoI{name_member(system, member)} or its sensitivity is not finite."
+        if trajectory.fired[member]:
+            cause += " The event must cross zero at a rate that is not zero; move its threshold a little."
         raise failure(system, trajectory, trajectory.end[member].item(), cause)
 
     error = _solver_error(adjoint, trajectory, mesh, x, tolerance) + mesh.quadrature_error
@@ -93,6 +96,11 @@ def integrate(system: System, tolerance: float, *, panels: int = PANELS, like: S
     z = system.inputs(mesh.times, states)
     epsilon = system.model.error_bound(z)
     return Solution(linearisation, tolerance, z, g, epsilon, corrected, correction, end, qoi, error, adjoint)
+
+
+def solve_to_end(system: System, accuracy: Accuracy) -> Trajectory:
+    trajectory = solve(system, accuracy)
+    return trajectory if system.functions.event is None else end_at_events(system, trajectory)
 
 
 def solver_accuracy(system: System, tolerance: float, like: Solution | None) -> Accuracy:

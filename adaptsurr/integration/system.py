@@ -67,6 +67,11 @@ class System:
             return x.new_zeros(*t.shape, self.n_q)
         return _evaluate(self.functions.running, t, x, g)
 
+    def rates(self, t: Tensor, x: Tensor, g: Tensor | None = None) -> Tensor:
+        """(f, l), by default with the model's g."""
+        g = self.g(t, x) if g is None else g
+        return torch.cat([self.dynamics(t, x, g), self.running(t, x, g)], -1)
+
     def event(self, t: Tensor, x: Tensor) -> Tensor:
         assert self.functions.event is not None
         return _evaluate(self.functions.event, t, x)[..., 0]
@@ -92,6 +97,12 @@ class System:
             return x.new_zeros(self.n_s, self.n_q), x.new_zeros(self.n_s, self.n_q, self.n_x)
         value, (gradient,) = _differentiate(self.functions.terminal, True, (0,), x)
         return value, gradient
+
+    def event_gradient(self, t: Tensor, x: Tensor) -> Tensor:
+        """e_x, in the shape of x."""
+        assert self.functions.event is not None
+        _, (e_x,) = self.functions.event.jacobian(t.flatten(), x.reshape(-1, self.n_x), wrt=(1,))
+        return e_x.reshape(x.shape)
 
     def event_time_gradient(self, t: Tensor, x: Tensor, f: Tensor) -> Tensor:
         """∂T/∂x = −e_x / (e_t + e_x f): how a change of the final state moves the event. Shape (n_s, n_x)."""

@@ -8,7 +8,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64
+from adaptsurr._tensors import F64, ROUNDOFF
 from adaptsurr.errors import IntegrationError
 from adaptsurr.integration.solver import Accuracy, Explicit, Implicit, Step, StepUnderflow
 from adaptsurr.integration.system import System
@@ -86,9 +86,8 @@ def name_member(system: System, member: int) -> str:
 
 
 def solve(system: System, accuracy: Accuracy) -> Trajectory:
-    """Integrate to tf, or to each member's event. Raises IntegrationError within MAX_STEPS steps."""
-    trajectory = Trajectory.from_steps(_Run(system, accuracy).steps())
-    return trajectory if system.functions.event is None else _end_at_events(system, trajectory)
+    """Integrate to tf, or a step beyond each member's event. Raises IntegrationError within MAX_STEPS steps."""
+    return Trajectory.from_steps(_Run(system, accuracy).steps())
 
 
 class _Run:
@@ -107,7 +106,7 @@ class _Run:
     def steps(self) -> list[Step]:
         problem = self.system.problem
         for start, end in pairwise([self.t, *problem.breakpoints, problem.t_span[1]]):
-            step = (end - start) / 100
+            step = max((end - start) / 100, 1e3 * ROUNDOFF * abs(start))
             while self.t < end and self.active.any():
                 span = (self.t, end)
                 if problem.stiff:
@@ -153,6 +152,11 @@ class _Run:
             self.stiff_steps += (step.t1 - step.t0) * self.solver.stiffness() > 2.5
         if n % _WINDOW:
             return
+        if state := self._sliding():
+            raise self._failure(
+                f"the dynamics switch back and forth in {state}, which is caught on a jump of its own rate. Smooth the "
+                "switch, as with torch.tanh(v / width) for torch.sign(v), or end the run there with an event."
+            )
         pace = (self.t - self.accepted[-_WINDOW].t0) / _WINDOW
         to_go = (self.system.problem.t_span[1] - self.t) / pace
         if self.side is not None and n < 25 * _WINDOW:
@@ -168,8 +172,26 @@ class _Run:
         if n >= MAX_STEPS or (n >= 10 * _WINDOW and to_go > 5 * MAX_STEPS):
             raise self._failure(
                 f"after {n} steps the step is {pace:.2g}, too short to finish within the limit of {MAX_STEPS}. "
-                f"The dynamics may switch back and forth in {self._fastest()}, be noisy, or need stiff=True."
+                f"The dynamics of {self._fastest()} may switch back and forth, be noisy, or need stiff=True."
             )
+
+    def _sliding(self) -> str | None:
+        """The state, if any, that goes nowhere although its rate is large, because that rate jumps just ahead."""
+        window = self.accepted[-_WINDOW:]
+        x = torch.stack([step.x1 for step in window])
+        travel = torch.stack([(step.t1 - step.t0) * step.slope1.abs() for step in window])
+        wasted = (travel.sum(0) / (x.amax(0) - x.amin(0) + self.accuracy.atol)).nan_to_num(0)
+        if wasted.max() < 3:
+            return None
+        at = divmod(int(wasted.argmax()), self.system.n_x)
+        t, near, far = torch.tensor(window[-1].t0, dtype=F64), self.x, self.x.clone()
+        rate = self._rhs(t, near)[at]
+        far[at] += 4 * rate.sign() * travel.amax(0)[at]
+        for _ in range(30):
+            middle = (near + far) / 2
+            near, far = (middle, far) if self._rhs(t, middle)[at] * rate > 0 else (near, middle)
+        caught = self._rhs(t, far)[at] * rate <= 0 and self._rhs(t, near)[at] / rate > 0.1
+        return name_state(self.system, *at) if caught else None
 
     def _why_underflow(self) -> str:
         growth = self.x.abs() / (self.accuracy.atol / self.accuracy.rtol)
@@ -187,7 +209,8 @@ class _Run:
             member, state = (~f.isfinite()).nonzero()[0].tolist()
             return (
                 f"the rate of {name_state(self.system, member, state)} is not finite near x = "
-                f"{self.x[member].tolist()}. Look for a root, logarithm or division in dynamics or the model."
+                f"{self.x[member].tolist()}, g = {self.system.g(t.expand(len(f)), self.x)[member].tolist()}. Look "
+                "for a root, logarithm or division in dynamics. A surrogate may undershoot zero: clamp g under a root."
             )
         return f"the step fell to roundoff while {self._fastest()} changed fastest. The dynamics may be singular there."
 
@@ -198,26 +221,3 @@ class _Run:
 
     def _failure(self, cause: str) -> SolveFailed:
         return failure(self.system, Trajectory.from_steps(self.accepted) if self.accepted else None, self.t, cause)
-
-
-def _end_at_events(system: System, trajectory: Trajectory) -> Trajectory:
-    """Find each member's first change of sign, looking inside the steps too. A start at zero is no change."""
-
-    def signs(t: Tensor) -> Tensor:
-        return system.event(t, trajectory.states(t)).sign()
-
-    knots, members = trajectory.knots, torch.arange(system.n_s)
-    fractions = torch.linspace(0, 1, 9, dtype=F64)
-    grid = torch.cat([knots[:-1, None].lerp(knots[1:, None], fractions[:-1]).flatten(), knots[-1:]])
-    t = trajectory.times(grid)
-    sign = signs(t)
-    side = sign[members, (sign != 0).int().argmax(1), None]
-    started = (sign != 0).cummax(1).values
-    fired = ((sign != side) & started).any(1)
-    for _ in range(17):  # each pass keeps an eighth of the bracket
-        after = ((sign != side) & started).int().argmax(1).clamp(min=1)
-        t = t[members, after - 1, None].lerp(t[members, after, None], fractions)
-        sign, started = signs(t), fractions > 0
-    end = torch.where(fired, t[:, -1], trajectory.end)
-    n_k = int(torch.searchsorted(knots, end.max()))
-    return Trajectory(knots[: n_k + 1], trajectory.coefficients[:, :n_k], end, fired)

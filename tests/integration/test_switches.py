@@ -1,0 +1,74 @@
+"""Dynamics that jump with the state, and events that are easy to miss."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+
+import adaptsurr as asr
+from tests.helpers import constant, ones, scalar
+
+END_TIME = asr.QoI(running=lambda t, x, g: 1.0)
+
+
+@pytest.mark.parametrize("stiff", [False, True])
+@pytest.mark.parametrize(
+    ("dynamics", "changes", "slope"),
+    [
+        (lambda t, x, g: torch.where(x < 1, g, 10), {}, 10),  # q = 1 + 10 (2 − 1/g)
+        (lambda t, x, g: torch.where(x < 2 - t, g, 3), {}, 2),  # τ = 2 / (1 + g) and q = 4 (2 − τ)
+        (lambda t, x, g: (t < g).double(), {}, 1),
+        (lambda t, x, g: g, {"qoi": asr.QoI(running=lambda t, x, g: x[0] > 1)}, 1),
+        (lambda t, x, g: torch.where(t < 0.7, g, 5), {}, 0.7),
+    ],
+    ids=["state", "moving surface", "output", "running cost", "undeclared time"],
+)
+def test_the_derivative_has_the_moving_switch(dynamics, changes, slope, stiff):
+    analysis = asr.analyze(scalar(dynamics, t_span=(0, 2), stiff=stiff, **changes), constant(1.0))
+    assert analysis.qoi_derivative(ones) == pytest.approx(slope, rel=1e-4)
+
+
+def test_many_switches_in_an_ensemble():
+    problem = asr.Problem(
+        lambda t, x, g: torch.stack([x[1], -g[0] * x[0].sign()]),
+        [[1, 0], [0.3, 0]],
+        (0, 9),
+        qoi=asr.QoI(lambda x: x[0]),
+    )
+    analysis = asr.analyze(problem, constant(1.0))
+    # Scaling g by c scales time by √c, so dq/dg = tf x'(tf) / 2.
+    torch.testing.assert_close(analysis.qoi_derivative(ones), 4.5 * analysis.x[:, -1, 1], rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("dynamics", [lambda t, x, g: -g * x.sign(), lambda t, x, g: 5 * (x < 1.5) - 0.1 * g * x])
+def test_a_state_caught_on_a_switch_is_named(dynamics):
+    with pytest.raises(asr.IntegrationError, match="switch back and forth in state x0"):
+        asr.analyze(scalar(dynamics, 1.0, t_span=(0, 24)), constant(1.0))
+
+
+def test_breakpoints_that_differ_by_rounding():
+    problem = scalar(lambda t, x, g: g * (t > 0.3), breakpoints=[0.3, 0.3 + 1e-14, *np.cumsum([0.1] * 10)])
+    assert asr.analyze(problem, constant(1.0)).qoi == pytest.approx(0.7)
+
+
+def test_an_event_that_crosses_only_briefly():
+    problem = scalar(lambda t, x, g: g, t_span=(0, 100), event=lambda t, x: (x[0] - 5.3).abs() - 0.05, qoi=END_TIME)
+    assert asr.analyze(problem, constant(1.0)).qoi == pytest.approx(5.25)
+
+
+def test_an_event_that_starts_at_zero_and_fires_early_in_a_long_span():
+    throw = asr.Problem(lambda t, x, g: [x[1], -g[0]], [0, 10], (0, 1e4), qoi=END_TIME, event=lambda t, x: x[0])
+    analysis = asr.analyze(throw, constant(10.0))
+    assert (analysis.qoi, analysis.qoi_derivative(ones)) == pytest.approx((2, -0.2))
+
+
+def test_a_rate_that_stops_at_the_event():
+    problem = scalar(lambda t, x, g: torch.where(x > 0, -g, 0), 1.0, event=lambda t, x: x[0], qoi=END_TIME)
+    analysis = asr.analyze(problem, constant(math.e))
+    assert (analysis.qoi, analysis.qoi_derivative(ones)) == pytest.approx((1 / math.e, -1 / math.e**2), rel=1e-4)
+
+
+def test_an_event_that_is_a_test_is_refused():
+    with pytest.raises(asr.InputError, match="changes sign"):
+        asr.refine(scalar(lambda t, x, g: g, event=lambda t, x: x[0] > 1), pytest.fail)
