@@ -181,9 +181,10 @@ class Analysis:
     def replay(self) -> Any:
         """How far the QoI really moves, in the nonlinear ODE, under the worst-case δ of the worse sign.
 
+        Errors that push the states towards a threshold or the event are tried too, and the largest change counts.
         Well above `qoi_bound`, it shows that first order is not enough. It is infinite if that ODE blows up.
         """
-        return self._public(replay_qoi(self._solution, self._p), qoi_axis=1)
+        return self._public(replay_qoi(self._solution, self._p).change, qoi_axis=1)
 
     def regions(self, count: int = 10) -> list[Region]:
         """`count` equal stretches of time, ranked by their share of `qoi_bound`. Members and QoIs count equally."""

@@ -1,52 +1,56 @@
-"""The nonlinear ODE solved again with ĝ ± δ(t), which shows when first order is not enough."""
+"""The nonlinear ODE solved again with ĝ + δ(t), which shows when first order is not enough."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from adaptsurr.analysis.metric import q_norm
-from adaptsurr.analysis.qoi_bound import worst_direction
-from adaptsurr.integration.solution import Solution, integrate, solver_accuracy
+from adaptsurr.analysis.probes import probes
+from adaptsurr.integration.solution import Solution, integrate, solve_to_end, solver_accuracy
 from adaptsurr.integration.system import Offset, System
-from adaptsurr.integration.trajectory import SolveFailed, solve
+from adaptsurr.integration.trajectory import SolveFailed
 
 
-def replay_qoi(solution: Solution, p: float, gain: float = 1.0) -> Tensor:
-    """The larger change of each QoI under its own worst δ, times `gain`: (n_s, n_q). Infinite if a solve fails."""
-    changes = torch.zeros_like(solution.qoi)
-    for q, masses in enumerate(solution.adjoint.masses.unbind(-1)):
-        delta = gain * solution.epsilon * worst_direction(masses * solution.epsilon, p)
-        for system in _perturbed(solution, delta):
-            try:
-                other = integrate(system, solution.tolerance, like=solution)
-                changes[:, q] = torch.maximum(changes[:, q], (other.qoi - solution.qoi)[:, q].abs())
-            except SolveFailed:
-                changes[:, q] = torch.inf
-    return changes
+class Replay(NamedTuple):
+    change: Tensor  # (n_s, n_q), or (n_s, 1) for the trajectory; infinite if a solve failed
+    solutions: list[Solution]  # for each QoI, the one that moved it most
 
 
-def replay_trajectory(solution: Solution, s: Tensor, matrices: Tensor) -> Tensor:
-    """The larger ‖change of x‖_Q under δ = ±s ε, while both runs last: (n_s,). Infinite if a solve fails."""
-    mesh, changes = solution.mesh, torch.zeros_like(solution.end)
-    t = solution.trajectory.times(mesh.t)
-    for system in _perturbed(solution, solution.epsilon * s[:, :, None]):
+def replay_qoi(solution: Solution, p: float, gain: float = 1.0) -> Replay:
+    """The largest change of each QoI under the errors of `probes`, times `gain`."""
+    change, worst = torch.zeros_like(solution.qoi), dict[int, Solution]()
+    for s in probes(solution, p, gain):
         try:
-            other = solve(system, solver_accuracy(system, solution.tolerance, solution))
+            other = integrate(_perturbed(solution, gain * s), solution.tolerance, like=solution)
         except SolveFailed:
-            return changes + torch.inf
+            return Replay(change + torch.inf, [])
+        moved = (other.qoi - solution.qoi).abs()
+        worst |= dict.fromkeys((moved.amax(0) > change.amax(0)).nonzero().flatten().tolist(), other)
+        change = torch.maximum(change, moved)
+    return Replay(change, list(worst.values()))
+
+
+def replay_trajectory(solution: Solution, s: Tensor, matrices: Tensor) -> Replay:
+    """The larger ‖change of x‖_Q under δ = ±s ε, while both runs last."""
+    mesh, change = solution.mesh, torch.zeros_like(solution.end)
+    t = solution.trajectory.times(mesh.t)
+    for system in (_perturbed(solution, sign * s[:, :, None]) for sign in (1, -1)):
+        try:
+            other = solve_to_end(system, solver_accuracy(system, solution.tolerance, solution))
+        except SolveFailed:
+            return Replay(change[:, None] + torch.inf, [])
         shared = torch.minimum(t, other.end[:, None])
         difference = other.states(shared) - solution.trajectory.states(shared)
-        changes = torch.maximum(changes, q_norm(difference, matrices, mesh.node_weights))
-    return changes
+        change = torch.maximum(change, q_norm(difference, matrices, mesh.node_weights))
+    return Replay(change[:, None], [])
 
 
-def _perturbed(solution: Solution, delta: Tensor) -> Iterator[System]:
-    for sign in (1, -1):
-        offset = _interpolant(solution.mesh.times.flatten(1), sign * delta.flatten(1, 2))
-        yield System(solution.system.problem, solution.system.model.model, offset)
+def _perturbed(solution: Solution, s: Tensor) -> System:
+    offset = _interpolant(solution.mesh.times.flatten(1), (s * solution.epsilon).flatten(1, 2))
+    return System(solution.system.problem, solution.system.model.model, offset)
 
 
 def _interpolant(times: Tensor, values: Tensor) -> Offset:

@@ -66,7 +66,9 @@ def widest_gap(candidates: Candidates, taken: Tensor) -> Tensor:
     gap = reach.gap(candidates.z, torch.cat([reach.succeeded, taken]))
     allowed = candidates.allowed & (gap > 0)
     left = torch.minimum(gap, reach.distances(candidates.z, candidates.z))
-    score = -left.square() @ (candidates.weights @ candidates.model.spread)
+    weights = candidates.weights @ candidates.model.spread
+    # Where g has no effect at all, it may be short of a threshold.
+    score = -left.square() @ torch.where(weights > 0, weights, weights.mean() / 4)
     return candidates.z[[_best(score, allowed)] if allowed.any() else []]
 
 

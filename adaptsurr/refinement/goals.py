@@ -11,7 +11,7 @@ from torch import Tensor
 
 from adaptsurr.analysis.analysis import Analysis
 from adaptsurr.analysis.metric import q_norm
-from adaptsurr.analysis.replay import replay_qoi, replay_trajectory
+from adaptsurr.analysis.replay import Replay, replay_qoi, replay_trajectory
 from adaptsurr.analysis.trajectory_bound import worst_trajectory
 from adaptsurr.integration.solution import TIGHTEST, Solution, integrate
 from adaptsurr.integration.system import System
@@ -57,12 +57,12 @@ class Assessment:
         weight = (excess / excess.max()) ** 2 / self.model_bound
         return (self.sensitivity * weight.nan_to_num(0, 0)[:, None, None, None]).sum(-1)
 
-    def replay(self, gain: float = 1.0) -> Tensor:
+    def replay(self, gain: float = 1.0) -> Replay:
         """The nonlinear change under the worst case."""
         if self.worst_signs is None:
             return replay_qoi(self.solution, math.inf, gain)
         matrices = self.analysis._matrices(self.options.Q)
-        return replay_trajectory(self.solution, gain * self.worst_signs, matrices)[:, None]
+        return replay_trajectory(self.solution, gain * self.worst_signs, matrices)
 
     def public(self, values: Tensor) -> Any:
         return self.analysis._public(values, qoi_axis=1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import format_point
+from adaptsurr._tensors import F64, format_point
 from adaptsurr.errors import InputError, SimulatorError
 from adaptsurr.integration.checks import check_before_queries, starting_inputs
 from adaptsurr.model import Surrogate, check_surrogate_on
@@ -22,7 +23,7 @@ from adaptsurr.refinement.answers import Answer, match, read_answers, read_data
 from adaptsurr.refinement.candidates import initial_design
 from adaptsurr.refinement.ledger import Ledger
 from adaptsurr.refinement.options import Options
-from adaptsurr.refinement.result import Callback, Result, Round, Status
+from adaptsurr.refinement.result import Callback, Failure, Result, Round, Status
 from adaptsurr.refinement.rounds import State, choose, forecasts, run_round, surrogate_name
 from adaptsurr.simulators.store import Store
 from adaptsurr.surrogates.gaussian_process import GaussianProcess
@@ -68,6 +69,7 @@ class Refinement:
         self._assessed = 0  # how many finished evaluations `_state` has seen
         self._next: Tensor | None = None
         self._result: Result | None = None
+        _warn_if_starting_outside(problem, self._ledger)
         self._refresh()
         self._store.record(match(given, self._ledger, problem))
         self._refresh()
@@ -120,6 +122,9 @@ class Refinement:
         if any(row in self._doubted[:1] and outcome.y for row, _, outcome in rows):
             self._store.reopen(self._doubted[1:])
         self._refresh()
+        for _, z, outcome in rows:
+            for callback in self._callbacks if outcome.failure else ():
+                callback.on_failure(Failure(torch.tensor(z, dtype=F64), str(outcome.failure)))
 
     def _reopen_failures(self, retry: bool) -> None:
         """Even without `retry`, a run that gave up gets its first point again, and if that works, the rest."""
@@ -169,7 +174,18 @@ class Refinement:
         if evaluations != before.evaluations:
             self._ledger, self._result = Ledger(evaluations, self._problem.domain), None
             if len(self._ledger.samples) and not len(before.samples):
-                self._check_problem(self._ledger.samples.y.shape[1])
+                self._check_outputs(self._ledger.samples.y[0].tolist())
+
+    def _check_outputs(self, y: list[float]) -> None:
+        try:
+            self._check_problem(len(y))
+        except InputError as error:
+            advice = f" If the simulator is at fault, mend it and leave {self._store.path} behind." * bool(
+                self._store.path
+            )
+            raise InputError(
+                f"The simulator gave {len(y)} outputs, {y!r:.200}, and with those: {error}{advice}"
+            ) from error
 
     def _check_problem(self, n_g: int | None) -> None:
         self._options.check_lengths(n_g, check_before_queries(self._problem, n_g))
@@ -200,6 +216,8 @@ class Refinement:
             status, message = state.verdict.status, state.verdict.message
         else:
             status, message = Status.budget, _unfinished(state, self._n_queries, options.budget)
+            if ledger.failures and not len(ledger.samples):
+                message += f" The last call failed with: {ledger.failures[-1].reason}"
         return Result(
             status,
             f"{message} {analysis._event_note() if analysis else ''}".strip(),
@@ -244,6 +262,13 @@ def _unfinished(state: State | None, n_queries: int, budget: int) -> str:
     if left := state.verdict.confirmations_left:
         return f"{start}. The bound is within the tolerance, but needs {left} more to confirm it."
     return f"{start}. The bound is above the tolerance, and no query has confirmed it."
+
+
+def _warn_if_starting_outside(problem: Problem, ledger: Ledger) -> None:
+    start = starting_inputs(problem)
+    for z in start[ledger.reach.outside(start, margin=0.05)][:1]:
+        where = format_point(problem._names.inputs, z)
+        warnings.warn(f"The run starts at {where}, outside the domain {problem.domain.tolist()}.", stacklevel=4)
 
 
 def _check_arguments(problem: Problem, surrogate: Surrogate, callbacks: Any) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -57,8 +58,9 @@ class Reach:
         harmless = self.distances(z, short).diagonal() < 0.1 * others.amin(1)
         return torch.where(harmless[:, None], short, z)
 
-    def outside(self, z: Tensor) -> Tensor:
-        return (z != self.clip(z)).any(-1)
+    def outside(self, z: Tensor, margin: float = 1e-9) -> Tensor:
+        """By more than this share of the domain's width."""
+        return ((z - self.clip(z)).abs() > margin * domain_width(self.domain)).any(-1)
 
     def near_failure(self, z: Tensor) -> Tensor:
         """Whether each z is close to a failure, or closer to one than to any success.
@@ -69,3 +71,13 @@ class Reach:
             return torch.zeros(len(z), dtype=torch.bool)
         radius = max(_KEEP_OFF * self.extent(z).norm().item(), 1e-3)
         return self.gap(z, self.failed) < self.gap(z, self.succeeded).clamp(min=radius)
+
+
+def beyond(z: Tensor, box: Tensor, names: Sequence[str], limit: str) -> str:
+    """In words, the inputs along which the points (m, n_z) leave the box."""
+    ranges = zip(names, z.amin(0).tolist(), z.amax(0).tolist(), box.tolist(), strict=True)
+    return "; ".join(
+        f"{name} needs [{least:.4g}, {most:.4g}] but {limit} [{low:.4g}, {high:.4g}]"
+        for name, least, most, (low, high) in ranges
+        if least < low or most > high
+    )

@@ -104,6 +104,9 @@ class Callback:
     def on_query(self, z: Tensor) -> None:
         """The points (k, n_z) are about to be evaluated."""
 
+    def on_failure(self, failure: Failure) -> None:
+        """A query has failed, at `failure.z` and for `failure.reason`."""
+
     def on_round(self, round_: Round) -> None:
         """A round has its bound."""
 

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from adaptsurr._tensors import as_float64
+from adaptsurr.analysis.replay import Replay
 from adaptsurr.errors import InputError
+from adaptsurr.integration.solution import Solution
 from adaptsurr.integration.trajectory import SolveFailed
 from adaptsurr.model import Checked, Model, Surrogate, WarmStart
 from adaptsurr.problem import Problem
@@ -20,6 +22,7 @@ from adaptsurr.refinement.forecast import Forecast
 from adaptsurr.refinement.goals import LOOSEST, Assessment, assess
 from adaptsurr.refinement.ledger import Ledger
 from adaptsurr.refinement.options import Options
+from adaptsurr.refinement.reach import Reach
 from adaptsurr.refinement.stopping import Verdict, judge, judge_unsolved
 
 
@@ -54,11 +57,10 @@ def run_round(problem: Problem, surrogate: Surrogate, options: Options, ledger: 
         choices = candidates(z, dt[:, None] / model.spread, dt, model.error_bound(z), model, ledger.reach)
         verdict = judge_unsolved(error, choices, history, problem)
     else:
-        solution = assessment.solution
-        arrays = (solution.z, assessment.urgency(), solution.mesh.weights, solution.epsilon)
-        z, weights, dt, epsilon = (array.flatten(0, 2) for array in arrays)
-        choices = candidates(z, weights, dt, epsilon, model, ledger.reach)
+        choices = _candidates([(assessment.solution, assessment.urgency())], model, ledger.reach)
         verdict = judge(assessment, choices, history, [forecast for forecast, _ in tests], ledger.failures)
+        if verdict.replay is not None:
+            choices = _candidates(_beyond_first_order(assessment, verdict.replay, model), model, ledger.reach)
     return State(model, assessment, choices, verdict, {"fit": fitted - start, "analyze": time.perf_counter() - fitted})
 
 
@@ -84,6 +86,26 @@ def forecasts(state: State, z: Tensor, surrogate: Surrogate, goal: str) -> list[
         Forecast(name, goal, seen, prediction, raw, epsilon, value, bound, verdict.outlook, tolerance)
         for prediction, raw, epsilon in rows.tolist()
     ]
+
+
+def _candidates(paths: list[tuple[Solution, Tensor]], model: CalibratedModel, reach: Reach) -> Candidates:
+    """From solutions, each with its weights |w| dt."""
+    arrays = [(solution.z, weights, solution.mesh.weights, solution.epsilon) for solution, weights in paths]
+    z, weights, dt, epsilon = (torch.cat([part.flatten(0, 2) for part in parts]) for parts in zip(*arrays, strict=True))
+    return candidates(z, weights, dt, epsilon, model, reach)
+
+
+def _beyond_first_order(
+    assessment: Assessment, replay: Replay, model: CalibratedModel
+) -> list[tuple[Solution, Tensor]]:
+    """Where first order has failed, its weights share the choice with the replays' own, and with even ones."""
+    solution = assessment.solution
+    paths = [(solution, assessment.urgency()), (solution, solution.mesh.weights[..., None] / model.spread)]
+    for other in replay.solutions:
+        masses = other.adjoint.masses.abs()
+        shares = masses / (masses * other.epsilon[..., None]).sum((0, 1, 2, 3)).clamp(min=1e-300)
+        paths.append((other, shares.sum(-1)))
+    return [(path, weights / (weights * path.epsilon).sum().clamp(min=1e-300)) for path, weights in paths]
 
 
 def _fit(surrogate: Surrogate, ledger: Ledger, last: State | None) -> Model:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, as_completed
 from typing import Any
@@ -98,10 +99,14 @@ def _query(truth: Truth, points: list[list[float]], executor: Executor | None, k
                 keep((futures.pop(future), future.result()))
             except Exception as error:  # the rest of the batch is paid for, so it is stored first
                 errors.append(error)
-    finally:
-        for future, z in futures.items():  # after Ctrl-C
-            if not future.cancel() and future.done() and future.exception() is None:
-                keep((z, future.result()))
+    except KeyboardInterrupt:
+        running = [future for future in futures if not future.cancel()]
+        if not all(future.done() for future in running):
+            warnings.warn("Waiting to store the queries that are running. Ctrl-C again abandons them.", stacklevel=3)
+        for future in as_completed(running):
+            if future.exception() is None:
+                keep((futures[future], future.result()))
+        raise
     if errors and isinstance(errors[0], AdaptsurrError):
         raise errors[0]
     if errors:

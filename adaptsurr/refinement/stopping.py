@@ -11,13 +11,14 @@ from torch import Tensor
 
 from adaptsurr._tensors import F64, format_point
 from adaptsurr.analysis.analysis import brief
+from adaptsurr.analysis.replay import Replay
 from adaptsurr.integration.solution import TIGHTEST
 from adaptsurr.integration.trajectory import SolveFailed
 from adaptsurr.problem import Problem
 from adaptsurr.refinement.candidates import Candidates
 from adaptsurr.refinement.forecast import Forecast, Outlook
 from adaptsurr.refinement.goals import Assessment
-from adaptsurr.refinement.reach import Reach
+from adaptsurr.refinement.reach import Reach, beyond
 from adaptsurr.refinement.result import Failure, Status
 
 CONFIRMATIONS = 2
@@ -35,6 +36,7 @@ class Verdict:
     status: Status | None = None
     message: str = ""
     confirmations_left: int = 0
+    replay: Replay | None = None  # if it showed more than first order does
 
 
 def judge(
@@ -48,7 +50,12 @@ def judge(
     bound = assessment.bound
     exhausted = not candidates.allowed.any()
     if (bound <= assessment.tolerance).all():
-        verdict = _confirm(assessment, tested, exhausted)
+        if _leans_on_the_outside(assessment, candidates):
+            leaving = _leaving(assessment.solution.z.flatten(0, 2), candidates.reach, assessment.analysis.problem)
+            stop = exhausted or _streak(history, Outlook.out_of_reach) >= _STREAK
+            message = f"{leaving} The answer depends on g there, where nothing bounds it. Check the domain's units."
+            return Verdict(Outlook.out_of_reach, bound, Status.blocked if stop else None, message * stop)
+        verdict = _confirm(assessment, history, tested, exhausted)
         if verdict.outlook == Outlook.within or not exhausted:
             return verdict
         assert verdict.bound is not None
@@ -72,7 +79,7 @@ def judge_unsolved(error: SolveFailed, candidates: Candidates, history: list[For
     return Verdict(Outlook.unsolved, None, Status.blocked, message)
 
 
-def _confirm(assessment: Assessment, tested: list[Forecast], exhausted: bool) -> Verdict:
+def _confirm(assessment: Assessment, history: list[Forecast], tested: list[Forecast], exhausted: bool) -> Verdict:
     """The bound must stay within tolerance through further queries, and the nonlinear ODE must bear it out."""
     value, bound, tolerance = assessment.value, assessment.bound, assessment.tolerance
     left = CONFIRMATIONS
@@ -83,13 +90,27 @@ def _confirm(assessment: Assessment, tested: list[Forecast], exhausted: bool) ->
         if (bound_then > tolerance).any() or ((then - value).abs() > bound_then + assessment.solver_error).any():
             break
         bound, left = torch.maximum(bound, bound_then), left - 1
-    if left and not exhausted and not _independent_of_g(assessment):
+    if exhausted or (left and _independent_of_g(assessment)):
+        left = 0
+    # A replay costs several solves, so it waits for the end, unless one has failed before.
+    if left and not any(forecast.outlook == Outlook.nonlinear for forecast in history):
         return Verdict(Outlook.within, assessment.bound, confirmations_left=left)
-    bound = torch.maximum(bound, assessment.replay() + assessment.solver_error)
+    replay = assessment.replay()
+    bound = torch.maximum(assessment.bound if left else bound, replay.change + assessment.solver_error)
     if (bound > tolerance).any():
-        return Verdict(Outlook.open, bound, message="first order is not enough yet")
+        return Verdict(Outlook.nonlinear, bound, message="first order is not enough yet", replay=replay)
+    if left:
+        return Verdict(Outlook.within, bound, confirmations_left=left, replay=replay)
     message = f"The bound {brief(assessment.public(bound), 3)} is within the tolerance {_tolerance(assessment)}."
     return Verdict(Outlook.within, bound, Status.converged, message)
+
+
+def _leans_on_the_outside(assessment: Assessment, candidates: Candidates) -> bool:
+    """ε scales with the g that was seen. Well outside the domain g may be far larger, so a small bound means little."""
+    far = candidates.reach.outside(assessment.solution.z, margin=0.05)[..., None]
+    return bool(
+        (assessment.integral(far * candidates.model.size) > 0.1 * assessment.integral(candidates.model.size)).any()
+    )
 
 
 def _independent_of_g(assessment: Assessment) -> bool:
@@ -98,7 +119,7 @@ def _independent_of_g(assessment: Assessment) -> bool:
         return False
     solution = assessment.solution
     gain = 100 * (1 + (solution.g.abs().amax((0, 1, 2)) / solution.epsilon.mean((0, 1, 2))).max().item())
-    return bool((assessment.replay(gain) <= assessment.solver_error).all())
+    return bool((assessment.replay(gain).change <= assessment.solver_error).all())
 
 
 def _out_of_reach(
@@ -112,18 +133,18 @@ def _out_of_reach(
     z = solution.z.flatten(0, 2)
     outside = reach.outside(z).reshape(*solution.z.shape[:-1], 1)
     failing = reach.near_failure(reach.clip(z)).reshape(outside.shape) & ~outside
-    beyond, in_gaps = (assessment.integral(solution.epsilon * where) for where in (outside, failing))
-    if not (beyond + in_gaps > (0.5 * assessment.model_bound if exhausted else _best_tolerance(assessment))).any():
+    astray, in_gaps = (assessment.integral(solution.epsilon * where) for where in (outside, failing))
+    if not (astray + in_gaps > (0.5 * assessment.model_bound if exhausted else _best_tolerance(assessment))).any():
         return None
     reachable = ~(outside | failing)
     rest, scale = (assessment.integral(size * reachable) for size in (solution.epsilon, candidates.model.size))
-    if not exhausted and not (beyond + in_gaps > rest).any():
+    if not exhausted and not (astray + in_gaps > rest).any():
         return None
     settled = (rest <= torch.maximum(_SETTLED * scale, assessment.tolerance)).all()
     lasted = _streak(history, Outlook.out_of_reach) >= _STREAK and not _progress(assessment, history, 2 * _STREAK)
     if not exhausted and not (settled and lasted):
         return Verdict(Outlook.out_of_reach, assessment.bound)
-    if beyond.sum() >= in_gaps.sum():
+    if astray.sum() >= in_gaps.sum():
         cause = f"{_leaving(z, reach, problem)} Widen the domain if the simulator allows it."
     else:
         cause = _failing(z[failing.flatten()], failures, reach, problem)
@@ -157,12 +178,15 @@ def _at_floor(
     causes = {
         "The declared noise": noise,
         "The integrator's accuracy": rounding,
-        "The surrogate's error at its own samples (noise in g, or rounding)": misfit,
+        "The surrogate's error at its own samples (noise in g, or a feature too sharp for it)": misfit,
     }
     cause = max(causes, key=lambda name: (causes[name] / floor).nan_to_num(0).max().item())
     if not hopeless.any():
         cause = "The trajectory has no new point to query, which"
-    message = f"{cause} sets a floor above the tolerance {_tolerance(assessment)}. {_reached(assessment, bound)}"
+    declared = f" The option noise= alone gives {brief(assessment.public(noise), 3)}." if noise.any() else ""
+    message = (
+        f"{cause} sets a floor above the tolerance {_tolerance(assessment)}.{declared} {_reached(assessment, bound)}"
+    )
     return Verdict(Outlook.floor, bound, Status.stalled, message)
 
 
@@ -195,13 +219,9 @@ def _reached(assessment: Assessment, bound: Tensor) -> str:
 
 
 def _leaving(z: Tensor, reach: Reach, problem: Problem) -> str:
-    ranges = zip(problem._names.inputs, z.amin(0).tolist(), z.amax(0).tolist(), reach.domain.tolist(), strict=True)
-    needs = [
-        f"{name} needs [{least:.4g}, {most:.4g}] but may only be queried in [{low:.4g}, {high:.4g}]"
-        for name, least, most, (low, high) in ranges
-        if least < low or most > high
-    ]
-    return f"The trajectory leaves the domain: {'; '.join(needs)}."
+    return (
+        f"The trajectory leaves the domain: {beyond(z, reach.domain, problem._names.inputs, 'may only be queried in')}."
+    )
 
 
 def _failing(z: Tensor, failures: tuple[Failure, ...], reach: Reach, problem: Problem) -> str:

@@ -35,6 +35,14 @@ def test_leaving_the_domain_blocks_and_names_the_range(truth):
     assert result.n_queries < 25
 
 
+def test_a_domain_in_other_units_never_converges():
+    kelvin = scalar(lambda t, x, g: g, inputs=lambda t, x: 300 + 50 * t[None], domain=[(27, 77)], x0=1.0)
+    with pytest.warns(match="starts at z0 = 300, outside the domain"):
+        result = asr.refine(kelvin, lambda z: np.exp(20 - 6000 / z[0]))
+    assert result.status == "blocked"
+    assert "z0 needs [300, 350]" in result.message
+
+
 def test_leaving_the_domain_where_it_does_not_matter():
     problem = scalar(lambda t, x, g: g * (t < 0.5), breakpoints=[0.5], domain=[(0, 0.6)])
     assert holds(asr.refine(problem, wave), 1 + (1 - np.cos(2.5)) / 5)
