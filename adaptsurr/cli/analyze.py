@@ -8,13 +8,15 @@ from typing import Any
 
 import torch
 
-from adaptsurr.analysis.analysis import analyze, brief
+from adaptsurr.analysis.analysis import Analysis, analyze, brief
 from adaptsurr.analysis.regions import Region
 from adaptsurr.cli.exits import DONE
 from adaptsurr.cli.job import Job
 from adaptsurr.errors import InputError
 from adaptsurr.model import Model
+from adaptsurr.refinement.calibration import CalibratedModel
 from adaptsurr.refinement.from_table import fit_table
+from adaptsurr.refinement.reach import Reach, beyond
 from adaptsurr.reporting.digest import region_rows
 from adaptsurr.reporting.files import write_json
 from adaptsurr.reporting.tracking import TrackedRun
@@ -25,6 +27,7 @@ _ROWS = 5
 
 def run(job: Job) -> int:
     analysis = analyze(job.problem, _model(job))
+    _warn_if_extrapolating(analysis)
     trajectory = analysis.trajectory_bound(job.build("Q"))
     figures: dict[str, Any] = {"trajectory_bound": trajectory.upper, "trajectory_attained": trajectory.attained}
     regions = {"trajectory": trajectory.regions}
@@ -66,6 +69,14 @@ def _model(job: Job) -> Model:
     if config.model is None:
         raise InputError("This problem has no `model` to analyze. Give samples with data=FILE or store=FILE.")
     return job.build("model")
+
+
+def _warn_if_extrapolating(analysis: Analysis) -> None:
+    if isinstance(analysis.model, CalibratedModel):
+        z, sampled = analysis.z.flatten(0, -2), analysis.model.sampled
+        if Reach(sampled, z[:0], z[:0]).outside(z, margin=0.01).any():
+            ranges = beyond(z, sampled, analysis.problem._names.inputs, "the samples cover")
+            print(f"warning: the surrogate extrapolates, where its error is a guess: {ranges}.", file=sys.stderr)
 
 
 def _table(regions: list[Region]) -> str:

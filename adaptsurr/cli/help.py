@@ -46,7 +46,7 @@ samples.db to `out`, and logs to MLflow.
   executor=serial         {{executor}}
   data=FILE               samples to start from
   store=FILE              keep the evaluations here; if it exists, continue from it
-  out=FOLDER              by default outputs/DATE/TIME
+  out=FOLDER              by default a new one in outputs/; a folder used again continues its store
 
 examples:
   adaptsurr refine problem=glide rtol=1e-3 out=run1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import re
 import shlex
 from functools import cached_property
@@ -10,11 +11,11 @@ from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import InstantiationException
-from hydra.utils import instantiate
+from hydra.utils import get_object, instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from adaptsurr.cli.locations import GROUPS
-from adaptsurr.errors import AdaptsurrError, InputError
+from adaptsurr.errors import AdaptsurrError, InputError, unknown_name
 
 
 class Job:
@@ -36,6 +37,10 @@ class Job:
             if isinstance(cause, AdaptsurrError):
                 raise cause from None
             target = node.get("_target_", "") if isinstance(node, DictConfig) else ""
+            if target and (typo := re.search(r"unexpected keyword argument '(\w+)'", str(cause))):
+                options = inspect.signature(get_object(target)).parameters
+                if typo[1] in node and typo[1] not in options:
+                    raise unknown_name(f"option of {target}", typo[1], options) from error
             raise InputError(f"Cannot build {key} from {target}: {type(cause).__name__}: {cause}") from error
 
     @cached_property
@@ -51,6 +56,10 @@ class Job:
         """What `refine` and `Refinement` both take, less the store."""
         keys = ("surrogate", "rtol", "atol", "goal", "Q", "acquisition", "budget", "batch", "noise", "data", "seed")
         return {key: self.build(key) for key in keys}
+
+    def overrides(self, key: str) -> bool:
+        """Whether the command line sets it."""
+        return any(override.startswith(f"{key}=") for override in self._hydra.overrides.task)
 
     def required(self, key: str) -> str:
         if not self.config[key]:

@@ -19,7 +19,7 @@ from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from adaptsurr.cli.exits import BAD_INPUT, DONE, report_error
+from adaptsurr.cli.exits import BAD_INPUT, DONE, INTERRUPTED, report_error
 from adaptsurr.cli.job import Job
 from adaptsurr.cli.locations import CONF, GROUPS, bundled
 from adaptsurr.cli.schema import Config
@@ -56,12 +56,18 @@ def launch(verb: str, arguments: list[str]) -> int:
 def _run_job(verb: str, config: DictConfig) -> int:
     if os.getcwd() not in sys.path:
         sys.path.insert(0, os.getcwd())  # a console script cannot otherwise import the user's module
+    job = Job(config)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         try:
-            return import_module(f"adaptsurr.cli.{verb}").run(Job(config))
+            return import_module(f"adaptsurr.cli.{verb}").run(job)
         except AdaptsurrError as error:
+            if (config.store or config.data) and not job.overrides("problem"):
+                return report_error(InputError(f"{error} With no problem=NAME, the problem is {job.name.split()[0]}."))
             return report_error(error)
+        except BrokenPipeError:  # as in `adaptsurr refine | head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return INTERRUPTED
 
 
 def _split(arguments: list[str]) -> tuple[list[str], list[str]]:
@@ -71,6 +77,8 @@ def _split(arguments: list[str]) -> tuple[list[str], list[str]]:
         takes_value = bool(flags) and flags[-1] in ("-cd", "--config-dir", "-c", "--cfg", "-p", "--package")
         if argument.startswith("--") and (name := argument[2:].partition("=")[0]) in _OPTIONS:
             raise InputError(f"Options take no dashes: write {name}=VALUE.")
+        if argument.isidentifier() and not takes_value:
+            raise InputError(f"Options are written name=value. Did you mean problem={argument}?")
         (flags if argument.startswith("-") or takes_value else overrides).append(argument)
     return flags, overrides
 
@@ -97,6 +105,8 @@ def _locate(group: str, name: str, folders: list[Path]) -> None:
     if name in bundled(group):
         if clash := own or searched:
             raise InputError(f"{group}={name} could mean your {clash} or the bundled one. Rename your file.")
+    elif own and name != Path(name).name:
+        raise InputError(f"{group}= takes a name, not a path. Change to {own.parent}, then use {group}={own.stem}.")
     elif own:
         # A problem's file sets top-level options, as the bundled ones do.
         package = "_global_" if group == "problem" else group

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-import json
+import hashlib
+import inspect
 import sys
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from omegaconf import OmegaConf
 
@@ -16,18 +19,26 @@ from adaptsurr.refinement.result import Result, Status
 from adaptsurr.refinement.runner import refine
 from adaptsurr.reporting.mlflow_logger import MLflowLogger
 from adaptsurr.reporting.progress import Progress
+from adaptsurr.simulators.command import Command
+from adaptsurr.simulators.store import Store
 
 
 def run(job: Job) -> int:
     problem, options, truth = job.problem, job.options(), job.build("truth")
     if truth is None:
         raise InputError("The problem's file has no `truth:`. For jobs run by hand, use adaptsurr ask and tell.")
-    store = Path(job.config.store) if job.config.store else _default_store(job)
+    store = Path(job.config.store).expanduser() if job.config.store else _default_store(job, truth)
     command = job.command("refine", store=store, retry=None)
     logger = MLflowLogger(job.config.experiment, run_name=job.name, params=job.params(), out=job.out, command=command)
     options |= {"store": store, "timeout": job.config.timeout, "retry": job.config.retry}
     resume = f"To continue: {command}"
-    print(job.name, flush=True)
+    n = _stored(store, job)
+    start = (
+        f"Continuing from the {n} samples in {store}. They must be of this same simulator."
+        if n
+        else f"New store: {store}"
+    )
+    print(f"{job.name}\n{start}", flush=True)
     try:
         with job.build("executor") as executor:
             result = refine(problem, truth, executor=executor, callbacks=[Progress(), logger], **options)
@@ -45,20 +56,33 @@ def summarise(result: Result, out: Path | str) -> int:
     bound = "trajectory bound" if result.trajectory_bound else "bound"
     failed = f" ({len(result.failures)} failed)" if result.failures else ""
     figures = f"qoi {brief(result.qoi)}, {bound} {brief(result.bound, 3)}"
-    counts = f"{result.n_queries} queries, {len(result.samples)} samples{failed}"
+    earlier = len(result.samples) + len(result.failures) > result.n_queries
+    counts = f"{result.n_queries} {'new ' * earlier}queries, {len(result.samples)} samples{failed}"
     print(f"\n{result.status}: {figures}, {counts}\n{result.message}\nReport: {Path(out, 'report.html')}")
     return DONE if result.status == Status.converged else NOT_CONVERGED
 
 
-def _default_store(job: Job) -> Path:
+def _default_store(job: Job, truth: Any) -> Path:
     """A folder used again continues its store, so it must not mix the samples of two simulators unasked."""
-    store, record = job.out / "samples.db", job.out / ".hydra" / "truth.json"
-    truth = json.dumps(OmegaConf.to_container(job.config, resolve=True)["truth"])  # type: ignore[index,call-overload]
-    if store.exists() and record.exists() and record.read_text() != truth:
+    store, record = job.out / "samples.db", job.out / ".hydra" / "truth.sha256"
+    fingerprint = _fingerprint(job, truth)
+    if record.exists() and record.read_text() != fingerprint and _stored(store, job):
         raise InputError(
-            f"{store} holds samples of another simulator, {record.read_text()}. Choose another out=, or name it "
-            "with store= if they still apply."
+            f"{store} holds samples of another simulator: its code or settings have changed. Choose another out=, or "
+            f"if the samples still apply, add store={store}"
         )
     record.parent.mkdir(exist_ok=True)
-    record.write_text(truth)
+    record.write_text(fingerprint)
     return store
+
+
+def _fingerprint(job: Job, truth: Any) -> str:
+    sources = truth._sources() if isinstance(truth, Command) else []
+    with suppress(OSError, TypeError):
+        sources.append(inspect.getsource(getattr(truth, "func", truth)).encode())
+    return hashlib.sha256(b"".join([OmegaConf.to_yaml(job.config.truth, resolve=True).encode(), *sources])).hexdigest()
+
+
+def _stored(store: Path, job: Job) -> int:
+    """The number of samples in it."""
+    return sum(e.y is not None for e in Store.for_problem(store, job.problem).evaluations()) if store.exists() else 0

@@ -12,7 +12,7 @@ from typing import TextIO
 from torch import Tensor
 
 from adaptsurr.analysis.analysis import brief
-from adaptsurr.refinement.result import Callback, Result, Round
+from adaptsurr.refinement.result import Callback, Failure, Result, Round
 from adaptsurr.reporting.digest import furthest
 
 
@@ -31,11 +31,19 @@ class Progress(Callback):
             self._clock = threading.Thread(target=self._tick, args=(text, stop), daemon=True), stop
             self._clock[0].start()
 
+    def on_failure(self, failure: Failure) -> None:
+        self._stop_clock()
+        print(
+            f"failed at z = {brief(failure.z, 4)}: {' '.join(failure.reason.split()):.300}",
+            file=self._stream,
+            flush=True,
+        )
+
     def on_round(self, round_: Round) -> None:
         self._stop_clock()
         qoi, bound, tolerance = furthest(round_)
         figures = f"qoi {qoi:<13.7g} bound {bound:<9.3g} tolerance {tolerance:<9.3g}"
-        line = f"round {round_.index:3d}  queries {round_.n_queries:3d}  {figures} {round_.note}"
+        line = f"round {round_.index:3d}  queries {round_.n_queries:3d}  samples {round_.n_samples:3d}  {figures} {round_.note}"
         print(line.rstrip(), file=self._stream, flush=True)
 
     def on_finish(self, result: Result) -> None:

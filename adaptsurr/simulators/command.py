@@ -72,8 +72,12 @@ class Command:
         """A copy that knows the problem's names, and so can be called by hand. `refine` does this itself."""
         bound = copy.copy(self)
         bound._inputs, bound._outputs = problem._names.inputs, problem.output_names
-        if not any(Template(text, bound._inputs).fields for text in [*self._arguments, *self._files.values()]):
-            raise InputError(f"{self!r} passes no input to the program. Write {{{bound._inputs[0]}}} where it goes.")
+        fields = [Template(text, bound._inputs).fields for text in [*self._arguments, *self._files.values()]]
+        if not any(fields):
+            raise InputError(
+                f"{self!r} passes no input to the program. Write {{{bound._inputs[0]}}} where it goes: in the command, "
+                "in stdin, or in a template listed in input_files."
+            )
         return bound
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
@@ -99,7 +103,18 @@ class Command:
                     shutil.rmtree(folder, ignore_errors=True)
                 return y
         said = "".join(f"\n{name}: {text}" for name in (_STDOUT, _STDERR) if (text := _tail(folder / name)))
-        raise SimulatorError(f"`{' '.join(arguments):.300}` {failure.rstrip('.')}. Its files are in {folder}{said}")
+        raise SimulatorError(
+            f"`{' '.join(arguments):.300}` {failure.rstrip('.')}. It ran in a new folder, {folder}{said}"
+        )
+
+    def _sources(self) -> list[bytes]:
+        """The templates, and the files that the command names: as much of the simulator as can be seen from here."""
+        named = [
+            Path(word).read_bytes()
+            for word in self._arguments
+            if os.path.isfile(word) and os.path.getsize(word) < 2**28
+        ]
+        return [*named, *(text.encode("utf-8", "surrogateescape") for text in self._files.values())]
 
     def _prepare(self, files: Mapping[str, str]) -> Path:
         if self._folder:

@@ -56,8 +56,18 @@ def test_a_spent_budget_prints_the_command_that_continues(cli):
 
 
 def test_a_folder_does_not_mix_two_simulators(cli):
-    assert cli("refine", "problem=explosion", "budget=0", "out=run").status == 3
-    assert "another simulator" in cli("refine", "problem=explosion", "problem.fuel=methane", "out=run").err
+    Path("solver.sh").write_text("echo 3")
+    Path("own.yaml").write_text(
+        "problem: {_target_: adaptsurr.problems.zermelo.problem}\n"
+        "truth: {_target_: adaptsurr.Command, command: 'sh solver.sh {x1}'}"
+    )
+    run = ("refine", "problem=own", "budget=1", "out=run")
+    assert "New store" in cli(*run).out
+    assert "Continuing from the 1 samples" in cli(*run).out
+    assert "Did you mean 'timeout'" in cli(*run, "+truth.time_out=1").err
+    Path("solver.sh").write_text("echo diverged; exit 1")
+    assert "another simulator" in cli(*run).err
+    assert "diverged" in cli(*run, "store=run/samples.db").out
 
 
 @pytest.mark.parametrize(
@@ -71,7 +81,8 @@ def test_a_folder_does_not_mix_two_simulators(cli):
         ("refine budget=many", "budget=many"),
         ("refine rtol=-1", "rtol must be"),
         ("refine rtol=1e-2,1e-3", "multirun"),
-        ("refine zermelo", "zermelo"),
+        ("refine zermelo", "Did you mean problem=zermelo"),
+        ("refine data=none.csv", "the problem is glide"),
         ("refine problem=explosion problem.fuel=metane", "Did you mean 'methane'"),
         ("refine surrogate._target_=nowhere.Thing", "No module named 'nowhere'"),
         ("refine out=/dev/null/run", "/dev/null"),

@@ -64,7 +64,7 @@ def test_endless_output_is_cut_off():
     next(Path("calls").glob("*/stdout.txt")).unlink()
 
 
-@pytest.mark.parametrize(("command", "message"), [("echo {aa}", "Did you mean 'a'"), ("echo 1", "passes no input")])
+@pytest.mark.parametrize(("command", "message"), [("echo {a} {aa}", "Did you mean 'a'"), ("echo 1", "passes no input")])
 def test_a_bad_template_costs_no_query(command, message):
     with pytest.raises(asr.InputError, match=message):
         asr.refine(PROBLEM, asr.Command(command))

@@ -1,8 +1,9 @@
 import os
 import signal
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from threading import Barrier
+from threading import Barrier, main_thread
 
 import numpy as np
 import pytest
@@ -41,3 +42,18 @@ def test_from_the_command_line_with_a_users_module(executor):
     process = adaptsurr("refine", "problem=mine", f"executor={executor}", "batch=2", "rtol=1e-2", "out=run")
     assert (process.returncode, process.stderr) == (0, "")
     assert Path("run/report.html").exists()
+
+
+def test_ctrl_c_stores_the_queries_that_were_running():
+    together = Barrier(3)
+
+    def truth(z):
+        if together.wait(60) == 0:
+            time.sleep(0.2)
+            signal.pthread_kill(main_thread().ident, signal.SIGINT)
+        time.sleep(1)
+        return wave(z)
+
+    with ThreadPoolExecutor(3) as executor, pytest.warns(match="Waiting"), pytest.raises(KeyboardInterrupt) as stop:
+        asr.refine(integral(), truth, batch=3, executor=executor)
+    assert len(stop.value.samples) == 3
