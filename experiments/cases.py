@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 import adaptsurr as asr
+from experiments.awkward import FEATURES, awkward
 from experiments.held_out import HELD_OUT
 from experiments.reference import TRUE_QOI, bundled, direct_solve
 
@@ -24,11 +25,18 @@ class Case:
         """By a direct solve. A rough g defeats a tight one, so there the tabulated value is used."""
         if self.name in ("explosion", "reentry"):
             return TRUE_QOI[self.name]
-        return float(direct_solve(self.problem, self.truth, rtol=1e-10)[0])
+        method = "RK45" if self.name in FEATURES else "DOP853"  # whose long steps can miss a narrow feature
+        return float(direct_solve(self.problem, self.truth, method=method, rtol=1e-10)[0])
+
+
+def case(name: str, seed: int) -> Case:
+    if name in FEATURES:
+        return Case(name, *awkward(name, seed))
+    return _fixed_case(name)
 
 
 @cache
-def case(name: str) -> Case:
+def _fixed_case(name: str) -> Case:
     if name in HELD_OUT:
         return Case(name, *HELD_OUT[name]())
     truth = _neuralfoil() if name == "glider" else bundled(name).truth

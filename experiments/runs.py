@@ -46,7 +46,7 @@ def options_of(method: str) -> dict[str, Any]:
 
 
 def execute(run: Run) -> dict[str, Any]:
-    subject = case(run.problem)
+    subject = case(run.problem, run.seed)
     assert subject.exact  # solved now, outside the timing
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         if run.method == "direct":

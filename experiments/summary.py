@@ -1,6 +1,7 @@
 """The benchmark's records as tables and a plot."""
 
 from collections import defaultdict
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -43,10 +44,17 @@ def peer_table(records: list[Record]) -> str:
     """The queries, and in brackets the seconds at one second a query, until the true error is under TARGET."""
     groups = _group(records, "problem", "method")
     problems, methods = (list(dict.fromkeys(key[i] for key in groups)) for i in (0, 1))
-    rows = [["Problem", *methods]]
+    rows = [["Problem", "gp, for good", *methods]]
     for problem in problems:
-        rows.append([problem, *(_cost(groups.get((problem, method), [])) for method in methods)])
+        lasting = np.median([lasting_hit(record) for record in groups.get((problem, "gp"), [])])
+        rows.append([problem, f"{lasting:g}", *(_cost(groups.get((problem, method), [])) for method in methods)])
     return _markdown(rows)
+
+
+def lasting_hit(record: Record) -> float:
+    """The queries from which the error stays under TARGET. A first hit may be an error that changes sign."""
+    below = list(takewhile(lambda point: point[1] < TARGET, reversed(record["curve"])))
+    return below[-1][0] if below else np.inf
 
 
 def first_hit(record: Record) -> tuple[float, float]:

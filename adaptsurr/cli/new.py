@@ -36,7 +36,6 @@ def new(arguments: list[str]) -> int:
                 file.write(template.replace("NAME", name))
         except OSError as error:
             raise InputError(f"Cannot write {path}: {error.strerror}.") from error
-    print(
-        f"Wrote {paths[0]} and {paths[1]}. Run them as they are, then edit them:\n  adaptsurr refine problem={name} out=run1"
-    )
+    print(f"Wrote {paths[0]} and {paths[1]}. Run them as they are, then edit them:")
+    print(f"  adaptsurr refine problem={name} out=run1")
     return DONE

@@ -76,6 +76,7 @@ def integrate(system: System, tolerance: float, *, panels: int = PANELS, like: S
         shift = torch.where(trajectory.fired[:, None], shift, 0.0)
         final[:, :n_x] += shift[..., None] * (rates[:, None] @ final)
         delay = (shift * correction[:, -1]).sum(-1)
+        delay[delay.abs() > end - mesh.t[0]] = torch.nan  # the event only touches zero
         corrected += (mesh.t >= end[:, None])[..., None] * (delay[:, None] * rates[:, :n_x])[:, None]
         end = end + delay
 
@@ -88,7 +89,7 @@ def integrate(system: System, tolerance: float, *, panels: int = PANELS, like: S
         member = int((~finite).nonzero()[0])
         cause = f"the QoI{name_member(system, member)} or its sensitivity is not finite."
         if trajectory.fired[member]:
-            cause += " The event must cross zero at a rate that is not zero; move its threshold a little."
+            cause += " The event must cross zero, not only touch it: for a tank that drains, stop at a small level."
         raise failure(system, trajectory, trajectory.end[member].item(), cause)
 
     error = _solver_error(adjoint, trajectory, mesh, x, tolerance) + mesh.quadrature_error

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from adaptsurr._tensors import F64
 from adaptsurr.model import Checked, Model
-from adaptsurr.refinement.forecast import Forecast
+from adaptsurr.refinement.forecast import Test
 from adaptsurr.refinement.result import Samples
 from adaptsurr.surrogates.scaling import domain_width, output_spread
 
@@ -69,9 +69,7 @@ class CalibratedModel:
         return Checked(self.model, len(self.size))
 
 
-def calibrate(
-    model: Model, tests: Sequence[tuple[Forecast, list[float]]], samples: Samples, noise: Tensor, domain: Tensor
-) -> CalibratedModel:
+def calibrate(model: Model, tests: Sequence[Test], samples: Samples, noise: Tensor, domain: Tensor) -> CalibratedModel:
     """Widen ε until, with a margin, it would have covered the latest `tests`: each a forecast and the true value."""
     factor = torch.ones(samples.y.shape[1], dtype=F64)
     for age, (forecast, outputs) in enumerate(reversed(tests)):

@@ -33,3 +33,11 @@ class Forecast:
     bound: list[float]
     outlook: str
     ode_tolerance: float
+
+    def covers(self, y: list[float]) -> bool:
+        """Whether the true outputs lay within ε."""
+        return all(abs(true - guess) <= eps for true, guess, eps in zip(y, self.prediction, self.epsilon, strict=True))
+
+
+Test = tuple[Forecast, list[float]]
+"""A forecast, and the true outputs that then came."""

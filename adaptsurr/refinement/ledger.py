@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from adaptsurr._tensors import F64
-from adaptsurr.refinement.forecast import Forecast
+from adaptsurr.refinement.forecast import Forecast, Test
 from adaptsurr.refinement.reach import Reach
 from adaptsurr.refinement.result import Check, Failure, Samples
 from adaptsurr.simulators.store import Evaluation
@@ -44,7 +44,7 @@ class Ledger:
     def reach(self) -> Reach:
         return Reach(self.domain, self.samples.z, self._points([e for e in self.evaluations if e.failure is not None]))
 
-    def tests(self, surrogate: str) -> list[tuple[Forecast, list[float]]]:
+    def tests(self, surrogate: str) -> list[Test]:
         """The successful queries that this surrogate forecast, oldest first, each with its true value."""
         return [(forecast, e.y) for forecast, e in self._forecasts(surrogate) if e.y is not None]
 

@@ -58,7 +58,7 @@ def run_round(problem: Problem, surrogate: Surrogate, options: Options, ledger: 
         verdict = judge_unsolved(error, choices, history, problem)
     else:
         choices = _candidates([(assessment.solution, assessment.urgency())], model, ledger.reach)
-        verdict = judge(assessment, choices, history, [forecast for forecast, _ in tests], ledger.failures)
+        verdict = judge(assessment, choices, history, tests, ledger.failures)
         if verdict.replay is not None:
             choices = _candidates(_beyond_first_order(assessment, verdict.replay, model), model, ledger.reach)
     return State(model, assessment, choices, verdict, {"fit": fitted - start, "analyze": time.perf_counter() - fitted})

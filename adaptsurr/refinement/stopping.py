@@ -16,12 +16,13 @@ from adaptsurr.integration.solution import TIGHTEST
 from adaptsurr.integration.trajectory import SolveFailed
 from adaptsurr.problem import Problem
 from adaptsurr.refinement.candidates import Candidates
-from adaptsurr.refinement.forecast import Forecast, Outlook
+from adaptsurr.refinement.forecast import Forecast, Outlook, Test
 from adaptsurr.refinement.goals import Assessment
 from adaptsurr.refinement.reach import Reach, beyond
 from adaptsurr.refinement.result import Failure, Status
 
 CONFIRMATIONS = 2
+_FEW = 8  # with fewer samples, a query beyond ε may be the edge of an unseen feature, and confirms nothing
 _STREAK = 3  # queries through which bad news must last before it is believed
 _PATIENCE = 10  # queries without real progress
 _SETTLED = 1e-2  # a relative ε below which the trajectory is taken to be about right
@@ -43,10 +44,10 @@ def judge(
     assessment: Assessment,
     candidates: Candidates,
     history: list[Forecast],
-    tested: list[Forecast],
+    tests: list[Test],
     failures: tuple[Failure, ...],
 ) -> Verdict:
-    """`history` has the forecasts of all finished queries, and `tested` those of the successful ones."""
+    """`history` has the forecasts of all finished queries, and `tests` the successful ones with their values."""
     bound = assessment.bound
     exhausted = not candidates.allowed.any()
     if (bound <= assessment.tolerance).all():
@@ -55,7 +56,7 @@ def judge(
             stop = exhausted or _streak(history, Outlook.out_of_reach) >= _STREAK
             message = f"{leaving} The answer depends on g there, where nothing bounds it. Check the domain's units."
             return Verdict(Outlook.out_of_reach, bound, Status.blocked if stop else None, message * stop)
-        verdict = _confirm(assessment, history, tested, exhausted)
+        verdict = _confirm(assessment, history, tests, len(candidates.reach.succeeded), exhausted)
         if verdict.outlook == Outlook.within or not exhausted:
             return verdict
         assert verdict.bound is not None
@@ -79,17 +80,23 @@ def judge_unsolved(error: SolveFailed, candidates: Candidates, history: list[For
     return Verdict(Outlook.unsolved, None, Status.blocked, message)
 
 
-def _confirm(assessment: Assessment, history: list[Forecast], tested: list[Forecast], exhausted: bool) -> Verdict:
+def _confirm(
+    assessment: Assessment, history: list[Forecast], tests: list[Test], n_samples: int, exhausted: bool
+) -> Verdict:
     """The bound must stay within tolerance through further queries, and the nonlinear ODE must bear it out."""
     value, bound, tolerance = assessment.value, assessment.bound, assessment.tolerance
     left = CONFIRMATIONS
-    for forecast in tested[: -CONFIRMATIONS - 1 : -1]:
+    for forecast, y in tests[: -CONFIRMATIONS - 1 : -1]:
+        if forecast.round < _FEW and not forecast.covers(y):
+            break
         if forecast.goal != assessment.options.goal or len(forecast.value) != value.numel():
             break
         then, bound_then = torch.tensor([forecast.value, forecast.bound], dtype=F64).reshape(2, *value.shape)
         if (bound_then > tolerance).any() or ((then - value).abs() > bound_then + assessment.solver_error).any():
             break
         bound, left = torch.maximum(bound, bound_then), left - 1
+    if not assessment.sensitivity.any():  # a bound of zero passes any test, so the samples must speak for themselves
+        left = max(left, _FEW - n_samples)
     if exhausted or (left and _independent_of_g(assessment)):
         left = 0
     # A replay costs several solves, so it waits for the end, unless one has failed before.

@@ -33,18 +33,15 @@ class Progress(Callback):
 
     def on_failure(self, failure: Failure) -> None:
         self._stop_clock()
-        print(
-            f"failed at z = {brief(failure.z, 4)}: {' '.join(failure.reason.split()):.300}",
-            file=self._stream,
-            flush=True,
-        )
+        reason = " ".join(failure.reason.split())
+        print(f"failed at z = {brief(failure.z, 4)}: {reason:.300}", file=self._stream, flush=True)
 
     def on_round(self, round_: Round) -> None:
         self._stop_clock()
         qoi, bound, tolerance = furthest(round_)
         figures = f"qoi {qoi:<13.7g} bound {bound:<9.3g} tolerance {tolerance:<9.3g}"
-        line = f"round {round_.index:3d}  queries {round_.n_queries:3d}  samples {round_.n_samples:3d}  {figures} {round_.note}"
-        print(line.rstrip(), file=self._stream, flush=True)
+        counts = f"round {round_.index:3d}  queries {round_.n_queries:3d}  samples {round_.n_samples:3d}"
+        print(f"{counts}  {figures} {round_.note}".rstrip(), file=self._stream, flush=True)
 
     def on_finish(self, result: Result) -> None:
         self._stop_clock()

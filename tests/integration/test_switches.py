@@ -1,5 +1,6 @@
 """Dynamics that jump with the state, and events that are easy to miss."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -67,6 +68,14 @@ def test_a_rate_that_stops_at_the_event():
     problem = scalar(lambda t, x, g: torch.where(x > 0, -g, 0), 1.0, event=lambda t, x: x[0], qoi=END_TIME)
     analysis = asr.analyze(problem, constant(math.e))
     assert (analysis.qoi, analysis.qoi_derivative(ones)) == pytest.approx((1 / math.e, -1 / math.e**2), rel=1e-4)
+
+
+def test_an_event_that_only_touches_zero_is_named():
+    tank = scalar(lambda t, x, g: -g * x.clamp(min=0).sqrt(), 1.0, t_span=(0, 5), event=lambda t, x: x[0], qoi=END_TIME)
+    with pytest.raises(asr.IntegrationError, match="not only touch"):
+        asr.analyze(tank, constant(1.0))
+    analysis = asr.analyze(dataclasses.replace(tank, event=lambda t, x: x[0] - 1e-4), constant(1.0))
+    assert (analysis.qoi, analysis.qoi_derivative(ones)) == pytest.approx((1.98, -1.98), rel=1e-3)
 
 
 def test_an_event_that_is_a_test_is_refused():
