@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -120,14 +121,10 @@ class Function:
             leaves = [args[i] for i in wrt]
             value = self(*args)
             if value.requires_grad:
-                rows = [
-                    torch.autograd.grad(total, leaves, retain_graph=True, materialize_grads=True)
-                    for total in value.sum(0)
-                ]
+                columns = _rows(value.sum(0), leaves)
             else:
-                rows = [tuple(torch.zeros_like(leaf) for leaf in leaves)] * value.shape[1]
-        columns = zip(*rows, strict=True)
-        return value.detach(), [torch.stack(column, 1).detach().reshape(*value.shape, -1) for column in columns]
+                columns = [leaf.new_zeros(value.shape[1], *leaf.shape) for leaf in leaves]
+        return value.detach(), [column.detach().transpose(0, 1).reshape(*value.shape, -1) for column in columns]
 
     def _shifted(self, points: tuple[Tensor, ...], i: int, step: Tensor) -> Tensor:
         """Values with each entry of argument i moved in turn by its `step` (n, n_in): (n, n_out, n_in)."""
@@ -165,6 +162,19 @@ class BatchFunction(Function):
 
     def _use_differences(self) -> None:
         self._autograd = False  # on a whole batch they cost little, so there is nothing to warn of
+
+
+def _rows(totals: Tensor, leaves: list[Tensor]) -> list[Tensor]:
+    """The gradient of each total, for each leaf: (n_out, *leaf.shape)."""
+
+    def gradient(unit: Tensor) -> tuple[Tensor, ...]:
+        return torch.autograd.grad(totals, leaves, unit, retain_graph=True, materialize_grads=True)
+
+    units = torch.eye(len(totals), dtype=F64)
+    if len(totals) > 12:  # for fewer, vmap costs more than it saves
+        with suppress(RuntimeError):  # an operation that has no batched derivative
+            return list(torch.vmap(gradient, chunk_size=64)(units))
+    return [torch.stack(column) for column in zip(*map(gradient, units), strict=True)]
 
 
 def _as_tensor(value: Any) -> Tensor:

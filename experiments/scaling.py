@@ -56,7 +56,7 @@ def long_span() -> None:
 def ensemble() -> None:
     problem = reentry.problem(100)
     result = asr.refine(problem, reentry.truth)
-    exact = np.array([direct_solve(problem, reentry.truth, x0, rtol=1e-7)[0] for x0 in problem.x0])
+    exact = np.array([direct_solve(problem, reentry.truth, x0, "RK45", 1e-7)[0] for x0 in problem.x0])
     ratios = np.abs(result.qoi.numpy() - exact) / result.bound.numpy()
     direct = min(_direct_calls(method, rtol) for method in ("RK23", "RK45", "LSODA") for rtol in np.logspace(-2, -6, 9))
     print(f"100 scenarios: {result.status} in {result.n_queries} queries, {100 * direct / result.n_queries:.0f}× fewer")

@@ -158,7 +158,7 @@ def test_a_tolerance_of_the_wrong_length():
 def test_matrices_that_are_not_kept_give_the_same_adjoint(monkeypatch, stiff):
     monkeypatch.setattr(linearisation, "_KEPT_ENTRIES", 0)
     monkeypatch.setattr(linearisation, "_BLOCK_ENTRIES", 5000)
-    n = 12
+    n = 14
     a = tensor(np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n))
     problem = dataclasses.replace(scalar(lambda t, x, g: a @ x + g, stiff=stiff), x0=np.zeros(n))
     exact = np.linalg.solve(a, (expm(a.numpy()) - np.eye(n)).sum(1))[0]
