@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import multiprocessing
+import signal
+import sys
 from collections.abc import Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -11,9 +13,29 @@ from adaptsurr._extras import require
 from adaptsurr.errors import InputError
 
 
-def processes(workers: int) -> Executor:
+@contextmanager
+def processes(workers: int) -> Iterator[Executor]:
     """Spawned, since a fork of a process that has run torch's threads may hang."""
-    return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
+    others = set(multiprocessing.active_children())
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _shield)
+    try:
+        yield pool
+    except KeyboardInterrupt:  # whatever is still running has been abandoned
+        children = set(multiprocessing.active_children()) - others
+        for child in children:
+            child.terminate()
+        for child in children:
+            child.join(3)
+            child.kill()
+        raise
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _shield() -> None:
+    """Ctrl-C reaches the workers too, and must not end a query. SIGTERM does, and lets a Command end its program."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
 
 
 @contextmanager

@@ -1,7 +1,11 @@
 import os
 import signal
+import sqlite3
+import subprocess
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from pathlib import Path
 from threading import Barrier, main_thread
 
@@ -57,3 +61,20 @@ def test_ctrl_c_stores_the_queries_that_were_running():
     with ThreadPoolExecutor(3) as executor, pytest.warns(match="Waiting"), pytest.raises(KeyboardInterrupt) as stop:
         asr.refine(integral(), truth, batch=3, executor=executor)
     assert len(stop.value.samples) == 3
+
+
+def test_ctrl_c_in_a_terminal_lets_the_processes_finish():
+    Path("slow.sh").write_text('touch "$1/started-$2"; sleep 3; echo 1')
+    Path("slow.yaml").write_text(
+        "problem: {_target_: adaptsurr.problems.zermelo.problem}\n"
+        f"truth: {{_target_: adaptsurr.Command, command: [sh, slow.sh, '{Path.cwd()}', '{{x1}}']}}"
+    )
+    command = [sys.executable, "-m", "adaptsurr", "refine", "problem=slow", "executor=processes", "batch=2", "out=run"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
+        while len(list(Path().glob("started-*"))) < 2 and process.poll() is None:
+            time.sleep(0.05)
+        os.killpg(process.pid, signal.SIGINT)
+        errors = process.communicate(timeout=120)[1]
+    assert (process.returncode, "Traceback" in errors, "To continue" in errors) == (130, False, True)
+    with closing(sqlite3.connect("run/samples.db")) as db:
+        assert db.execute("SELECT count(y) FROM evaluations").fetchone()[0] >= 2
