@@ -80,7 +80,8 @@ class Function:
             result = self._backpropagate(points, wrt)
             if self._autograd:  # evaluating may just have shown that the function needs the loop
                 return result
-        return self(*points), [self._central(points, i, _STEP) for i in wrt]
+        value = self(*points)
+        return value, [self._differences(points, i, value.detach()) for i in wrt]
 
     def verify(self, *points: Tensor, wrt: tuple[int, ...]) -> tuple[Tensor, list[Tensor]]:
         """`jacobian`, checked. If autograd is wrong, finite differences replace it from now on."""
@@ -132,6 +133,13 @@ class Function:
         args = [p.repeat_interleave(n_in, 0) for p in points]
         args[i] = args[i] + torch.diag_embed(step).reshape(args[i].shape)
         return self(*args).detach().reshape(n, n_in, -1).mT
+
+    def _differences(self, points: tuple[Tensor, ...], i: int, value: Tensor) -> Tensor:
+        """Central, but one-sided where the other side lies across a jump."""
+        step = _STEP * _scale(points[i])
+        up, down = ((self._shifted(points, i, h) - value[..., None]) / h[:, None] for h in (step, -step))
+        central = (up + down) / 2
+        return torch.where(up.abs() > 100 * down.abs(), down, torch.where(down.abs() > 100 * up.abs(), up, central))
 
     def _central(self, points: tuple[Tensor, ...], i: int, relative: float) -> Tensor:
         step = relative * _scale(points[i])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from typing import Any, Protocol, runtime_checkable
 
@@ -82,6 +83,8 @@ def check_surrogate_on(surrogate: Surrogate, domain: Tensor) -> None:
         raise InputError(
             f"surrogate must be an object with fit(z, y, domain), such as GaussianProcess(); got {surrogate!r:.100}."
         )
+    if hasattr(surrogate, "get_params") and "domain" not in inspect.signature(surrogate.fit).parameters:
+        raise InputError(f"{type(surrogate).__name__} is a scikit-learn estimator. Wrap it in SklearnRegressor(...).")
     if isinstance(surrogate, SelfChecking):
         surrogate.check_domain(domain)
 

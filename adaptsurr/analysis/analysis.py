@@ -52,6 +52,9 @@ def analyze(problem: Problem, model: Model, *, norm: float = math.inf, panels: i
             break
         tolerance = max(0.3 * solution.tolerance / min(excess, 100), 1e-11)
         analysis = Analysis(integrate(system, tolerance, panels=panels, like=solution), norm)
+    if analysis._excess_solver_error() > 1e3 and (analysis._solution.qoi_error > 0.1 * analysis._bounds).any():
+        error = brief(analysis.integration_error, 3)
+        warnings.warn(f"The integrator's own error is as large as {error}, so do not rely on qoi_bound.", stacklevel=2)
     if note := analysis._event_note():
         warnings.warn(note, stacklevel=2)
     return analysis
@@ -201,13 +204,16 @@ class Analysis:
 
         L bounds ‖f(t, x, g₁) − f(t, x, g₂)‖_Q / ‖g₁ − g₂‖₂. It defaults to the largest value along the trajectory.
         """
-        if L is not None and not (isinstance(L, int | float) and 0 <= L < math.inf):
+        constant = None if L is None else as_float64(L, "L")
+        if constant is not None and (constant.dim() or constant < 0):
             raise InputError(f"L must be a finite number, not negative; got {L!r}.")
         solution = self._solution
+        if any(switch.by_state.any() or switch.by_output.any() for switch in solution.linearisation.switches):
+            warnings.warn("The dynamics jump with the state, so Gronwall's bound does not hold.", stacklevel=2)
         mu, lipschitz = self._gronwall_constants(Q, truth)
         radius = solution.epsilon.norm(dim=-1) if self._p == math.inf else solution.epsilon.amax(-1)
         mean = ((solution.mesh.weights * radius).sum(-1) / solution.mesh.lengths).nan_to_num(0)
-        constant = lipschitz.amax(1, keepdim=True) if L is None else L
+        constant = lipschitz.amax(1, keepdim=True) if constant is None else constant
         return self._public(gronwall.gronwall(solution.mesh.lengths, mu, constant * mean))
 
     @cached_property

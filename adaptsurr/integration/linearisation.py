@@ -50,7 +50,7 @@ class Linearisation:
         entries = system.n_s * self.n * (self.n + 3 * system.n_g + 1)
         size = max(1, min(_BLOCK_ENTRIES // entries, 4096 // system.n_s))
         self._slices = [slice(k, min(k + size, self.intervals)) for k in range(0, self.intervals, size)]
-        self._switches = list(find_switches(system, trajectory, mesh))
+        self.switches = list(find_switches(system, trajectory, mesh))
         self._kept: dict[int, _Block] | None = {} if entries * self.intervals <= _KEPT_ENTRIES else None
 
     def tangent(self, delta: Tensor) -> Tensor:
@@ -110,11 +110,12 @@ class Linearisation:
         integrate = implicit_transitions if system.problem.stiff else explicit_transitions
         matrices = integrate(h[..., None] * a, h[..., None] * b, h * rho)
         matrices[h[..., 0, 0] == 0] = torch.eye(*matrices.shape[-2:], dtype=F64)
-        for switch in (switch for switch in self._switches if part.start <= switch.interval < part.stop):
+        for switch in (switch for switch in self.switches if part.start <= switch.interval < part.stop):
             matrix = matrices[switch.member, switch.interval - part.start]
-            delay = switch.by_state @ matrix[: system.n_x]
-            delay[-1 - system.n_g : -1] += switch.by_output
-            matrix += switch.jump[:, None] * delay
+            arriving = matrix[: system.n_x].clone()
+            arriving[:, self.n + switch.point * system.n_g : -1] = 0  # δ after the switch cannot move it
+            matrix += switch.by_state @ arriving
+            matrix[:, -1 - system.n_g : -1] += switch.by_output
         if not matrices.isfinite().all():
             interval, member = (~matrices.isfinite()).any((2, 3)).T.nonzero()[0].tolist()
             cause = (

@@ -11,7 +11,7 @@ from adaptsurr._tensors import F64, ROUNDOFF
 from adaptsurr.integration.events import end_at_events
 from adaptsurr.integration.linearisation import Adjoint, Linearisation
 from adaptsurr.integration.mesh import PANELS, Mesh, build_mesh
-from adaptsurr.integration.solver import Accuracy
+from adaptsurr.integration.solver import Accuracy, inside
 from adaptsurr.integration.system import System
 from adaptsurr.integration.trajectory import Trajectory, failure, name_member, solve
 
@@ -34,6 +34,7 @@ class Solution:
     qoi: Tensor  # (n_s, n_q)
     qoi_error: Tensor  # the integrator's: (n_s, n_q)
     adjoint: Adjoint  # of the n_q QoIs
+    stops: tuple[float, ...]  # times inside features that a solver has stepped over
 
     @property
     def system(self) -> System:
@@ -70,9 +71,9 @@ def integrate(system: System, tolerance: float, *, panels: int = PANELS, like: S
     correction = linearisation.correction()[..., :n_x]
     end, corrected = trajectory.end, x + correction
     if trajectory.fired.any():
-        point = mesh.times[:, -1, -1], states[:, -1, -1], g[:, -1, -1]  # just before it, where a rate may jump
-        rates = system.rates(*point)
-        shift = system.event_time_gradient(*point[:2], rates[:, :n_x])
+        _, last = inside(mesh.t[0], end)  # just before the event, since a rate may jump at it
+        rates = system.rates(last, trajectory.states(last))
+        shift = system.event_time_gradient(last, trajectory.states(last), rates[:, :n_x])
         shift = torch.where(trajectory.fired[:, None], shift, 0.0)
         final[:, :n_x] += shift[..., None] * (rates[:, None] @ final)
         delay = (shift * correction[:, -1]).sum(-1)
@@ -92,11 +93,14 @@ def integrate(system: System, tolerance: float, *, panels: int = PANELS, like: S
             cause += " The event must cross zero, not only touch it: for a tank that drains, stop at a small level."
         raise failure(system, trajectory, trajectory.end[member].item(), cause)
 
-    error = _solver_error(adjoint, trajectory, mesh, x, tolerance) + mesh.quadrature_error
+    # One step's full tolerance, for a kink in the dynamics that falls between the points of the residual.
+    unseen = tolerance * (adjoint.states[:, :, :n_x].abs() * x.abs()[..., None]).sum(2).amax(1)
+    stops = (*(like.stops if like else ()), *_stepped_over(adjoint, mesh, unseen))
+    error = _solver_error(adjoint, trajectory, mesh) + unseen + mesh.quadrature_error
     error += 100 * ROUNDOFF * (terminal.abs() + running.abs().sum((1, 2)))
     z = system.inputs(mesh.times, states)
     epsilon = system.model.error_bound(z)
-    return Solution(linearisation, tolerance, z, g, epsilon, corrected, correction, end, qoi, error, adjoint)
+    return Solution(linearisation, tolerance, z, g, epsilon, corrected, correction, end, qoi, error, adjoint, stops)
 
 
 def solve_to_end(system: System, accuracy: Accuracy) -> Trajectory:
@@ -110,13 +114,18 @@ def solver_accuracy(system: System, tolerance: float, like: Solution | None) -> 
     # A state that is zero gives no hint of its size, so it is taken to be small.
     size = torch.maximum(size, (size == 0) * 1e-4 * torch.where(largest > 0, largest, 1.0))
     t0, tf = system.problem.t_span
-    return Accuracy(tolerance, 1e-2 * tolerance * size, (tf - t0) / 16)
+    return Accuracy(tolerance, 1e-2 * tolerance * size, (tf - t0) / 16, like.stops if like else ())
 
 
-def _solver_error(adjoint: Adjoint, trajectory: Trajectory, mesh: Mesh, x: Tensor, tolerance: float) -> Tensor:
+def _solver_error(adjoint: Adjoint, trajectory: Trajectory, mesh: Mesh) -> Tensor:
     step = torch.searchsorted(trajectory.knots[1:-1], (mesh.t[:-1] + mesh.t[1:]) / 2)
     n_s, _, n_q = adjoint.defects.shape
     by_step = torch.zeros(n_s, len(trajectory.knots), n_q, dtype=F64).index_add_(1, step, adjoint.defects)
-    # One step's full tolerance, for a kink in the dynamics that falls between the points of the residual.
-    unseen = tolerance * (adjoint.states[:, :, : x.shape[-1]].abs() * x.abs()[..., None]).sum(2).amax(1)
-    return by_step.abs().sum(1) + unseen
+    return by_step.abs().sum(1)
+
+
+def _stepped_over(adjoint: Adjoint, mesh: Mesh, allowed: Tensor) -> list[float]:
+    """The middles of the few intervals whose residual is far beyond the solver's tolerance."""
+    excess = (adjoint.defects.abs() / allowed[:, None]).nan_to_num(0, 0).amax((0, 2))
+    worst = excess.topk(min(4, len(excess)))
+    return ((mesh.t[:-1] + mesh.t[1:]) / 2)[worst.indices[worst.values > 100]].tolist()

@@ -49,6 +49,7 @@ class Accuracy(NamedTuple):
     rtol: float
     atol: Tensor  # (n_s, n_x)
     max_step: float
+    stops: tuple[float, ...]  # times at which a step must end
 
 
 class StepUnderflow(Exception):

@@ -1,7 +1,7 @@
 """Jumps of f or l that depend on the state, as in torch.where(x > 1, a, b).
 
-Autograd sees only the smooth sides. But a perturbation also moves the switch, by δτ = τ_x δx + τ_g δ, which adds
-(rate before − rate after) δτ to δx. The switching surface is not known, so all of this is found by bisection.
+Autograd sees only the smooth sides. But a perturbation also moves the switch, and the time gained or lost at the other
+rate adds to δx: the saltation term. The switching surfaces are not known, so all of this is found by bisection.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from adaptsurr.integration.mesh import Mesh
 from adaptsurr.integration.system import System
 from adaptsurr.integration.trajectory import Trajectory
 
-_SMALLEST = 1e-5  # jump that counts, as a share of the rate's largest size
+_SMALLEST = 1e-5  # jump that counts, as a share of the rate's mean size
 _NUDGE = 1e-7  # of a state or an output, as a share of its largest size
 _EIGHTHS = torch.linspace(0, 1, 9, dtype=F64)
 
@@ -25,9 +25,9 @@ _EIGHTHS = torch.linspace(0, 1, 9, dtype=F64)
 class Switch(NamedTuple):
     member: int
     interval: int
-    jump: Tensor  # (f, l) before, less after: (n,)
-    by_state: Tensor  # τ_x: (n_x,)
-    by_output: Tensor  # τ_g: (n_g,)
+    point: int  # the interval's first Radau point after it
+    by_state: Tensor  # what δx adds to itself there: (n, n_x)
+    by_output: Tensor  # and what δ adds: (n, n_g)
 
 
 def find_switches(system: System, trajectory: Trajectory, mesh: Mesh) -> Iterator[Switch]:
@@ -35,7 +35,8 @@ def find_switches(system: System, trajectory: Trajectory, mesh: Mesh) -> Iterato
     x = trajectory.states(t)
     g = system.g(t, x)
     rates = system.rates(t, x, g)
-    size = rates.abs().amax(1, keepdim=True).clamp(min=1e-300)
+    shares = mesh.weights.flatten(1) / mesh.lengths.sum(1, keepdim=True)
+    size = (shares[:, None] @ rates.abs()).clamp(min=1e-300)
     suspect = _suspects(t, rates / size, torch.tensor(system.problem.breakpoints, dtype=F64))
     if not suspect.any():
         return
@@ -46,14 +47,16 @@ def find_switches(system: System, trajectory: Trajectory, mesh: Mesh) -> Iterato
     pair = suspect.int().argsort(dim=1, descending=True, stable=True)[:, : int(suspect.sum(1).max())]
     ends = _narrow(lambda times: along(times) / size[:, None], t.gather(1, pair), t.gather(1, pair + 1))
     before, after = along(ends).unbind(2)
-    found = suspect.gather(1, pair) & (((before - after) / size).abs().amax(-1) > _SMALLEST)
+    jump = (before - after).abs()
+    counts = suspect.gather(1, pair)[..., None] & (jump > _SMALLEST * size)
+    jump, found = torch.where(counts, jump, torch.inf), counts.any(-1)
     sizes = torch.cat([x, g], -1).abs().amax(1)
     nudges = _NUDGE * torch.where(sizes > 0, sizes, 1.0)
     for k in found.any(0).nonzero().flatten().tolist():
-        gradient = _time_gradient(system, trajectory, ends[:, k, 0], before[:, k], after[:, k], size[:, 0], nudges)
+        effects = _saltation(system, trajectory, ends[:, k, 0], before[:, k], jump[:, k], nudges)
         for member in found[:, k].nonzero().flatten().tolist():
-            by_state, by_output = gradient[member].split([system.n_x, system.n_g])
-            yield Switch(member, (int(pair[member, k]) + 1) // 3, (before - after)[member, k], by_state, by_output)
+            interval, point = divmod(int(pair[member, k]) + 1, 3)
+            yield Switch(member, interval, point, *effects[member].T.split([system.n_x, system.n_g], 1))
 
 
 def _suspects(t: Tensor, rates: Tensor, breakpoints: Tensor) -> Tensor:
@@ -74,28 +77,34 @@ def _narrow(function: Callable[[Tensor], Tensor], start: Tensor, end: Tensor) ->
     return torch.stack([start, end], -1)
 
 
-def _time_gradient(
-    system: System, trajectory: Trajectory, time: Tensor, before: Tensor, after: Tensor, size: Tensor, nudges: Tensor
+def _saltation(
+    system: System, trajectory: Trajectory, time: Tensor, before: Tensor, jump: Tensor, nudges: Tensor
 ) -> Tensor:
-    """(τ_x, τ_g) of one switch for each member: nudge each entry, and see when the incoming line then crosses."""
+    """One switch for each member, differentiated by each entry of x and g: (n_s, n_x + n_g, n).
+
+    Nudged up and down, the incoming line is on different sides for a short while, as long before `time` as after.
+    The difference of the rates is integrated over that while. `jump` is infinite for a rate that has none.
+    """
     n_x, (t0, tf) = system.n_x, system.problem.t_span
-    moves = torch.cat([torch.diag_embed(nudges), -torch.diag_embed(nudges)], 1)[:, :, None]
-    origin = trajectory.states(time)[:, None, None] + moves[..., :n_x]
-    middle, direction = (before + after)[:, None, None] / 2, ((after - before) / size**2)[:, None, None].nan_to_num(0)
+    moves, origin = torch.diag_embed(nudges)[:, :, None], trajectory.states(time)[:, None, None]
 
-    def crossed(delay: Tensor) -> Tensor:
+    def difference(delay: Tensor) -> Tensor:
         t = (time[:, None, None] + delay).clamp(t0, tf)
-        x = origin + delay[..., None] * before[:, None, None, :n_x]
-        return ((system.rates(t, x, system.g(t, x) + moves[..., n_x:]) - middle) * direction).sum(-1) > 0
+        sides = []
+        for move in (moves, -moves):
+            x = origin + move[..., :n_x] + delay[..., None] * before[:, None, None, :n_x]
+            sides.append(system.rates(t, x, system.g(t, x) + move[..., n_x:]))
+        return (sides[0] - sides[1]).nan_to_num(0, 0, 0) * jump[:, None, None].isfinite()
 
-    already = crossed(torch.zeros(*moves.shape[:3], dtype=F64))
-    reach = torch.nn.functional.pad((tf - t0) * 4.0 ** torch.arange(-26, -1, dtype=F64), (1, 0))
-    delays, reached = torch.where(already, -reach, reach), None
+    def height(delay: Tensor) -> Tensor:
+        return (difference(delay).abs() / jump[:, None, None]).amax(-1)
+
+    reach = torch.nn.functional.pad((tf - t0) * 4.0 ** torch.arange(-26, -2, dtype=F64), (1, 0))
+    delays = reach.expand(*nudges.shape, -1)
+    start = height(delays[..., :1])
     for _ in range(7):
-        other_side = crossed(delays) != already
-        reached = other_side.any(-1) if reached is None else reached
-        first = other_side.int().argmax(-1, keepdim=True).clamp(min=1)
+        first = (height(delays) < 0.2 * start).int().argmax(-1, keepdim=True).clamp(min=1)
         delays = delays.gather(2, first - 1).lerp(delays.gather(2, first), _EIGHTHS)
-    assert reached is not None
-    up, down = torch.where(reached, delays[..., 4], 0.0).chunk(2, 1)
-    return (up - down) / (2 * nudges)
+    inner, outer = height(delays[..., ::8]).split(1, -1)
+    length = delays[..., 4:5] * ((start > 1e-3) & (inner > 1.5 * outer))  # else the difference is a smooth one
+    return difference(length * (torch.arange(32, dtype=F64) + 0.5) / 32).mean(2) * length / nudges[..., None]

@@ -100,12 +100,12 @@ class _Run:
         self.active = torch.ones(system.n_s, 1, dtype=torch.bool)
         self.all_active = True
         self.side = self._event_sign() if system.functions.event else None
-        self.stiff_steps = 0
+        self.stiff_steps = self.next_hop = 0
         self.solver: Explicit | Implicit
 
     def steps(self) -> list[Step]:
         problem = self.system.problem
-        for start, end in pairwise([self.t, *problem.breakpoints, problem.t_span[1]]):
+        for start, end in pairwise(sorted({*problem.t_span, *problem.breakpoints, *self.accuracy.stops})):
             step = max((end - start) / 100, 1e3 * ROUNDOFF * abs(start))
             while self.t < end and self.active.any():
                 span = (self.t, end)
@@ -116,9 +116,24 @@ class _Run:
                 try:
                     self.solver.run(self.x, self.accuracy, min(step, end - self.t))
                 except StepUnderflow:
-                    raise self._failure(self._why_underflow()) from None
+                    if not self._hop(end):
+                        raise self._failure(self._why_underflow()) from None
                 step = self.accepted[-1].t1 - self.accepted[-1].t0
         return self.accepted
+
+    def _hop(self, end: float) -> bool:
+        """Cross a jump that no step can meet the tolerance on, by a tiny Euler step. A singularity stops it again."""
+        t = torch.tensor(self.t, dtype=F64)
+        ahead = min(self.t + 1e4 * ROUNDOFF * abs(self.t), end)
+        f = self._rhs(t, self.x)
+        x = self.x + (ahead - self.t) * f
+        if ahead == self.t or len(self.accepted) < self.next_hop or not self._rhs(t, x).isfinite().all():
+            return False
+        if ((x - self.x).abs() > 1e-3 * self.x.abs().amax()).any():
+            return False
+        self.accepted.append(Step(self.t, ahead, self.x, x, f, f, 0 * f))
+        self.t, self.x, self.next_hop = ahead, x, len(self.accepted) + 10
+        return True
 
     def _rhs(self, t: Tensor, x: Tensor) -> Tensor:
         f = self.system.rhs(t, x)

@@ -13,6 +13,7 @@ from tests.helpers import constant, ones, scalar
 END_TIME = asr.QoI(running=lambda t, x, g: 1.0)
 
 
+@pytest.mark.filterwarnings("ignore:dynamics cannot be batched")
 @pytest.mark.parametrize("stiff", [False, True])
 @pytest.mark.parametrize(
     ("dynamics", "changes", "slope"),
@@ -22,12 +23,36 @@ END_TIME = asr.QoI(running=lambda t, x, g: 1.0)
         (lambda t, x, g: (t < g).double(), {}, 1),
         (lambda t, x, g: g, {"qoi": asr.QoI(running=lambda t, x, g: x[0] > 1)}, 1),
         (lambda t, x, g: torch.where(t < 0.7, g, 5), {}, 0.7),
+        (lambda t, x, g: g if x[0] < 1 else 10 + 0 * g, {}, 10),
     ],
-    ids=["state", "moving surface", "output", "running cost", "undeclared time"],
+    ids=["state", "moving surface", "output", "running cost", "undeclared time", "python if"],
 )
 def test_the_derivative_has_the_moving_switch(dynamics, changes, slope, stiff):
     analysis = asr.analyze(scalar(dynamics, t_span=(0, 2), stiff=stiff, **changes), constant(1.0))
     assert analysis.qoi_derivative(ones) == pytest.approx(slope, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("dynamics", "x0", "stiff", "slope"),
+    [
+        (lambda t, x, g: torch.where(x < 1, g, 3), [0, 0, 0], False, 3),
+        (lambda t, x, g: [g[0], g[0], (x[:2] > 1).sum()], [0, 0, 0], False, 2),
+        (lambda t, x, g: [-1e6 * x[0], 1e6 * x[0] + torch.where(x[1] < 2, g[0], 3)], [1, 0], True, 3),
+        (lambda t, x, g: [g[0], 1e4 * (x[0] > 1)], [0, 0], True, 1e4),
+    ],
+    ids=["three at once", "two in one rate", "after a stiff transient", "from exactly zero"],
+)
+def test_switches_among_several_states(dynamics, x0, stiff, slope):
+    problem = asr.Problem(dynamics, x0, (0, 2), qoi=asr.QoI(lambda x: x[-1]), stiff=stiff)
+    assert asr.analyze(problem, constant(1.0)).qoi_derivative(ones) == pytest.approx(slope, rel=1e-4)
+
+
+def test_a_narrow_band_that_the_first_solve_steps_over():
+    problem = scalar(lambda t, x, g: torch.where((x > 1) & (x < 1.01), 0.02, g), t_span=(0, 2))
+    analysis = asr.analyze(problem, constant(1.0))
+    assert analysis.qoi == pytest.approx(1.51, rel=1e-5)
+    # The slow rate in the band magnifies the solver's error in the time spent there fifty times.
+    assert analysis.qoi_derivative(ones) == pytest.approx(1.5, rel=1e-3)
 
 
 def test_many_switches_in_an_ensemble():
@@ -65,9 +90,10 @@ def test_an_event_that_starts_at_zero_and_fires_early_in_a_long_span():
 
 
 def test_a_rate_that_stops_at_the_event():
-    problem = scalar(lambda t, x, g: torch.where(x > 0, -g, 0), 1.0, event=lambda t, x: x[0], qoi=END_TIME)
-    analysis = asr.analyze(problem, constant(math.e))
-    assert (analysis.qoi, analysis.qoi_derivative(ones)) == pytest.approx((1 / math.e, -1 / math.e**2), rel=1e-4)
+    dynamics = lambda t, x, g: torch.where(x > 0, -g, 0)
+    problem = asr.Problem(dynamics, [[1], [0.5]], (0, 1), event=lambda t, x: x[0], qoi=END_TIME)
+    slopes = asr.analyze(problem, constant(math.e)).qoi_derivative(ones)
+    assert slopes.tolist() == pytest.approx([-1 / math.e**2, -0.5 / math.e**2], rel=1e-4)
 
 
 def test_an_event_that_only_touches_zero_is_named():

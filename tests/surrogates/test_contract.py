@@ -117,6 +117,11 @@ def test_piecewise_constant_regressors_are_refused_before_a_query(estimator):
     assert not truth.calls
 
 
+def test_a_bare_estimator_is_refused_before_a_query():
+    with pytest.raises(asr.InputError, match="Wrap it in SklearnRegressor"):
+        asr.refine(integral(), pytest.fail, KernelRidge())
+
+
 def test_a_pipeline_in_the_users_units():
     pipeline, z = make_pipeline(FunctionTransformer(np.log), LinearRegression()), 1 + line(6)
     model = asr.SklearnRegressor(pipeline, scale=False).fit(z, 3 * z.log(), 1 + LINE)
