@@ -16,7 +16,6 @@ from filelock import FileLock
 from adaptsurr.errors import InputError
 
 _SQLITE = "sqlite:///"
-_KIND = {"mlflow.experimentKind": "custom_model_development"}  # else the UI opens its view for language models
 
 
 class TrackedRun:
@@ -37,7 +36,7 @@ class TrackedRun:
                 found = self.client.get_experiment_by_name(experiment)
                 artifacts = (database.parent / "mlruns").as_uri() if database else None
                 self.experiment_id = (
-                    found.experiment_id if found else self.client.create_experiment(experiment, artifacts, _KIND)
+                    found.experiment_id if found else self.client.create_experiment(experiment, artifacts)
                 )
             self.id: str = self.client.create_run(self.experiment_id, run_name=name).info.run_id
         except Exception as error:

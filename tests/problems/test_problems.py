@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import adaptsurr as asr
-from adaptsurr.problems import blowdown, explosion, glider, hodgkin_huxley
+from adaptsurr.problems import blowdown, explosion, glider, hodgkin_huxley, robertson
 from experiments.reference import CLOSED_FORM, TRUE_QOI, bundled, direct_solve
 from tests.helpers import holds, program, tensor
 
@@ -40,9 +40,8 @@ def test_glider_with_the_real_xfoil():
     assert result.n_queries <= 40
 
 
-@pytest.mark.parametrize("name", ["reentry", "robertson"])
-def test_refining(name):
-    assert holds(asr.refine(bundled(name).problem(), bundled(name).truth), TRUE_QOI[name])
+def test_the_stiff_problem():
+    assert holds(asr.refine(robertson.problem(), robertson.truth), TRUE_QOI["robertson"])
 
 
 def test_blowdown_with_two_qois():

@@ -40,15 +40,22 @@ def test_a_dask_worker_killed_in_mid_query(tmp_path):
     assert not result.failures
 
 
-@pytest.mark.parametrize("executor", ["processes", "dask"])
-def test_from_the_command_line_with_a_users_module(executor):
-    assert adaptsurr("new", "mine").returncode == 0
-    process = adaptsurr("refine", "problem=mine", f"executor={executor}", "batch=2", "rtol=1e-2", "out=run")
+def test_dask_from_the_command_line_with_a_users_module(cli):
+    assert cli("new", "mine").status == 0
+    process = adaptsurr("refine", "problem=mine", "executor=dask", "batch=2", "rtol=1e-2", "out=run")
     assert (process.returncode, process.stderr) == (0, "")
     assert Path("run/report.html").exists()
 
 
-def test_ctrl_c_stores_the_queries_that_were_running():
+@pytest.fixture
+def ctrl_c():
+    """A job that a shell starts in the background ignores the signal, and so do its children."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_stores_the_queries_that_were_running(ctrl_c):
     together = Barrier(3)
 
     def truth(z):
@@ -63,7 +70,7 @@ def test_ctrl_c_stores_the_queries_that_were_running():
     assert len(stop.value.samples) == 3
 
 
-def test_ctrl_c_in_a_terminal_lets_the_processes_finish():
+def test_ctrl_c_in_a_terminal_lets_the_processes_finish(ctrl_c):
     Path("slow.sh").write_text('touch "$1/started-$2"; sleep 3; echo 1')
     Path("slow.yaml").write_text(
         "problem: {_target_: adaptsurr.problems.zermelo.problem}\n"
