@@ -12,6 +12,7 @@ from adaptsurr.errors import InputError
 
 F64 = torch.float64
 ROUNDOFF = torch.finfo(F64).eps
+EIGHTHS = torch.linspace(0, 1, 9, dtype=F64)  # the trial points of one pass of a batched search
 
 
 def as_float64(value: Any, name: str, *, finite: bool = True) -> Tensor:
@@ -41,6 +42,11 @@ def _plain(value: Any) -> Any:
 def evenly_spaced(n: int, most: int) -> Tensor:
     """At most `most` indices spread over range(n), the first and last among them."""
     return torch.linspace(0, n - 1, min(n, most), dtype=F64).round().long()
+
+
+def distances(a: Tensor, b: Tensor) -> Tensor:
+    """(m, d), (n, d) -> (m, n). The faster product form would lose small distances to cancellation."""
+    return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
 
 
 def format_point(names: tuple[str, ...], values: Tensor) -> str:

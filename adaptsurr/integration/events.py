@@ -5,11 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64
+from adaptsurr._tensors import EIGHTHS, F64
 from adaptsurr.integration.system import System
 from adaptsurr.integration.trajectory import Trajectory
 
-_EIGHTHS = torch.linspace(0, 1, 9, dtype=F64)
 _DIPS = 32  # closest approaches that are searched for a brief crossing
 
 
@@ -21,14 +20,14 @@ def end_at_events(system: System, trajectory: Trajectory) -> Trajectory:
 
     knots, members = trajectory.knots, torch.arange(system.n_s)
     leaving = knots[0].lerp(knots[1], 0.5 ** torch.arange(4, 24, dtype=F64))  # shows the side after a start at zero
-    t = trajectory.times(torch.cat([knots[:-1, None].lerp(knots[1:, None], _EIGHTHS).flatten(), leaving]).unique())
+    t = trajectory.times(torch.cat([knots[:-1, None].lerp(knots[1:, None], EIGHTHS).flatten(), leaving]).unique())
     values = event(t)
     side = values[members, (values != 0).int().argmax(1), None].sign()
 
     dips = closest_approaches(side * values, _DIPS)
     low, high = (t.gather(1, (dips + shift).clamp(0, t.shape[1] - 1))[..., None] for shift in (-1, 1))
     for _ in range(12):  # each pass keeps a quarter
-        trials = low.lerp(high, _EIGHTHS)
+        trials = low.lerp(high, EIGHTHS)
         lowest = (side[..., None] * event(trials)).argmin(-1, keepdim=True)
         low, high = (trials.gather(2, (lowest + shift).clamp(0, 8)) for shift in (-1, 1))
     t = torch.cat([t, trials.gather(2, lowest)[..., 0]], 1).sort().values
@@ -38,8 +37,8 @@ def end_at_events(system: System, trajectory: Trajectory) -> Trajectory:
     fired = ((sign != side) & started).any(1)
     for _ in range(17):  # each pass keeps an eighth of the bracket
         after = ((sign != side) & started).int().argmax(1).clamp(min=1)
-        t = t[members, after - 1, None].lerp(t[members, after, None], _EIGHTHS)
-        sign, started = event(t).sign(), _EIGHTHS > 0
+        t = t[members, after - 1, None].lerp(t[members, after, None], EIGHTHS)
+        sign, started = event(t).sign(), EIGHTHS > 0
     end = torch.where(fired, t[:, -1], trajectory.end)
     n_k = int(torch.searchsorted(knots, end.max()))
     return Trajectory(knots[: n_k + 1], trajectory.coefficients[:, :n_k], end, fired)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from adaptsurr._tensors import F64
 from adaptsurr.integration.mesh import Mesh
-from adaptsurr.integration.switches import find_switches
+from adaptsurr.integration.switches import Switch
 from adaptsurr.integration.system import Jacobians, System
 from adaptsurr.integration.trajectory import Trajectory, failure, name_member
 from adaptsurr.integration.transitions import explicit_transitions, implicit_transitions
@@ -43,14 +43,13 @@ class Linearisation:
     tangent that it drives is the solver's own error.
     """
 
-    def __init__(self, system: System, trajectory: Trajectory, mesh: Mesh) -> None:
-        self.system, self.trajectory, self.mesh = system, trajectory, mesh
+    def __init__(self, system: System, trajectory: Trajectory, mesh: Mesh, switches: list[Switch]) -> None:
+        self.system, self.trajectory, self.mesh, self.switches = system, trajectory, mesh, switches
         self.n = system.n_x + system.n_q
         self.intervals = mesh.lengths.shape[1]
         entries = system.n_s * self.n * (self.n + 3 * system.n_g + 1)
         size = max(1, min(_BLOCK_ENTRIES // entries, 4096 // system.n_s))
         self._slices = [slice(k, min(k + size, self.intervals)) for k in range(0, self.intervals, size)]
-        self.switches = list(find_switches(system, trajectory, mesh))
         self._kept: dict[int, _Block] | None = {} if entries * self.intervals <= _KEPT_ENTRIES else None
 
     def tangent(self, delta: Tensor) -> Tensor:

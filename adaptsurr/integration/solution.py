@@ -12,6 +12,7 @@ from adaptsurr.integration.events import end_at_events
 from adaptsurr.integration.linearisation import Adjoint, Linearisation
 from adaptsurr.integration.mesh import PANELS, Mesh, build_mesh
 from adaptsurr.integration.solver import Accuracy, inside
+from adaptsurr.integration.switches import find_switches
 from adaptsurr.integration.system import System
 from adaptsurr.integration.trajectory import Trajectory, failure, name_member, solve
 
@@ -57,11 +58,11 @@ def integrate(system: System, tolerance: float, *, panels: int = PANELS, like: S
     """
     trajectory = solve_to_end(system, solver_accuracy(system, tolerance, like))
     mesh = build_mesh(system, trajectory, tolerance, panels)
-    linearisation = Linearisation(system, trajectory, mesh)
     n_x = system.n_x
 
     states = trajectory.states(mesh.times)
     g = system.g(mesh.times, states)
+    linearisation = Linearisation(system, trajectory, mesh, list(find_switches(system, trajectory, mesh, states, g)))
     running = mesh.weights[..., None] * system.running(mesh.times, states, g)
     x = trajectory.states(trajectory.times(mesh.t))
     terminal, terminal_gradient = system.terminal(x[:, -1])
@@ -72,8 +73,9 @@ def integrate(system: System, tolerance: float, *, panels: int = PANELS, like: S
     end, corrected = trajectory.end, x + correction
     if trajectory.fired.any():
         _, last = inside(mesh.t[0], end)  # just before the event, since a rate may jump at it
-        rates = system.rates(last, trajectory.states(last))
-        shift = system.event_time_gradient(last, trajectory.states(last), rates[:, :n_x])
+        arriving = trajectory.states(last)
+        rates = system.rates(last, arriving)
+        shift = system.event_time_gradient(last, arriving, rates[:, :n_x])
         shift = torch.where(trajectory.fired[:, None], shift, 0.0)
         final[:, :n_x] += shift[..., None] * (rates[:, None] @ final)
         delay = (shift * correction[:, -1]).sum(-1)

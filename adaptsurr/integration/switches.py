@@ -12,14 +12,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64
+from adaptsurr._tensors import EIGHTHS, F64
 from adaptsurr.integration.mesh import Mesh
 from adaptsurr.integration.system import System
 from adaptsurr.integration.trajectory import Trajectory
 
 _SMALLEST = 1e-5  # jump that counts, as a share of the rate's mean size
 _NUDGE = 1e-7  # of a state or an output, as a share of its largest size
-_EIGHTHS = torch.linspace(0, 1, 9, dtype=F64)
 
 
 class Switch(NamedTuple):
@@ -30,10 +29,9 @@ class Switch(NamedTuple):
     by_output: Tensor  # and what δ adds: (n, n_g)
 
 
-def find_switches(system: System, trajectory: Trajectory, mesh: Mesh) -> Iterator[Switch]:
-    t = mesh.times.flatten(1)
-    x = trajectory.states(t)
-    g = system.g(t, x)
+def find_switches(system: System, trajectory: Trajectory, mesh: Mesh, x: Tensor, g: Tensor) -> Iterator[Switch]:
+    """x and g are at the mesh's Radau points."""
+    t, x, g = mesh.times.flatten(1), x.flatten(1, 2), g.flatten(1, 2)
     rates = system.rates(t, x, g)
     shares = mesh.weights.flatten(1) / mesh.lengths.sum(1, keepdim=True)
     size = (shares[:, None] @ rates.abs()).clamp(min=1e-300)
@@ -71,7 +69,7 @@ def _suspects(t: Tensor, rates: Tensor, breakpoints: Tensor) -> Tensor:
 def _narrow(function: Callable[[Tensor], Tensor], start: Tensor, end: Tensor) -> Tensor:
     """Close in on the largest change, which vanishes unless it is a jump: (n_s, m) twice -> (n_s, m, 2)."""
     for _ in range(12):
-        times = start[..., None].lerp(end[..., None], _EIGHTHS)
+        times = start[..., None].lerp(end[..., None], EIGHTHS)
         steepest = function(times).diff(dim=2).abs().amax(-1).argmax(-1, keepdim=True)
         start, end = times.gather(2, steepest)[..., 0], times.gather(2, steepest + 1)[..., 0]
     return torch.stack([start, end], -1)
@@ -104,7 +102,7 @@ def _saltation(
     start = height(delays[..., :1])
     for _ in range(7):
         first = (height(delays) < 0.2 * start).int().argmax(-1, keepdim=True).clamp(min=1)
-        delays = delays.gather(2, first - 1).lerp(delays.gather(2, first), _EIGHTHS)
+        delays = delays.gather(2, first - 1).lerp(delays.gather(2, first), EIGHTHS)
     inner, outer = height(delays[..., ::8]).split(1, -1)
     length = delays[..., 4:5] * ((start > 1e-3) & (inner > 1.5 * outer))  # else the difference is a smooth one
     return difference(length * (torch.arange(32, dtype=F64) + 0.5) / 32).mean(2) * length / nudges[..., None]

@@ -23,6 +23,7 @@ from adaptsurr.refinement.answers import Answer, match, read_answers, read_data
 from adaptsurr.refinement.candidates import initial_design
 from adaptsurr.refinement.ledger import Ledger
 from adaptsurr.refinement.options import Options
+from adaptsurr.refinement.reach import WELL_OUTSIDE
 from adaptsurr.refinement.result import Callback, Failure, Result, Round, Status
 from adaptsurr.refinement.rounds import State, choose, forecasts, run_round, surrogate_name
 from adaptsurr.simulators.store import Store
@@ -33,7 +34,9 @@ _GIVE_UP = 4  # failures, with no success, after which the simulator itself is t
 
 
 class Refinement:
-    """Refinement for those who run the simulator themselves. Its options are those of `refine`.
+    """Refinement for those who run the simulator themselves.
+
+    It takes the options of `refine`, less `executor`, `timeout` and `retry`.
 
     >>> loop = Refinement(problem, rtol=1e-3)
     >>> while not loop.done:
@@ -123,8 +126,9 @@ class Refinement:
             self._store.reopen(self._doubted[1:])
         self._refresh()
         for _, z, outcome in rows:
-            for callback in self._callbacks if outcome.failure else ():
-                callback.on_failure(Failure(torch.tensor(z, dtype=F64), str(outcome.failure)))
+            if outcome.failure:
+                for callback in self._callbacks:
+                    callback.on_failure(Failure(torch.tensor(z, dtype=F64), outcome.failure))
 
     def _reopen_failures(self, retry: bool) -> None:
         """Even without `retry`, a run that gave up gets its first point again, and if that works, the rest."""
@@ -180,12 +184,10 @@ class Refinement:
         try:
             self._check_problem(len(y))
         except InputError as error:
-            advice = f" If the simulator is at fault, mend it and leave {self._store.path} behind." * bool(
-                self._store.path
-            )
-            raise InputError(
-                f"The simulator gave {len(y)} outputs, {y!r:.200}, and with those: {error}{advice}"
-            ) from error
+            message = f"The simulator gave {len(y)} outputs, {y!r:.200}, and with those: {error}"
+            if self._store.path:
+                message += f" If the simulator is at fault, mend it and leave {self._store.path} behind."
+            raise InputError(message) from error
 
     def _check_problem(self, n_g: int | None) -> None:
         self._options.check_lengths(n_g, check_before_queries(self._problem, n_g))
@@ -266,7 +268,7 @@ def _unfinished(state: State | None, n_queries: int, budget: int) -> str:
 
 def _warn_if_starting_outside(problem: Problem, ledger: Ledger) -> None:
     start = starting_inputs(problem)
-    for z in start[ledger.reach.outside(start, margin=0.05)][:1]:
+    for z in start[ledger.reach.outside(start, WELL_OUTSIDE)][:1]:
         where = format_point(problem._names.inputs, z)
         warnings.warn(f"The run starts at {where}, outside the domain {problem.domain.tolist()}.", stacklevel=4)
 

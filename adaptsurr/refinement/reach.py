@@ -9,8 +9,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from adaptsurr._tensors import distances
 from adaptsurr.surrogates.scaling import domain_width
 
+WELL_OUTSIDE = 0.05  # the domain, as a share of its width
 _KEEP_OFF = 0.02  # from a failure, as a share of the trajectory's extent
 
 
@@ -32,7 +34,7 @@ class Reach:
 
     def distances(self, a: Tensor, b: Tensor) -> Tensor:
         """In unit coordinates: (m, n_z), (n, n_z) -> (m, n)."""
-        return torch.cdist(self.to_unit(a), self.to_unit(b), compute_mode="donot_use_mm_for_euclid_dist")
+        return distances(self.to_unit(a), self.to_unit(b))
 
     def gap(self, z: Tensor, others: Tensor) -> Tensor:
         """The distance from each z (m, n_z) to the nearest of `others`."""

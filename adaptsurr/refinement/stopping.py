@@ -18,7 +18,7 @@ from adaptsurr.problem import Problem
 from adaptsurr.refinement.candidates import Candidates
 from adaptsurr.refinement.forecast import Forecast, Outlook, Test
 from adaptsurr.refinement.goals import Assessment
-from adaptsurr.refinement.reach import Reach, beyond
+from adaptsurr.refinement.reach import WELL_OUTSIDE, Reach, beyond
 from adaptsurr.refinement.result import Failure, Status
 
 CONFIRMATIONS = 2
@@ -37,7 +37,7 @@ class Verdict:
     status: Status | None = None
     message: str = ""
     confirmations_left: int = 0
-    replay: Replay | None = None  # if it showed more than first order does
+    replay: Replay | None = None  # to choose by, once one has exceeded the tolerance
 
 
 def judge(
@@ -52,10 +52,11 @@ def judge(
     exhausted = not candidates.allowed.any()
     if (bound <= assessment.tolerance).all():
         if _leans_on_the_outside(assessment, candidates):
+            if not exhausted and _streak(history, Outlook.out_of_reach) < _STREAK:
+                return Verdict(Outlook.out_of_reach, bound)
             leaving = _leaving(assessment.solution.z.flatten(0, 2), candidates.reach, assessment.analysis.problem)
-            stop = exhausted or _streak(history, Outlook.out_of_reach) >= _STREAK
             message = f"{leaving} The answer depends on g there, where nothing bounds it. Check the domain's units."
-            return Verdict(Outlook.out_of_reach, bound, Status.blocked if stop else None, message * stop)
+            return Verdict(Outlook.out_of_reach, bound, Status.blocked, message)
         verdict = _confirm(assessment, history, tests, len(candidates.reach.succeeded), exhausted)
         if verdict.outlook == Outlook.within or not exhausted:
             return verdict
@@ -114,7 +115,7 @@ def _confirm(
 
 def _leans_on_the_outside(assessment: Assessment, candidates: Candidates) -> bool:
     """ε scales with the g that was seen. Well outside the domain g may be far larger, so a small bound means little."""
-    far = candidates.reach.outside(assessment.solution.z, margin=0.05)[..., None]
+    far = candidates.reach.outside(assessment.solution.z, WELL_OUTSIDE)[..., None]
     return bool(
         (assessment.integral(far * candidates.model.size) > 0.1 * assessment.integral(candidates.model.size)).any()
     )

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64
+from adaptsurr._tensors import F64, distances
 from adaptsurr.errors import InputError
 from adaptsurr.surrogates.scaling import Scaling, standardise
 
@@ -46,7 +46,7 @@ class SklearnRegressor:
         fold = torch.randperm(n, generator=torch.Generator().manual_seed(0)) % _FOLDS
         for held in (fold == k for k in fold.unique() if n > 1):
             error = (self._fitted(scaling, u[~held], v[~held])(u[held]) - v[held]).abs()
-            reach[held] = _distances(u[held], u[~held]).amin(1).clamp(min=1e-3)
+            reach[held] = distances(u[held], u[~held]).amin(1).clamp(min=1e-3)
             slopes[held] = (error - misfit).clamp(min=0) / reach[held, None]
         # A sample that was predicted well by luck, or equal samples, must not give ε = 0.
         slopes = torch.maximum(slopes, slopes.median(0).values) + 10 / n**5
@@ -145,13 +145,9 @@ class SklearnModel:
 
     def error_bound(self, z: Tensor) -> Tensor:
         """The misfit, plus the nearby samples' slopes times the distance to the nearest, faster beyond their reach."""
-        distances = _distances(self.scaling.inputs(z).reshape(-1, z.shape[-1]), self.u)
-        gap = distances.amin(1, keepdim=True)
-        nearby = torch.softmax(-4 * torch.log(distances + 1e-12), 1)
+        apart = distances(self.scaling.inputs(z).reshape(-1, z.shape[-1]), self.u)
+        gap = apart.amin(1, keepdim=True)
+        nearby = torch.softmax(-4 * torch.log(apart + 1e-12), 1)
         growth = (gap / (nearby @ self.reach[:, None])).clamp(min=1)
         epsilon = 2 * (self.misfit + nearby @ self.slopes * gap * growth) + 1e-12
         return (self.scaling.spread * epsilon).reshape(*z.shape[:-1], -1)
-
-
-def _distances(a: Tensor, b: Tensor) -> Tensor:
-    return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
