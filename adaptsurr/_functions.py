@@ -37,14 +37,19 @@ class Function:
         self._function = function
         self._vmap = True
         self._autograd = True
+        self._tracking = False  # whether it differentiates by its arguments as they come
+        self._batch_checked = False
 
     def at(self, *point: Tensor) -> Tensor:
         """The value at one point, in the shape that the user gave it."""
         try:
-            return _as_tensor(self._function(*point))
+            return self._isolated(*point)
         except AdaptsurrError:
             raise
         except Exception as error:
+            if "does not require grad" in str(error) and not self._tracking:
+                self._tracking = True
+                return self.at(*point)
             hint = " Its arguments are float64, so give its own tensors dtype=torch.float64."
             raise InputError(
                 f"{self.name} raised {type(error).__name__}: {error}.{hint if 'Double' in str(error).title() else ''}"
@@ -54,7 +59,7 @@ class Function:
         """Values at n points: (n, n_out)."""
         if self._vmap:
             try:
-                return torch.vmap(lambda *point: _as_tensor(self._function(*point)).reshape(-1))(*points)
+                return self._batched(*points)
             except Exception:  # the loop below raises again if the fault is not vmap's
                 pass
         values = [self.at(*(p.detach() for p in point)).reshape(-1) for point in zip(*points, strict=True)]
@@ -67,6 +72,24 @@ class Function:
                 stacklevel=2,
             )
         return torch.stack(values)
+
+    def _isolated(self, *point: Tensor) -> Tensor:
+        """Copies go in and a copy comes out, since it may write into its arguments or reuse its result."""
+        if torch.is_grad_enabled() and not self._tracking:
+            return _as_tensor(self._function(*[p.clone() for p in point])).clone()
+        with torch.inference_mode(False), torch.enable_grad():  # it may take derivatives of its own
+            arguments = [p.detach().clone().requires_grad_(self._tracking) for p in point]
+            return _as_tensor(self._function(*arguments)).detach().clone()
+
+    def _batched(self, *points: Tensor) -> Tensor:
+        values = torch.vmap(lambda *point: _as_tensor(self._function(*[p.clone() for p in point])).reshape(-1))(*points)
+        if not self._batch_checked:
+            alone = self.at(*(p[-1].detach() for p in points)).reshape(-1)
+            scale = values.detach().nan_to_num(0, 0, 0).abs().max().item()
+            if not torch.allclose(values[-1].detach(), alone, rtol=1e-4, atol=1e-6 * scale, equal_nan=True):
+                raise RuntimeError("vmap changes the result")
+            self._batch_checked = True
+        return values
 
     def on_last_axis(self, z: Tensor) -> Tensor:
         """For a function of one vector: (..., n_in) -> (..., n_out)."""
@@ -121,10 +144,11 @@ class Function:
             args = [p.detach().clone().requires_grad_(i in wrt) for i, p in enumerate(points)]
             leaves = [args[i] for i in wrt]
             value = self(*args)
-            if value.requires_grad:
-                columns = _rows(value.sum(0), leaves)
-            else:
-                columns = [leaf.new_zeros(value.shape[1], *leaf.shape) for leaf in leaves]
+            columns = [leaf.new_zeros(value.shape[1], *leaf.shape) for leaf in leaves]
+            try:
+                columns = _rows(value.sum(0), leaves) if value.requires_grad else columns
+            except RuntimeError:  # it has written over a value that its derivative needs
+                self._use_differences()
         return value.detach(), [column.detach().transpose(0, 1).reshape(*value.shape, -1) for column in columns]
 
     def _shifted(self, points: tuple[Tensor, ...], i: int, step: Tensor) -> Tensor:

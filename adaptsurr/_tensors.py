@@ -34,6 +34,12 @@ def as_float64(value: Any, name: str, *, finite: bool = True) -> Tensor:
 def _plain(value: Any) -> Any:
     if isinstance(value, Tensor):
         return value.detach().cpu().numpy()
+    if isinstance(value, np.ma.MaskedArray):  # what lies under a mask is no value
+        return np.ma.filled(value.astype(np.float64), np.nan)
+    if hasattr(value, "isna"):  # pandas, whose missing values and nullable columns are not NumPy's
+        return value.astype("Float64").to_numpy(dtype=np.float64, na_value=np.nan)
+    if type(value).__name__ == "NAType":
+        return np.nan
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return value

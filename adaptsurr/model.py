@@ -52,6 +52,17 @@ class WarmStart(Protocol):
 
 
 @runtime_checkable
+class Banded(Protocol):
+    """A model that knows the shape of its band of error better than ĝ ± ε says."""
+
+    def towards_edge(self, z: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+        """(a, b) with which a·ĝ(z) + b lies the share s, from −1 to 1, of the way to the band's edge."""
+
+    def piece(self, z: Tensor) -> Tensor | None:
+        """The number of the smooth piece of ĝ that each z is in: (..., n_z) -> (...). None if ĝ never jumps."""
+
+
+@runtime_checkable
 class SelfChecking(Protocol):
     """A surrogate that can find its own bad settings before a query is spent."""
 

@@ -1,8 +1,8 @@
 """Fitted models as files, without pickle.
 
 A file is a NumPy .npz archive. Its entry `manifest` is JSON: the format's version and a tree in which each node is
-{"kind": ..., "fields": {...}}, or the name of an array in the archive. So the kinds and field names below are part of
-the format: changing one needs a new FORMAT and a migration.
+{"kind": ..., "fields": {...}}, a list of nodes, or the name of an array in the archive. So the kinds and field names
+below are part of the format: changing one needs a new FORMAT and a migration.
 """
 
 from __future__ import annotations
@@ -22,10 +22,12 @@ from adaptsurr.refinement.calibration import CalibratedModel
 from adaptsurr.surrogates.gp_model import GaussianProcessModel, StationaryCorrelation
 from adaptsurr.surrogates.linear_posterior import LinearPosterior
 from adaptsurr.surrogates.neural_network import NeuralNetworkModel
+from adaptsurr.surrogates.pieces import PiecewiseModel
 from adaptsurr.surrogates.polynomial import PolynomialModel
+from adaptsurr.surrogates.scales import InputScales, OutputScales
 from adaptsurr.surrogates.scaling import Scaling
 
-FORMAT = 1
+FORMAT = 2
 _KINDS: dict[str, Any] = {
     "calibrated": CalibratedModel,
     "gaussian_process": GaussianProcessModel,
@@ -34,6 +36,9 @@ _KINDS: dict[str, Any] = {
     "scaling": Scaling,
     "stationary": StationaryCorrelation,
     "linear_posterior": LinearPosterior,
+    "input_scales": InputScales,
+    "output_scales": OutputScales,
+    "piecewise": PiecewiseModel,
 }
 
 
@@ -45,6 +50,8 @@ def save_model(model: Model, path: str | os.PathLike[str]) -> None:
         if isinstance(node, torch.Tensor):
             arrays[name] = node.numpy()
             return name
+        if isinstance(node, tuple):
+            return [describe(item, f"{name}.{i}") for i, item in enumerate(node)]
         kind = next((kind for kind, cls in _KINDS.items() if type(node) is cls), None)
         if kind is None:
             raise InputError(
@@ -66,7 +73,10 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     def build(node: Any) -> Any:
         if isinstance(node, str):
             return torch.from_numpy(archive[node])
-        return _KINDS[node["kind"]](**{name: build(child) for name, child in node["fields"].items()})
+        if isinstance(node, list):
+            return tuple(map(build, node))
+        parts = {name: build(child) for name, child in node["fields"].items()}
+        return _KINDS[node["kind"]](**(_from_format_1(node["kind"], parts) if manifest["format"] == 1 else parts))
 
     try:
         with np.load(path, allow_pickle=False) as archive:
@@ -76,3 +86,13 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     except (OSError, EOFError, BadZipFile, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is not a saved adaptsurr model: {error}") from error
     raise InputError(f"{path} has format {manifest['format']}; this adaptsurr reads up to {FORMAT}. Upgrade adaptsurr.")
+
+
+def _from_format_1(kind: str, parts: dict[str, Any]) -> dict[str, Any]:
+    """It has no trends, scales or settings."""
+    if kind == "stationary":
+        return parts | {"degree": torch.zeros_like(parts["smoothness"])}
+    if kind == "calibrated":
+        inputs, outputs = InputScales.linear(parts["domain"]), OutputScales(torch.zeros_like(parts["size"]))
+        return parts | {"sampled": parts["sampled"][None], "inputs": inputs, "outputs": outputs}
+    return parts

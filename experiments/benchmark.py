@@ -24,9 +24,14 @@ def planned(config: DictConfig) -> list[Run]:
         Run(problem, method, rtol, seed, part.get("budget", 100))
         for part in config.study.parts
         for problem, method, rtol in product(part.problems, part.methods, part.rtols)
-        for seed in range(1 if method == "direct" else config.seeds or part.seeds)
+        for seed in _seeds(config, part, method)
     ]
     return list(dict.fromkeys(runs))
+
+
+def _seeds(config: DictConfig, part: DictConfig, method: str) -> range:
+    first = config.first_seed + part.get("first_seed", 0)
+    return range(first, first + (1 if method == "direct" else config.seeds or part.seeds))
 
 
 def keep(job: tuple[Run, Path]) -> str:
@@ -43,13 +48,17 @@ def main(config: DictConfig) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     paths = {run: folder / f"{run.name}.json" for run in planned(config)}
     # Seed by seed, so that a study cut short still covers every problem.
-    missing = sorted(((run, path) for run, path in paths.items() if not path.exists()), key=lambda job: job[0].seed)
+    missing = sorted(
+        ((run, path) for run, path in paths.items() if not path.exists()), key=lambda job: job[0].seed % 1000
+    )
     with multiprocessing.get_context("spawn").Pool(config.workers) as pool:
         for done, finished in enumerate(pool.imap_unordered(keep, missing), 1):
             print(f"{done}/{len(missing)} {finished}", flush=True)
 
     records = [json.loads(path.read_text()) for path in paths.values()]
     tables, files = [summary.own_stop_table(records)], [folder / f"{name}.md"]
+    if any(record["traits"] for record in records):
+        tables.append(summary.trait_table(records))
     if any(record["method"] in PEERS for record in records):
         tables.append(summary.peer_table(records))
         files.append(folder / f"{name}.png")

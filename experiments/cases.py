@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 import adaptsurr as asr
-from experiments.awkward import FEATURES, awkward
+from experiments.awkward import awkward
 from experiments.held_out import HELD_OUT
+from experiments.ordinary import ORDINARY
 from experiments.reference import TRUE_QOI, bundled, direct_solve
 
 
@@ -19,24 +20,31 @@ class Case:
     problem: asr.Problem
     truth: Callable
     options: dict[str, Any] = field(default_factory=dict)
+    answer: float | None = None
+    traits: dict[str, Any] = field(default_factory=dict)  # of a generated problem
 
     @cached_property
     def exact(self) -> float:
         """By a direct solve. A rough g defeats a tight one, so there the tabulated value is used."""
-        if self.name in ("explosion", "reentry"):
+        if self.answer is not None:
+            return self.answer
+        if self.name in ("explosion", "reentry", "ignition"):
             return TRUE_QOI[self.name]
-        method = "RK45" if self.name in FEATURES else "DOP853"  # whose long steps can miss a narrow feature
-        return float(direct_solve(self.problem, self.truth, method=method, rtol=1e-10)[0])
+        return float(direct_solve(self.problem, self.truth, rtol=1e-10)[0])
 
 
 def case(name: str, seed: int) -> Case:
-    if name in FEATURES:
-        return Case(name, *awkward(name, seed))
+    if name == "awkward":
+        problem, truth, answer, traits = awkward(seed)
+        return Case(name, problem, truth, answer=answer, traits=traits)
     return _fixed_case(name)
 
 
 @cache
 def _fixed_case(name: str) -> Case:
+    if name in ORDINARY:
+        build, answer = ORDINARY[name]
+        return Case(name, *build(), answer=answer)
     if name in HELD_OUT:
         return Case(name, *HELD_OUT[name]())
     truth = _neuralfoil() if name == "glider" else bundled(name).truth

@@ -1,6 +1,7 @@
 """One run of the benchmark: a method on a problem, as a record that JSON can hold."""
 
 import resource
+import signal
 import time
 import warnings
 from dataclasses import asdict, dataclass
@@ -15,6 +16,7 @@ from experiments.cases import Case, case
 from experiments.reference import true_path
 
 PEERS = ("direct", "smt", "botorch")
+_HANG = 900  # s
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,16 @@ def execute(run: Run) -> dict[str, Any]:
             record = {"curve": list(getattr(peers, run.method)(subject, run.seed, run.rtol, run.budget))}
         else:
             record = _ours(subject, run)
+    record["traits"] = subject.traits
     return asdict(run) | record | {"peak_mib": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}
+
+
+class Hang(BaseException):
+    """Not an Exception, which the loop would take for a fault of the function that it interrupts."""
+
+
+def _give_up(*_: object) -> None:
+    raise Hang
 
 
 def _ours(subject: Case, run: Run) -> dict[str, Any]:
@@ -68,11 +79,17 @@ def _ours(subject: Case, run: Run) -> dict[str, Any]:
         return value
 
     options = subject.options | options_of(run.method)
+    ticks = [time.process_time()]  # not the clock, which other runs on the machine would stretch
+    options["callbacks"] = [lambda _: ticks.append(time.process_time())]
     start = time.perf_counter()
+    signal.signal(signal.SIGALRM, _give_up)
+    signal.alarm(_HANG)
     try:
         result = asr.refine(subject.problem, truth, rtol=run.rtol, seed=run.seed, budget=run.budget, **options)
-    except asr.AdaptsurrError as error:
+    except (Exception, Hang) as error:
         return {"status": type(error).__name__, "message": str(error), "queries": len(querying), "curve": []}
+    finally:
+        signal.alarm(0)
     seconds = time.perf_counter() - start - sum(querying)
     error = abs(result.qoi - subject.exact)
     if run.method == "trajectory" and result.analysis:
@@ -85,6 +102,7 @@ def _ours(subject: Case, run: Run) -> dict[str, Any]:
         "error": error,
         "bound": result.bound,
         "seconds": seconds,
+        "slowest": np.diff(ticks).max() / np.median(np.diff(ticks)),
         "phases": {key: sum(r.seconds[key] for r in result.rounds) for key in result.rounds[0].seconds},
         "curve": [
             (r.n_queries, abs(r.qoi / subject.exact - 1), t) for r, t in zip(result.rounds, elapsed, strict=True)

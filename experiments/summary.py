@@ -20,7 +20,7 @@ def own_stop_table(records: list[Record]) -> str:
     groups = _group(ours, "method", "problem", "rtol")
     groups |= {(method, "all", "all"): group for (method,), group in _group(ours, "method").items()}
     header = ["Method", "Problem", "rtol", "Converged", "Queries", "Bound held", "Worst error/bound", "Bound/error"]
-    rows = [[*header, "s/round: fit, analyze, choose", "Peak MiB"]]
+    rows = [[*header, "s/round: fit, analyze, choose", "Slowest round / median", "Peak MiB"]]
     for key, group in groups.items():
         converged = [record for record in group if record["status"] == "converged"]
         ratios = np.array([record["error"] / record["bound"] for record in converged] or [np.nan])
@@ -34,9 +34,29 @@ def own_stop_table(records: list[Record]) -> str:
                 f"{ratios.max():.2g}",
                 f"{1 / np.median(ratios):.0f}",
                 ", ".join(f"{seconds:.2f}" for seconds in np.median(timed, 0)),
+                f"{max(record.get('slowest', 0) for record in group):.0f}",
                 f"{max(record['peak_mib'] for record in group):.0f}",
             ]
         )
+    return _markdown(rows)
+
+
+def trait_table(records: list[Record]) -> str:
+    """The generated problems, by each of their traits."""
+    groups = defaultdict(list)
+    for record in records:
+        traits = record["traits"]
+        width = "under 3" if traits["width"] < 3 else "3 to 20" if traits["width"] < 20 else "20 to 100"
+        for key in [*((sort, traits[sort]) for sort in ("kind", "output", "feature")), ("width", width)]:
+            groups[key].append(record)
+        for scale in set(traits["inputs"]):
+            groups["input", scale].append(record)
+    rows = [["Sort", "Trait", "Converged", "Queries", "Bound held"]]
+    for key, group in sorted(groups.items()):
+        converged = [record for record in group if record["status"] == "converged"]
+        held = sum(record["error"] <= record["bound"] for record in converged)
+        queries = np.median([record["queries"] for record in group])
+        rows.append([*key, f"{len(converged)}/{len(group)}", f"{queries:g}", f"{held}/{len(converged)}"])
     return _markdown(rows)
 
 

@@ -30,9 +30,9 @@ def test_format_1_still_loads(kind):
 
 
 def test_other_files_are_refused():
-    np.savez("new.npz", manifest=json.dumps({"format": 2}))
+    np.savez("new.npz", manifest=json.dumps({"format": 3}))
     np.savez("pickled.npz", manifest=np.array([{}], dtype=object))
-    for path, message in (("new.npz", "format 2"), ("pickled.npz", "not a saved"), ("none.npz", "not a saved")):
+    for path, message in (("new.npz", "format 3"), ("pickled.npz", "not a saved"), ("none.npz", "not a saved")):
         with pytest.raises(asr.InputError, match=message):
             asr.load_model(path)
 

@@ -17,12 +17,11 @@ from adaptsurr.integration.events import closest_approaches
 from adaptsurr.integration.solution import Solution
 
 
-def probes(solution: Solution, p: float, gain: float) -> Iterator[Tensor]:
-    """`gain` is the factor by which the caller will multiply them."""
+def probes(solution: Solution, p: float) -> Iterator[Tensor]:
     epsilon = solution.epsilon[..., None]
     effects = solution.adjoint.masses * epsilon
     if (unseen := effects == 0).any():
-        effects = torch.where(unseen, _secants(solution, gain), effects)
+        effects = torch.where(unseen, _secants(solution), effects)
     patterns = list(worst_direction(effects, p, dim=3).unbind(-1))
     stirring = _moving_the_states(solution, p)
     if not any(torch.equal(stirring, sign * s) for s in patterns for sign in (1, -1)):
@@ -30,17 +29,17 @@ def probes(solution: Solution, p: float, gain: float) -> Iterator[Tensor]:
     for s in patterns:
         yield from (s, -s)
     if solution.system.functions.event is not None:
-        yield from _towards_the_event(solution, p, gain)
+        yield from _towards_the_event(solution, p)
 
 
-def _secants(solution: Solution, gain: float) -> Tensor:
+def _secants(solution: Solution) -> Tensor:
     """Like w ε dt, but from the whole step between ĝ − ε and ĝ + ε: (n_s, N, 3, n_g, n_q)."""
     system, t = solution.system, solution.mesh.times
     x, adjoint = solution.trajectory.states(t), solution.adjoint.states[:, 1:]
-    steps = (gain * solution.epsilon * unit for unit in torch.eye(system.n_g, dtype=F64))
+    steps = (solution.epsilon * unit for unit in torch.eye(system.n_g, dtype=F64))
     rises = (system.rates(t, x, solution.g + step) - system.rates(t, x, solution.g - step) for step in steps)
     effects = torch.stack([rise.nan_to_num(0, 0, 0) @ adjoint for rise in rises], 3)
-    return effects * solution.mesh.weights[..., None, None] / (2 * gain)
+    return effects * solution.mesh.weights[..., None, None] / 2
 
 
 def _moving_the_states(solution: Solution, p: float) -> Tensor:
@@ -59,7 +58,7 @@ def _moving_the_states(solution: Solution, p: float) -> Tensor:
     return worst_direction(gradient[torch.arange(system.n_s), ..., best], p)
 
 
-def _towards_the_event(solution: Solution, p: float, gain: float) -> Iterator[Tensor]:
+def _towards_the_event(solution: Solution, p: float) -> Iterator[Tensor]:
     """If the event is nearly within reach at one of its close approaches, the error that gets closest."""
     system, t, members = solution.system, solution.mesh.node_times, torch.arange(solution.system.n_s)
     values = system.event(t, solution.x)
@@ -71,6 +70,6 @@ def _towards_the_event(solution: Solution, p: float, gain: float) -> Iterator[Te
         system.event_gradient(t[at], solution.x[at]) / -values[at][..., None]
     ).nan_to_num(0, 0, 0)
     effects = solution.epsilon[..., None] * solution.linearisation.adjoint(load).masses
-    share, nearest = (gain * effects.abs().sum((1, 2, 3))).max(-1)
+    share, nearest = effects.abs().sum((1, 2, 3)).max(-1)
     if (share > 0.3).any():
         yield worst_direction(effects[members, ..., nearest], p)

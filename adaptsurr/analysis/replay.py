@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -10,8 +11,9 @@ from torch import Tensor
 from adaptsurr.analysis.metric import q_norm
 from adaptsurr.analysis.probes import probes
 from adaptsurr.integration.solution import Solution, integrate, solve_to_end, solver_accuracy
-from adaptsurr.integration.system import Offset, System
-from adaptsurr.integration.trajectory import SolveFailed
+from adaptsurr.integration.system import System
+from adaptsurr.integration.trajectory import MAX_WORK, SolveFailed
+from adaptsurr.model import Banded
 
 
 class Replay(NamedTuple):
@@ -19,12 +21,12 @@ class Replay(NamedTuple):
     solutions: list[Solution]  # for each QoI, the one that moved it most
 
 
-def replay_qoi(solution: Solution, p: float, gain: float = 1.0) -> Replay:
-    """The largest change of each QoI under the errors of `probes`, times `gain`."""
+def replay_qoi(solution: Solution, p: float, work: float = MAX_WORK) -> Replay:
+    """The largest change of each QoI under the errors of `probes`. Each solve may take `work`."""
     change, worst = torch.zeros_like(solution.qoi), dict[int, Solution]()
-    for s in probes(solution, p, gain):
+    for s in probes(solution, p):
         try:
-            other = integrate(_perturbed(solution, gain * s), solution.tolerance, like=solution)
+            other = integrate(_perturbed(solution, s), solution.tolerance, like=solution, work=work)
         except SolveFailed:
             return Replay(change + torch.inf, [])
         moved = (other.qoi - solution.qoi).abs()
@@ -33,13 +35,13 @@ def replay_qoi(solution: Solution, p: float, gain: float = 1.0) -> Replay:
     return Replay(change, list(worst.values()))
 
 
-def replay_trajectory(solution: Solution, s: Tensor, matrices: Tensor) -> Replay:
+def replay_trajectory(solution: Solution, s: Tensor, matrices: Tensor, work: float) -> Replay:
     """The larger ‖change of x‖_Q under δ = ±s ε, while both runs last."""
     mesh, change = solution.mesh, torch.zeros_like(solution.end)
     t = solution.trajectory.times(mesh.t)
     for system in (_perturbed(solution, sign * s[:, :, None]) for sign in (1, -1)):
         try:
-            other = solve_to_end(system, solver_accuracy(system, solution.tolerance, solution))
+            other = solve_to_end(system, solver_accuracy(system, solution.tolerance, solution, work))
         except SolveFailed:
             return Replay(change[:, None] + torch.inf, [])
         shared = torch.minimum(t, other.end[:, None])
@@ -49,11 +51,16 @@ def replay_trajectory(solution: Solution, s: Tensor, matrices: Tensor) -> Replay
 
 
 def _perturbed(solution: Solution, s: Tensor) -> System:
-    offset = _interpolant(solution.mesh.times.flatten(1), (s * solution.epsilon).flatten(1, 2))
-    return System(solution.system.problem, solution.system.model.model, offset)
+    """A band is followed wherever the new trajectory goes: g may be decades apart on the two at one time."""
+    problem, model, times = solution.system.problem, solution.system.model.model, solution.mesh.times.flatten(1)
+    if isinstance(model, Banded):
+        share = _interpolant(times, s.expand_as(solution.epsilon).flatten(1, 2))
+        return System(problem, model, lambda t, z: model.towards_edge(z, share(t)))
+    delta = _interpolant(times, (s * solution.epsilon).flatten(1, 2))
+    return System(problem, model, lambda t, z: (torch.ones_like(shift := delta(t)), shift))
 
 
-def _interpolant(times: Tensor, values: Tensor) -> Offset:
+def _interpolant(times: Tensor, values: Tensor) -> Callable[[Tensor], Tensor]:
     """Linear through values (n_s, n, n_g) at times (n_s, n), and constant beyond them."""
     members = torch.arange(len(times))[:, None]
     inner, widths = times[:, 1:-1].contiguous(), times.diff().clamp(min=1e-300)

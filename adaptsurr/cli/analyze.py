@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
@@ -74,7 +74,8 @@ def _model(job: Job) -> Model:
 def _warn_if_extrapolating(analysis: Analysis) -> None:
     if isinstance(analysis.model, CalibratedModel):
         z, sampled = analysis.z.flatten(0, -2), analysis.model.sampled
-        if Reach(sampled, z[:0], z[:0]).outside(z, margin=0.01).any():
+        sampled = torch.stack([sampled[..., 0].amin(0), sampled[..., 1].amax(0)], 1)
+        if Reach(sampled, replace(analysis.model.inputs, window=sampled), z[:0], z[:0]).outside(z, margin=0.01).any():
             ranges = beyond(z, sampled, analysis.problem._names.inputs, "the samples cover")
             print(f"warning: the surrogate extrapolates, where its error is a guess: {ranges}.", file=sys.stderr)
 

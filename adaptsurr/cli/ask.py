@@ -5,8 +5,6 @@ from __future__ import annotations
 import sys
 from contextlib import redirect_stdout
 
-from torch import Tensor
-
 from adaptsurr.cli.exits import DONE
 from adaptsurr.cli.job import Job
 from adaptsurr.cli.refine import summarise
@@ -16,16 +14,11 @@ from adaptsurr.reporting.progress import Progress
 from adaptsurr.simulators.sample_table import write_table
 
 
-class _ByHand(Refinement):
-    def _tidy(self, z: Tensor) -> Tensor:
-        return self._ledger.reach.shortened(z)
-
-
 def run(job: Job) -> int:
     with redirect_stdout(sys.stderr):  # the table is all that goes to standard output
         problem, store, out = job.problem, job.required("store"), job.config.out
         logger = MLflowLogger(job.config.experiment, run_name=job.name, params=job.params(), out=out)
-        loop = _ByHand(problem, store=store, callbacks=[Progress()], **job.options())
+        loop = Refinement(problem, store=store, callbacks=[Progress()], **job.options())
         with loop._store.turn():
             z = loop.ask()
         status = DONE

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections import Counter
+from contextlib import suppress
 
 import torch
 from torch import Tensor
@@ -24,11 +26,43 @@ def starting_inputs(problem: Problem) -> Tensor:
     return z0
 
 
+def early_inputs(problem: Problem) -> Tensor:
+    """Inputs that need no model (m, n_z): at times over the whole span, and a little way along made-up rates."""
+    t0, tf = problem.t_span
+    x0, functions = problem._members, problem._functions
+    shares = (torch.arange(1, 33, dtype=F64) * 0.5**0.5 % 1).repeat_interleave(len(x0))
+    t, x = t0 + shares * (tf - t0), x0.repeat(32, 1)
+    for n_g in range(1, _MOST_OUTPUTS_TRIED + 1):
+        with suppress(InputError):
+            check_shapes(problem, g := _made_up(n_g))
+            moving = functions.dynamics(t, x, g.expand(len(t), -1)).detach().nan_to_num(0).sign()
+            x = x + 1e-9 * shares[:, None] * moving * torch.where(x == 0, 1.0, x.abs())
+            break
+    try:
+        z = functions.inputs(t, x).detach()
+    except InputError:  # it may refuse a state at a time when the run is not there
+        return starting_inputs(problem)
+    return torch.cat([starting_inputs(problem), z[z.isfinite().all(-1)]])
+
+
+def fingerprint(problem: Problem, n_g: int) -> str:
+    """Tells problems apart by their start, their span, and what their functions give beside the start."""
+    values = [problem.x0, torch.tensor([*problem.t_span, *problem.breakpoints], dtype=F64)]
+    values += [function(*points) for function, points, _ in _trial_calls(problem, _made_up(n_g))]
+    text = " ".join(f"{number + 0.0:.8e}" for part in values for number in part.flatten().tolist())
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _made_up(n_g: int) -> Tensor:
+    return torch.linspace(0.6, 0.9, n_g, dtype=F64)
+
+
 def check_shapes(problem: Problem, g: Tensor) -> int:
     """Check what each function returns at the start, for this value of g. Returns the number of QoIs."""
     functions = problem._functions
     t, x = torch.tensor(problem.t_span[0], dtype=F64), problem._members[0].clone()
     problem._output_labels(len(g))
+    problem._output_scales(len(g))
     f = functions.dynamics.at(t, x, g.clone())
     if f.squeeze().shape != x.squeeze().shape:
         raise _ShapeError(f"dynamics must return one rate for each state: expected shape ({len(x)},), got {_shape(f)}.")
@@ -54,13 +88,14 @@ def check_before_queries(problem: Problem, n_g: int | None) -> int | None:
     """
     errors: list[InputError] = []
     for size in [n_g] if n_g else range(1, _MOST_OUTPUTS_TRIED + 1):
-        g = torch.linspace(0.6, 0.9, size, dtype=F64)
+        g = _made_up(size)
         try:
             n_q = check_shapes(problem, g)
         except InputError as error:
             errors.append(error)
             continue
-        _check_derivatives(problem, g)
+        for function, points, wrt in _trial_calls(problem, g):
+            function.verify(*points, wrt=wrt)
         return n_q if n_g or problem._functions.terminal else _fixed_count(problem, size, n_q)
     # A g that is too short raises in many ways; the fault that matters is there for every longer one.
     message = Counter(map(str, errors)).most_common(1)[0][0]
@@ -75,8 +110,8 @@ def _fixed_count(problem: Problem, n_g: int, n_q: int) -> int | None:
         return n_q
 
 
-def _check_derivatives(problem: Problem, g: Tensor) -> None:
-    """Verify derivatives beside x0, since a cut one may well be zero at x0 itself."""
+def _trial_calls(problem: Problem, g: Tensor) -> list[tuple[Function, tuple[Tensor, ...], tuple[int, ...]]]:
+    """Each function, points, and the arguments to differentiate by. They are beside x0, where much is zero."""
     generator = torch.Generator().manual_seed(0)
 
     def near(vector: Tensor) -> Tensor:
@@ -93,9 +128,7 @@ def _check_derivatives(problem: Problem, g: Tensor) -> None:
         (functions.event, (t, x), (0, 1)),
         (functions.terminal, (x,), (0,)),
     ]
-    for function, points, wrt in checks:
-        if function is not None:
-            function.verify(*points, wrt=wrt)
+    return [(function, points, wrt) for function, points, wrt in checks if function is not None]
 
 
 class _ShapeError(InputError):

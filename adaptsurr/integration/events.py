@@ -41,7 +41,7 @@ def end_at_events(system: System, trajectory: Trajectory) -> Trajectory:
         sign, started = event(t).sign(), EIGHTHS > 0
     end = torch.where(fired, t[:, -1], trajectory.end)
     n_k = int(torch.searchsorted(knots, end.max()))
-    return Trajectory(knots[: n_k + 1], trajectory.coefficients[:, :n_k], end, fired)
+    return Trajectory(knots[: n_k + 1], trajectory.coefficients[:, :n_k], end, fired, trajectory.work)
 
 
 def closest_approaches(distance: Tensor, count: int) -> Tensor:

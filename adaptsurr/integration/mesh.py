@@ -12,14 +12,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64, evenly_spaced
+from adaptsurr._tensors import EIGHTHS, F64, evenly_spaced
 from adaptsurr.integration import radau
 from adaptsurr.integration.solver import inside
 from adaptsurr.integration.system import System
-from adaptsurr.integration.trajectory import Trajectory, failure
+from adaptsurr.integration.trajectory import Trajectory, failure, out_of_work
+from adaptsurr.model import Banded
 
 PANELS = 128  # the fewest
 MAX_PANELS = 250_000
+PANEL_WORK = 0.5  # what a panel costs, beside one call of the right-hand side
 _PASSES = 10  # each cuts an unresolved panel in four
 _RESOLUTION = 2e-5  # a panel's allowed quadrature error, as a share of the whole integral
 
@@ -53,9 +55,12 @@ class Mesh:
         return torch.cat([start.expand(len(self.times), 1), self.times[..., -1]], 1)
 
 
-def build_mesh(system: System, trajectory: Trajectory, tolerance: float, panels: int = PANELS) -> Mesh:
+def build_mesh(system: System, trajectory: Trajectory, tolerance: float, panels: int, work: float) -> Mesh:
     """`tolerance` is the relative accuracy wanted of the running cost's integral."""
     edges = _resolve_dynamics(system, trajectory, panels)
+    if PANEL_WORK * len(edges) > work:
+        raise out_of_work(system, trajectory, edges[-1].item(), work)
+    edges = _resolve_pieces(system, trajectory, edges)
     edges, quadrature_error = _resolve_integrands(system, trajectory, edges, tolerance)
     t = _cut(edges, torch.full((len(edges) - 1,), 2))
     times = trajectory.times(_points(t[:-1], t[1:], radau.POINTS))
@@ -94,14 +99,40 @@ def _resolve_dynamics(system: System, trajectory: Trajectory, panels: int) -> Te
     return edges
 
 
+def _resolve_pieces(system: System, trajectory: Trajectory, edges: Tensor) -> Tensor:
+    """Ever thinner panels towards each jump of ĝ. ε is large in a bracket round it, which may be of any width."""
+    model = system.model.model
+    if not isinstance(model, Banded):
+        return edges
+
+    def piece(t: Tensor) -> Tensor:
+        pieces = model.piece(system.inputs(t, trajectory.states(t)))
+        return torch.zeros_like(t) if pieces is None else pieces
+
+    t = trajectory.times(edges)
+    changes = piece(t).diff() != 0
+    if not changes.any():
+        return edges
+    at = changes.int().argsort(dim=1, descending=True, stable=True)[:, : int(changes.sum(1).max())]
+    start, end = t.gather(1, at)[..., None], t.gather(1, at + 1)[..., None]
+    for _ in range(14):  # each pass keeps an eighth
+        trials = start.lerp(end, EIGHTHS)
+        first = (piece(trials).diff() != 0).int().argmax(-1, keepdim=True)
+        start, end = trials.gather(2, first), trials.gather(2, first + 1)
+    reach = edges.diff().max() * 0.25 ** torch.arange(14, dtype=F64)
+    around = start[changes.gather(1, at)] + torch.cat([reach, -reach])
+    return torch.cat([edges, around.flatten().clamp(edges[0], edges[-1])]).unique()
+
+
 def _eigenvalues(system: System, trajectory: Trajectory, t: Tensor) -> tuple[Tensor, Tensor]:
     """Indices into t (as many as are cheap) and the eigenvalues of A there: (n,), (n_s, n, n_x).
 
-    This is also where the derivatives are verified along the trajectory.
+    This is also where the derivatives are verified along the trajectory. A replay relies on that.
     """
     n_s, n_x = system.n_s, system.n_x
     times = trajectory.times(t[evenly_spaced(len(t), max(4, min(24, 2000 // (n_s * n_x))))])
-    system.jacobians(times, trajectory.states(times), verify=True)
+    if system.offset is None:
+        system.jacobians(times, trajectory.states(times), verify=True)
     at = evenly_spaced(len(t), max(8, int(3e7 / (n_s * max(n_x, 12) ** 3))))
     times = trajectory.times(t[at])
     a = system.jacobians(times, trajectory.states(times)).a[..., :n_x, :n_x]
@@ -116,7 +147,7 @@ _SIMPSON = torch.tensor([1, 0, 0, 4, 0, 0, 1], dtype=F64) / 6
 def _resolve_integrands(
     system: System, trajectory: Trajectory, edges: Tensor, tolerance: float
 ) -> tuple[Tensor, Tensor]:
-    """Cut panels until Radau's and Simpson's rules agree on l, ε and the effect of g on f and l."""
+    """Cut panels until Radau's and Simpson's rules agree on l and, but for a replay, on ε and the effect of g."""
     n_q, start, end = system.n_q, edges[:-1], edges[1:]
     kept, total, quadrature_error = [edges[-1:]], torch.zeros((), dtype=F64), torch.zeros(system.n_s, n_q, dtype=F64)
     nudge = None
@@ -124,21 +155,23 @@ def _resolve_integrands(
     for passes_left in reversed(range(_PASSES)):
         t = trajectory.times(_points(start, end, _PANEL_POINTS))
         x = trajectory.states(t)
-        z = system.inputs(t, x)
-        g, epsilon = system.g(t, x), system.model.error_bound(z)
-        if nudge is None:
-            nudge = 1e-5 * (g.abs() + epsilon).amax((1, 2), keepdim=True)
-        cost, f = system.running(t, x, g), system.dynamics(t, x, g)
-        effect = [system.running(t, x, g + nudge) - cost, system.dynamics(t, x, g + nudge) - f]
-        signals = torch.cat([cost, epsilon, *effect], -1).nan_to_num(0, 0, 0)
-        rounding = 1e-13 * torch.cat([cost, g, cost, f], -1).nan_to_num(0, 0, 0).abs()
+        g = system.g(t, x)
+        cost = system.running(t, x, g)
+        parts, sizes = [cost], [cost]
+        if system.offset is None or not n_q:
+            epsilon, f = system.model.error_bound(system.inputs(t, x)), system.dynamics(t, x, g)
+            if nudge is None:
+                nudge = 1e-5 * (g.abs() + epsilon).amax((1, 2), keepdim=True)
+            parts += [epsilon, system.running(t, x, g + nudge) - cost, system.dynamics(t, x, g + nudge) - f]
+            sizes += [g, cost, f]
+        signals, rounding = (torch.cat(group, -1).nan_to_num(0, 0, 0) for group in (parts, sizes))
 
         lengths = (trajectory.times(end) - trajectory.times(start))[..., None]
         error = lengths * ((_RADAU - _SIMPSON) @ signals).abs()
         size = lengths * (_RADAU @ signals.abs())
         share = torch.full((signals.shape[-1],), _RESOLUTION, dtype=F64)
         share[:n_q] = tolerance
-        allowed = share * (total + size.sum(1, keepdim=True)) + lengths * (_RADAU @ rounding)
+        allowed = share * (total + size.sum(1, keepdim=True)) + 1e-13 * lengths * (_RADAU @ rounding.abs())
         excess = (error / allowed).nan_to_num(0).amax((0, 2))
         cut = excess > 1 if passes_left else torch.zeros_like(excess, dtype=torch.bool)
         cut[excess.argsort(descending=True)[room // 6 :]] = False

@@ -10,11 +10,11 @@ from torch import Tensor
 from adaptsurr._tensors import F64, ROUNDOFF
 from adaptsurr.integration.events import end_at_events
 from adaptsurr.integration.linearisation import Adjoint, Linearisation
-from adaptsurr.integration.mesh import PANELS, Mesh, build_mesh
+from adaptsurr.integration.mesh import PANEL_WORK, PANELS, Mesh, build_mesh
 from adaptsurr.integration.solver import Accuracy, inside
 from adaptsurr.integration.switches import find_switches
 from adaptsurr.integration.system import System
-from adaptsurr.integration.trajectory import Trajectory, failure, name_member, solve
+from adaptsurr.integration.trajectory import MAX_WORK, Trajectory, failure, name_member, solve
 
 TIGHTEST = 1e-12
 """Below this tolerance, roundoff outweighs what the solver gains."""
@@ -49,15 +49,22 @@ class Solution:
     def mesh(self) -> Mesh:
         return self.linearisation.mesh
 
+    @property
+    def work(self) -> float:
+        """What it took, in calls of the right-hand side."""
+        return max(self.trajectory.work, PANEL_WORK * len(self.mesh.t) / 2)
 
-def integrate(system: System, tolerance: float, *, panels: int = PANELS, like: Solution | None = None) -> Solution:
+
+def integrate(
+    system: System, tolerance: float, *, panels: int = PANELS, like: Solution | None = None, work: float = MAX_WORK
+) -> Solution:
     """Solve, linearise, and take one Newton step on the solver's residual.
 
     The step removes most of the solver's error, and its size, without cancellation between the solver's steps, is
-    reported as the error. `like` is a similar solution, which shows how large the states get.
+    reported as the error. `like` is a similar solution, which shows how large the states get. Beyond `work`, it fails.
     """
-    trajectory = solve_to_end(system, solver_accuracy(system, tolerance, like))
-    mesh = build_mesh(system, trajectory, tolerance, panels)
+    trajectory = solve_to_end(system, solver_accuracy(system, tolerance, like, work))
+    mesh = build_mesh(system, trajectory, tolerance, panels, work)
     n_x = system.n_x
 
     states = trajectory.states(mesh.times)
@@ -110,13 +117,13 @@ def solve_to_end(system: System, accuracy: Accuracy) -> Trajectory:
     return trajectory if system.functions.event is None else end_at_events(system, trajectory)
 
 
-def solver_accuracy(system: System, tolerance: float, like: Solution | None) -> Accuracy:
+def solver_accuracy(system: System, tolerance: float, like: Solution | None, work: float) -> Accuracy:
     size = system.problem._members.abs() if like is None else like.x.abs().amax(1)
     largest = size.amax(-1, keepdim=True)
     # A state that is zero gives no hint of its size, so it is taken to be small.
     size = torch.maximum(size, (size == 0) * 1e-4 * torch.where(largest > 0, largest, 1.0))
     t0, tf = system.problem.t_span
-    return Accuracy(tolerance, 1e-2 * tolerance * size, (tf - t0) / 16, like.stops if like else ())
+    return Accuracy(tolerance, 1e-2 * tolerance * size, (tf - t0) / 16, like.stops if like else (), min(work, MAX_WORK))
 
 
 def _solver_error(adjoint: Adjoint, trajectory: Trajectory, mesh: Mesh) -> Tensor:

@@ -50,6 +50,7 @@ class Accuracy(NamedTuple):
     atol: Tensor  # (n_s, n_x)
     max_step: float
     stops: tuple[float, ...]  # times at which a step must end
+    work: float  # the most calls of the right-hand side, or their like
 
 
 class StepUnderflow(Exception):
@@ -81,7 +82,7 @@ class Explicit:
     def run(self, x0: Tensor, accuracy: Accuracy, first_step: float) -> None:
         # Without step_t and first_step, torchdiffeq evaluates beyond the end.
         options = {"step_t": self._span[1:], "first_step": first_step, "max_step": accuracy.max_step, "norm": _worst}
-        with suppress(_Stop), torch.inference_mode():
+        with suppress(_Stop):
             odeint(self, x0, self._span, rtol=accuracy.rtol, atol=accuracy.atol, method="dopri5", options=options)
 
     def stiffness(self) -> float:

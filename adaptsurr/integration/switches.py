@@ -19,6 +19,7 @@ from adaptsurr.integration.trajectory import Trajectory
 
 _SMALLEST = 1e-5  # jump that counts, as a share of the rate's mean size
 _NUDGE = 1e-7  # of a state or an output, as a share of its largest size
+_BATCH = 2_000_000  # numbers in the states at which rates are evaluated at once
 
 
 class Switch(NamedTuple):
@@ -43,18 +44,19 @@ def find_switches(system: System, trajectory: Trajectory, mesh: Mesh, x: Tensor,
         return system.rates(times, trajectory.states(times))
 
     pair = suspect.int().argsort(dim=1, descending=True, stable=True)[:, : int(suspect.sum(1).max())]
-    ends = _narrow(lambda times: along(times) / size[:, None], t.gather(1, pair), t.gather(1, pair + 1))
+    ends, clear = _narrow(lambda times: along(times) / size[:, None], t.gather(1, pair), t.gather(1, pair + 1))
     before, after = along(ends).unbind(2)
     jump = (before - after).abs()
-    counts = suspect.gather(1, pair)[..., None] & (jump > _SMALLEST * size)
+    counts = suspect.gather(1, pair)[..., None] & clear & (jump > _SMALLEST * size)
     jump, found = torch.where(counts, jump, torch.inf), counts.any(-1)
     sizes = torch.cat([x, g], -1).abs().amax(1)
     nudges = _NUDGE * torch.where(sizes > 0, sizes, 1.0)
-    for k in found.any(0).nonzero().flatten().tolist():
-        effects = _saltation(system, trajectory, ends[:, k, 0], before[:, k], jump[:, k], nudges)
-        for member in found[:, k].nonzero().flatten().tolist():
-            interval, point = divmod(int(pair[member, k]) + 1, 3)
-            yield Switch(member, interval, point, *effects[member].T.split([system.n_x, system.n_g], 1))
+    at_once = max(1, _BATCH // (32 * nudges.numel() * nudges.shape[1]))
+    for ks in found.any(0).nonzero().flatten().split(at_once) if found.any() else ():
+        effects = _saltation(system, trajectory, ends[:, ks, 0], before[:, ks], jump[:, ks], nudges)
+        for member, k in found[:, ks].nonzero().tolist():
+            interval, point = divmod(int(pair[member, ks[k]]) + 1, 3)
+            yield Switch(member, interval, point, *effects[member, k].T.split([system.n_x, system.n_g], 1))
 
 
 def _suspects(t: Tensor, rates: Tensor, breakpoints: Tensor) -> Tensor:
@@ -66,43 +68,50 @@ def _suspects(t: Tensor, rates: Tensor, breakpoints: Tensor) -> Tensor:
     return sudden & ~declared & (t[:, 1:] < t[:, -1:])
 
 
-def _narrow(function: Callable[[Tensor], Tensor], start: Tensor, end: Tensor) -> Tensor:
-    """Close in on the largest change, which vanishes unless it is a jump: (n_s, m) twice -> (n_s, m, 2)."""
-    for _ in range(12):
+def _narrow(function: Callable[[Tensor], Tensor], start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
+    """Close in on the largest change, which vanishes unless it is a jump or rounding noise.
+
+    From (n_s, m) twice: the ends (n_s, m, 2), and which rates (n_s, m, n) change far more there than right beside.
+    """
+    for depth in range(12):
         times = start[..., None].lerp(end[..., None], EIGHTHS)
-        steepest = function(times).diff(dim=2).abs().amax(-1).argmax(-1, keepdim=True)
+        changes = function(times).diff(dim=2).abs()
+        if depth == 3:  # much deeper, the states themselves move in steps of their rounding
+            clear = changes.amax(2) > 10 * changes.quantile(0.6, dim=2)
+        steepest = changes.amax(-1).argmax(-1, keepdim=True)
         start, end = times.gather(2, steepest)[..., 0], times.gather(2, steepest + 1)[..., 0]
-    return torch.stack([start, end], -1)
+    return torch.stack([start, end], -1), clear
 
 
 def _saltation(
     system: System, trajectory: Trajectory, time: Tensor, before: Tensor, jump: Tensor, nudges: Tensor
 ) -> Tensor:
-    """One switch for each member, differentiated by each entry of x and g: (n_s, n_x + n_g, n).
+    """The switches at `time` (n_s, m), differentiated by each entry of x and g: (n_s, m, n_x + n_g, n).
 
     Nudged up and down, the incoming line is on different sides for a short while, as long before `time` as after.
     The difference of the rates is integrated over that while. `jump` is infinite for a rate that has none.
     """
     n_x, (t0, tf) = system.n_x, system.problem.t_span
-    moves, origin = torch.diag_embed(nudges)[:, :, None], trajectory.states(time)[:, None, None]
+    moves, origin = torch.diag_embed(nudges)[:, None, :, None], trajectory.states(time)[:, :, None, None]
+    before, jump = before[:, :, None, None], jump[:, :, None, None]
 
     def difference(delay: Tensor) -> Tensor:
-        t = (time[:, None, None] + delay).clamp(t0, tf)
+        t = (time[..., None, None] + delay).clamp(t0, tf)
         sides = []
         for move in (moves, -moves):
-            x = origin + move[..., :n_x] + delay[..., None] * before[:, None, None, :n_x]
+            x = origin + move[..., :n_x] + delay[..., None] * before[..., :n_x]
             sides.append(system.rates(t, x, system.g(t, x) + move[..., n_x:]))
-        return (sides[0] - sides[1]).nan_to_num(0, 0, 0) * jump[:, None, None].isfinite()
+        return (sides[0] - sides[1]).nan_to_num(0, 0, 0) * jump.isfinite()
 
     def height(delay: Tensor) -> Tensor:
-        return (difference(delay).abs() / jump[:, None, None]).amax(-1)
+        return (difference(delay).abs() / jump).amax(-1)
 
     reach = torch.nn.functional.pad((tf - t0) * 4.0 ** torch.arange(-26, -2, dtype=F64), (1, 0))
-    delays = reach.expand(*nudges.shape, -1)
+    delays = reach.expand(*time.shape, nudges.shape[1], -1)
     start = height(delays[..., :1])
     for _ in range(7):
         first = (height(delays) < 0.2 * start).int().argmax(-1, keepdim=True).clamp(min=1)
-        delays = delays.gather(2, first - 1).lerp(delays.gather(2, first), EIGHTHS)
+        delays = delays.gather(3, first - 1).lerp(delays.gather(3, first), EIGHTHS)
     inner, outer = height(delays[..., ::8]).split(1, -1)
     length = delays[..., 4:5] * ((start > 1e-3) & (inner > 1.5 * outer))  # else the difference is a smooth one
-    return difference(length * (torch.arange(32, dtype=F64) + 0.5) / 32).mean(2) * length / nudges[..., None]
+    return difference(length * (torch.arange(32, dtype=F64) + 0.5) / 32).mean(3) * length / nudges[:, None, :, None]

@@ -13,8 +13,8 @@ from adaptsurr.integration.checks import check_shapes, starting_inputs
 from adaptsurr.model import Checked, Model
 from adaptsurr.problem import Problem
 
-Offset = Callable[[Tensor], Tensor]
-"""δ(t), added to ĝ: times (n_s, ...) -> (n_s, ..., n_g)."""
+Offset = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+"""(a, b), with which a·ĝ + b replaces ĝ: times (n_s, ...) and inputs (n_s, ..., n_z) -> (n_s, ..., n_g) twice."""
 
 
 class Jacobians(NamedTuple):
@@ -29,7 +29,7 @@ class Jacobians(NamedTuple):
 
 
 class System:
-    """x' = f(t, x, ĝ(z) + offset(t)). Methods take times (n_s, ...) and states (n_s, ..., n_x)."""
+    """x' = f(t, x, ĝ(z)), with ĝ moved by `offset`. Methods take times (n_s, ...) and states (n_s, ..., n_x)."""
 
     def __init__(self, problem: Problem, model: Model, offset: Offset | None = None) -> None:
         self.problem = problem
@@ -37,6 +37,8 @@ class System:
         self.offset = offset
         self.functions = problem._functions
         self._predict = BatchFunction(f"{type(model).__name__}.predict", self.model.predict)
+        # Differences would mistake the rounding of a model that is written in torch for a fault.
+        self._exact = getattr(model, "differentiable", False)
         g0 = self.model.finite_prediction(starting_inputs(problem))[0]
         self.n_s, self.n_x = problem._members.shape
         self.n_g = len(g0)
@@ -46,18 +48,20 @@ class System:
         """f for the solver, at one time: (), (n_s, n_x) -> (n_s, n_x)."""
         if self.n_s > 1:
             times = t.expand(self.n_s)
-            return self.functions.dynamics(times, x, self.g(times, x))
+            return self.functions.dynamics(times, x, self.g(times, x)).detach()
         state = x[0]  # one point is several times faster without vmap
-        g = self.model.predict(self.functions.inputs.at(t, state).reshape(-1))
+        z = self.functions.inputs.at(t, state).detach().reshape(-1)
+        g = self.model.predict(z).detach()
         if self.offset is not None:
-            g = g + self.offset(t.reshape(1))[0]
-        return self.functions.dynamics.at(t, state, g).reshape(x.shape)
+            g = self._moved(t.reshape(1), z[None], g)[0]
+        return self.functions.dynamics.at(t, state, g).detach().reshape(x.shape)
 
     def inputs(self, t: Tensor, x: Tensor) -> Tensor:
         return _evaluate(self.functions.inputs, t, x)
 
     def g(self, t: Tensor, x: Tensor) -> Tensor:
-        return self._add_offset(t, self.model.predict(self.inputs(t, x)).detach())
+        z = self.inputs(t, x)
+        return self._moved(t, z, self.model.predict(z).detach())
 
     def dynamics(self, t: Tensor, x: Tensor, g: Tensor) -> Tensor:
         return _evaluate(self.functions.dynamics, t, x, g)
@@ -80,8 +84,10 @@ class System:
         """A = f_x + f_g ĝ_x and B = f_g. With `verify`, each derivative is first checked at these points."""
         times, states = t.reshape(-1), x.reshape(-1, self.n_x)
         z, (z_x,) = _differentiate(self.functions.inputs, verify, (1,), times, states)
-        g, (g_z,) = _differentiate(self._predict, verify, (0,), z)
-        g = self._add_offset(t, g.reshape(*t.shape, -1)).reshape(g.shape)
+        g, (g_z,) = _differentiate(self._predict, verify and not self._exact, (0,), z)
+        if self.offset is not None:  # its own slope is left out, which is of the size of ε
+            gain, shift = (part.reshape(g.shape) for part in self.offset(t, z.reshape(*t.shape, -1)))
+            g, g_z = gain * g + shift, gain[..., None] * g_z
         f, (f_x, f_g) = _differentiate(self.functions.dynamics, verify, (1, 2), times, states, g)
         if self.functions.running is None:
             l, l_x, l_g = (part.new_zeros(len(f), self.n_q, *part.shape[2:]) for part in (f, f_x, f_g))
@@ -110,8 +116,11 @@ class System:
         _, (e_t, e_x) = _differentiate(self.functions.event, True, (0, 1), t, x)
         return -e_x[:, 0] / (e_t[:, 0] + (e_x[:, 0] * f).sum(-1, keepdim=True))
 
-    def _add_offset(self, t: Tensor, g: Tensor) -> Tensor:
-        return g if self.offset is None else g + self.offset(t)
+    def _moved(self, t: Tensor, z: Tensor, g: Tensor) -> Tensor:
+        if self.offset is None:
+            return g
+        gain, shift = self.offset(t, z)
+        return gain * g + shift
 
 
 def _evaluate(function: Function, t: Tensor, *vectors: Tensor) -> Tensor:

@@ -14,6 +14,8 @@ from adaptsurr.integration.solver import Accuracy, Explicit, Implicit, Step, Ste
 from adaptsurr.integration.system import System
 
 MAX_STEPS = 100_000
+MAX_WORK = 20 * MAX_STEPS  # in calls of the right-hand side, so that rejected steps count too
+_JACOBIAN_WORK = 8
 _STIFF_STEPS = 20_000  # a solve held back by stability is given up if it would take more steps than this
 _WINDOW = 200  # steps between two looks at the solver's progress
 
@@ -26,16 +28,17 @@ class Trajectory:
     coefficients: Tensor  # powers of the position within a step: (n_s, n_k, 5, n_x)
     end: Tensor  # (n_s,)
     fired: Tensor  # whether the event set `end`: (n_s,)
+    work: int = 0  # that the solve took
 
     @classmethod
-    def from_steps(cls, steps: list[Step]) -> Trajectory:
+    def from_steps(cls, steps: list[Step], work: int = 0) -> Trajectory:
         t0, t1, *vectors = zip(*steps, strict=True)
         knots = torch.tensor([*t0, t1[-1]], dtype=F64)
         x0, x1, slope0, slope1, bump = (torch.stack(vector, 1) for vector in vectors)
         h = knots.diff()[:, None]
         rise, m0, m1, m2 = x1 - x0, h * slope0, h * slope1, h * bump
         coefficients = torch.stack([x0, m0, 3 * rise - 2 * m0 - m1 + m2, m0 + m1 - 2 * (rise + m2), m2], 2)
-        return cls(knots, coefficients, knots[-1].repeat(len(x0)), torch.zeros(len(x0), dtype=torch.bool))
+        return cls(knots, coefficients, knots[-1].repeat(len(x0)), torch.zeros(len(x0), dtype=torch.bool), work)
 
     def times(self, t: Tensor) -> Tensor:
         """Shared times (...) as each member sees them, stopped at its end: (n_s, ...)."""
@@ -62,6 +65,13 @@ class SolveFailed(IntegrationError):
 
     inputs: Tensor
     stiff = False
+    out_of_work = False  # nothing was seen to be wrong, and a higher limit may be enough
+
+
+def out_of_work(system: System, solved: Trajectory | None, time: float, work: float) -> SolveFailed:
+    error = failure(system, solved, time, f"it reached its limit of {work:.0f} evaluations of the dynamics.")
+    error.out_of_work = work < MAX_WORK
+    return error
 
 
 def failure(system: System, solved: Trajectory | None, time: float, cause: str) -> SolveFailed:
@@ -86,8 +96,9 @@ def name_member(system: System, member: int) -> str:
 
 
 def solve(system: System, accuracy: Accuracy) -> Trajectory:
-    """Integrate to tf, or a step beyond each member's event. Raises IntegrationError within MAX_STEPS steps."""
-    return Trajectory.from_steps(_Run(system, accuracy).steps())
+    """Integrate to tf, or a step beyond each member's event. Raises SolveFailed within the limit on its work."""
+    run = _Run(system, accuracy)
+    return Trajectory.from_steps(run.steps(), run.work)
 
 
 class _Run:
@@ -100,7 +111,7 @@ class _Run:
         self.active = torch.ones(system.n_s, 1, dtype=torch.bool)
         self.all_active = True
         self.side = self._event_sign() if system.functions.event else None
-        self.stiff_steps = self.next_hop = 0
+        self.stiff_steps = self.next_hop = self.work = 0
         self.solver: Explicit | Implicit
 
     def steps(self) -> list[Step]:
@@ -136,11 +147,14 @@ class _Run:
         return True
 
     def _rhs(self, t: Tensor, x: Tensor) -> Tensor:
+        self.work += 1
+        if self.work > self.accuracy.work:
+            raise out_of_work(self.system, self._solved(), self.t, self.accuracy.work)
         f = self.system.rhs(t, x)
         return f if self.all_active else torch.where(self.active, f, 0.0)
 
     def _jacobian(self, t: Tensor, x: Tensor) -> Tensor:
-        n_x = self.system.n_x
+        n_x, self.work = self.system.n_x, self.work + _JACOBIAN_WORK
         a = self.system.jacobians(t.expand(len(x)), x, verify=not self.accepted).a
         return a[:, :n_x, :n_x] * self.active[..., None]
 
@@ -235,4 +249,7 @@ class _Run:
         return name_state(self.system, *divmod(int(rate.argmax()), self.system.n_x))
 
     def _failure(self, cause: str) -> SolveFailed:
-        return failure(self.system, Trajectory.from_steps(self.accepted) if self.accepted else None, self.t, cause)
+        return failure(self.system, self._solved(), self.t, cause)
+
+    def _solved(self) -> Trajectory | None:
+        return Trajectory.from_steps(self.accepted) if self.accepted else None

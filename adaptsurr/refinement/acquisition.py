@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from adaptsurr._tensors import F64
-from adaptsurr.errors import InputError
-from adaptsurr.model import LookAhead
 from adaptsurr.refinement.candidates import Candidates
 from adaptsurr.refinement.reach import Reach
 
@@ -18,25 +17,20 @@ Acquisition = Callable[[Candidates, int], Tensor]
 
 def lookahead(candidates: Candidates, count: int) -> Tensor:
     """The points that leave the smallest bound once their values are known, each given those before it."""
-    model = candidates.model.model
-    if not isinstance(model, LookAhead):
+    model, z = candidates.model, candidates.z
+    covariance = model.raw_covariance(z)
+    if covariance is None:
         return density(candidates, count)
-    covariance = model.error_covariance(candidates.z).detach()
-    expected = (candidates.weights.shape[1], len(candidates.z), len(candidates.z))
-    if covariance.shape != expected or not covariance.isfinite().all():
-        raise InputError(
-            f"{type(model).__name__}.error_covariance must be finite, of shape {expected}; "
-            f"got {tuple(covariance.shape)}."
-        )
-    weights = (candidates.weights * candidates.model.factor).T[:, None]
-    z, (low, high) = candidates.z, candidates.model.sampled.T
+    u, same = model.inputs.to_unit(z), model.inputs.same_setting(z, z)[..., None]
+    low, high = model.sampled_box(z)
     allowed, chosen = candidates.allowed.clone(), list[int]()
     while len(chosen) < count and allowed.any():
         variance = covariance.diagonal(dim1=1, dim2=2).clamp(min=1e-300)
         left = (variance[:, None] - (covariance / variance[..., None]) * covariance).clamp(min=0)  # (n_g, query, point)
-        lows, highs = torch.minimum(low, z), torch.maximum(high, z)
-        beyond = candidates.model.hidden_kink(z, lows[:, None], highs[:, None])  # (query, point, n_g)
-        best = _best(-(weights * left.sqrt()).sum((0, 2)) - (candidates.weights * beyond).sum((1, 2)), allowed)
+        lows = torch.where(same, torch.minimum(low, u[:, None]), low)  # (query, point, n_z)
+        highs = torch.where(same, torch.maximum(high, u[:, None]), high)
+        step = model.factor * left.sqrt().permute(1, 2, 0) + model.hidden_kink(u, lows, highs)
+        best = _best(-(candidates.weights * model.outputs.width(candidates.g, step)).sum((1, 2)), allowed)
         low, high = lows[best], highs[best]
         column = covariance[:, best]
         covariance = covariance - column[..., None] * (column / variance[:, best, None])[:, None]
@@ -52,7 +46,7 @@ def density(candidates: Candidates, count: int) -> Tensor:
 
 def variance(candidates: Candidates, count: int) -> Tensor:
     """A baseline: the largest ε on the trajectory, whatever its effect."""
-    return _peaks(candidates, (candidates.epsilon / candidates.model.spread).sum(-1), count)
+    return _peaks(candidates, (candidates.epsilon / candidates.model.spread_at(candidates.g)).sum(-1), count)
 
 
 def space_filling(candidates: Candidates, count: int) -> Tensor:
@@ -66,14 +60,26 @@ def widest_gap(candidates: Candidates, taken: Tensor) -> Tensor:
     gap = reach.gap(candidates.z, torch.cat([reach.succeeded, taken]))
     allowed = candidates.allowed & (gap > 0)
     left = torch.minimum(gap, reach.distances(candidates.z, candidates.z))
-    weights = candidates.weights @ candidates.model.spread
+    weights = (candidates.weights * candidates.model.spread_at(candidates.g)).sum(-1)
     # Where g has no effect at all, it may be short of a threshold.
     score = -left.square() @ torch.where(weights > 0, weights, weights.mean() / 4)
     return candidates.z[[_best(score, allowed)] if allowed.any() else []]
 
 
+def bisections(candidates: Candidates, count: int) -> Tensor:
+    """The middles of the brackets whose halving gains more than a query elsewhere, which takes about half the rest."""
+    (middles, shares), reach = candidates.brackets, candidates.reach
+    worth = (shares > (1 - shares.sum()) / 2) | ~candidates.allowed.any()
+    chosen = middles[:0]
+    for z in middles[worth].split(1) if worth.any() else ():  # the members of an ensemble share their brackets
+        if len(chosen) < count and reach.gap(z, chosen) > reach.gap(z, reach.succeeded):
+            chosen = torch.cat([chosen, z])
+    return chosen
+
+
 def fill_domain(reach: Reach, count: int) -> Tensor:
     """Of a long Sobol sequence, the points furthest from all that were tried."""
+    reach = replace(reach, scales=replace(reach.scales, window=reach.domain))
     pool = reach.from_unit(torch.quasirandom.SobolEngine(len(reach.domain)).draw(2048, dtype=F64))
     gap = reach.gap(pool, torch.cat([reach.succeeded, reach.failed]))
     if len(reach.succeeded):

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import os
+from itertools import count, takewhile
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from adaptsurr._labels import columns_in_order, in_order, is_frame, is_series, labelled
 from adaptsurr._tensors import F64, as_float64
 from adaptsurr.errors import InputError
 from adaptsurr.problem import Problem
@@ -19,33 +21,71 @@ Answer = tuple[list[float], Outcome]
 
 
 def read_data(data: Any, problem: Problem) -> list[Answer]:
-    """`data` is (z, y), or the path of a table."""
+    """`data` is (z, y), a table that has the columns of both, or the path of one."""
     if isinstance(data, str | os.PathLike):
         from adaptsurr.simulators.sample_table import read_samples
 
         return read_samples(data, problem)
+    if labelled(data) is not None and not isinstance(data, tuple):
+        return read_answers(*_sides(data, problem), problem)
     try:
         z, y = data
     except (TypeError, ValueError) as error:
-        raise InputError(f"data must be (z, y) or the path of a table; got {type(data).__name__}.") from error
+        raise InputError(
+            f"data must be (z, y), a DataFrame or the path of a table; got {type(data).__name__}."
+        ) from error
     return read_answers(z, y, problem)
 
 
 def read_answers(z: Any, y: Any, problem: Problem) -> list[Answer]:
     """z is (k, n_z) and y (k, n_g). An axis of length one may be left out of either."""
     n_z = len(problem._names.inputs)
-    points, values = as_float64(z, "z"), as_float64(y, "y", finite=False)
+    if all(is_frame(part) or is_series(part) for part in (z, y)):
+        y = _aligned(y, z)
+    points = _rows(z, problem.input_names, "z", "input_names", finite=True, one_row=n_z > 1)
     if points.dim() < 2 and (n_z == 1 or points.numel() == n_z):
         points = points.reshape(-1, n_z)
     if points.dim() != 2 or points.shape[1] != n_z:
         raise InputError(f"z must have shape (k, {n_z}); got {tuple(points.shape)}.")
     if len(points) > MAX_SAMPLES:
         raise InputError(f"At most {MAX_SAMPLES} samples are taken; got {len(points)}.")
+    values = _rows(y, problem.output_names, "y", "output_names", finite=False, one_row=len(points) == 1)
     if len(points) == 1 and values.squeeze().dim() <= 1:
         values = values.reshape(1, -1)
     if values.dim() == 0 or len(values) != len(points) or (len(values) and values[0].squeeze().dim() > 1):
         raise InputError(f"y must have a row for each of the {len(points)} points; got shape {tuple(values.shape)}.")
     return [(point, outcome_of(value)) for point, value in zip(points.tolist(), values, strict=True)]
+
+
+def _sides(table: Any, problem: Problem) -> tuple[dict[str, Any], dict[str, Any]]:
+    inputs, found = problem._names.inputs, {label for label, _ in labelled(table) or ()}
+    outputs = problem.output_names or ["g0", *takewhile(found.__contains__, (f"g{i}" for i in count(1)))]
+    names = [*inputs, *outputs]
+    columns = columns_in_order(
+        dict(labelled(table) or ()), names, "The table", "what it needs, by the problem's names,"
+    )
+    return dict(zip(inputs, columns, strict=False)), dict(zip(outputs, columns[len(inputs) :], strict=True))
+
+
+def _aligned(y: Any, z: Any) -> Any:
+    """Rows that have the same labels in another order are put in the order of z."""
+    if hasattr(y, "loc") and hasattr(z, "loc") and y.index.is_unique and set(y.index) == set(z.index):
+        return y.loc[z.index]
+    return y
+
+
+def _rows(value: Any, names: Any, what: str, option: str, *, finite: bool, one_row: bool) -> Tensor:
+    """A Series is `one_row`, labelled by names, or else a column, labelled by its rows."""
+    if isinstance(value, list | tuple) and labelled(value) is None:
+        return as_float64([in_order(row, names, what, option) for row in value], what, finite=finite)
+    if labelled(value) is None or (is_series(value) and not one_row):
+        return as_float64(value, what, finite=finite)
+    if names is None:  # the names that unnamed inputs and outputs have in files
+        labels = {label for label, _ in labelled(value) or ()}
+        unnamed = [f"{'z' if what == 'z' else 'g'}{i}" for i in range(len(labels))]
+        names = unnamed if labels == set(unnamed) else None
+    columns = as_float64(columns_in_order(value, names, what, option), what, finite=finite)
+    return columns.reshape(len(columns), -1).T
 
 
 def match(answers: list[Answer], ledger: Ledger, problem: Problem) -> list[tuple[int | None, list[float], Outcome]]:
@@ -82,7 +122,7 @@ def _mismatch(z: list[float], asked: Tensor, domain: Tensor) -> Tensor:
     """The distance to each request, where 1 is the most that rounding in a spreadsheet explains."""
     told, width = torch.tensor(z, dtype=F64), domain_width(domain)
     last_digit = torch.tensor([_last_digit(value) for value in z], dtype=F64)
-    allowed = torch.minimum(0.51 * last_digit, 0.05 * width) + 1e-6 * width
+    allowed = torch.minimum(0.51 * last_digit, 0.05 * width) + 1e-6 * told.abs().clamp(1e-9 * width, width)
     return ((told - asked).abs() / allowed).amax(1)
 
 

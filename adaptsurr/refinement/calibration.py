@@ -5,91 +5,178 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from adaptsurr._tensors import F64
-from adaptsurr.model import Checked, Model
+from adaptsurr.errors import InputError
+from adaptsurr.model import Checked, LookAhead, Model
 from adaptsurr.refinement.forecast import Test
-from adaptsurr.refinement.result import Samples
-from adaptsurr.surrogates.scaling import domain_width, output_spread
+from adaptsurr.surrogates.pieces import PiecewiseModel
+from adaptsurr.surrogates.scales import InputScales, OutputScales
+from adaptsurr.surrogates.scaling import output_spread
+
+if TYPE_CHECKING:
+    from adaptsurr.refinement.fitting import Fit
 
 _WINDOW = 3  # queries, or a whole batch if that is more
 _MARGIN = 1.5
 _ROUNDING = 1e-13
+_HUGE = 1e100
 _KINK = 0.5  # the change of slope allowed for beyond the samples, in their spread over their extent
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CalibratedModel:
-    """A fitted model whose ε is  factor · (its own ε) + noise · |ĝ| + a penalty for extrapolating."""
+    """A fitted model, in the user's units. `model`, `size` and `spread` are on the scales.
+
+    There, ε is  factor · (the model's own) + a penalty for extrapolating + the bracket of a jump. The noise is added
+    after the way back.
+    """
 
     model: Model
     factor: Tensor  # (n_g,)
     noise: Tensor  # (n_g,)
     domain: Tensor  # (n_z, 2)
-    sampled: Tensor  # the range of the samples along each input: (n_z, 2)
+    sampled: Tensor  # the range of the samples along each input, for each setting of the whole ones: (k, n_z, 2)
     size: Tensor  # of each output: (n_g,)
     spread: Tensor  # (n_g,)
+    inputs: InputScales
+    outputs: OutputScales
 
     def __repr__(self) -> str:
         return f"CalibratedModel({self.model!r}, factor={[round(k, 2) for k in self.factor.tolist()]})"
 
+    @property
+    def differentiable(self) -> bool:
+        return getattr(self.model, "differentiable", False)
+
     def predict(self, z: Tensor) -> Tensor:
-        return self._checked.predict(_tensor(z))
+        return self.outputs.inverse(self._checked.predict(self.inputs.forward(_tensor(z))))
 
     def error_bound(self, z: Tensor) -> Tensor:
         z = _tensor(z)
-        epsilon = self.factor * self.raw_error_bound(z) + self.hidden_kink(z, *self.sampled.T)
-        if self.noise.any():
-            epsilon = epsilon + self.noise * self.predict(z).detach().abs()
+        step = self._smooth_step(z) + self.bracket(z)
+        if not self.noise.any() and not self.outputs.any_log:
+            return step
+        g = self.predict(z).detach()
+        return self.outputs.width(g, step) + self.noise * g.abs()
+
+    def towards_edge(self, z: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+        """A logarithm's band never crosses zero. A bracket is left out: g is on one side or the other, not beyond."""
+        step = s * self._smooth_step(z)
+        gain = 1 + s * self.noise * (self.predict(z).detach().sign() if self.noise.any() else 1)
+        if not self.outputs.any_log:
+            return gain, step
+        log = self.outputs.log
+        return gain * (step * self.outputs.reference.sign()).clamp(-30, 30).exp(), step * ~log
+
+    def piece(self, z: Tensor) -> Tensor | None:
+        return self.model.piece(self.inputs.forward(z)) if isinstance(self.model, PiecewiseModel) else None
+
+    def bracket(self, z: Tensor) -> Tensor:
+        """On the scales, the jump that may lie on the wrong side of each z: (..., n_z) -> (..., n_g)."""
+        if isinstance(self.model, PiecewiseModel):
+            return self.model.bracket(self.inputs.forward(z))
+        return z.new_zeros(*z.shape[:-1], len(self.size))
+
+    def raw_step(self, z: Tensor) -> Tensor:
+        """The surrogate's own ε on the scales, kept above rounding so that even a claim of zero can be scaled up."""
+        return self._checked.error_bound(self.inputs.within_sight(self.inputs.forward(z))) + _ROUNDING * self.size
+
+    def raw_covariance(self, z: Tensor) -> Tensor | None:
+        """The surrogate's own look-ahead on the scales, if it has one: (m, n_z) -> (n_g, m, m)."""
+        scaled, model = self.inputs.forward(z), self.model
+        if not isinstance(model, LookAhead):
+            return model.covariance(scaled) if isinstance(model, PiecewiseModel) else None
+        covariance, expected = model.error_covariance(scaled).detach(), (len(self.size), len(z), len(z))
+        if covariance.shape != expected or not covariance.isfinite().all():
+            raise InputError(
+                f"{type(model).__name__}.error_covariance must be finite, of shape {expected}; "
+                f"got {tuple(covariance.shape)}."
+            )
+        return covariance
+
+    def sampled_box(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The corners, in unit coordinates, of the box round the samples at each z's setting. It may be empty."""
+        low, high = self._unit_boxes
+        if not self.inputs.whole.any():
+            return low[0], high[0]
+        same = self.inputs.same_setting(z, self.sampled[..., 0])[..., None]
+        return torch.where(same, low, torch.inf).amin(-2), torch.where(same, high, -torch.inf).amax(-2)
+
+    def hidden_kink(self, u: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        """What a kink just outside the box [low, high] could do at u, on the scales.
+
+        A kink between samples shows in them. One beyond them all does not, however smooth they look. At a setting
+        that has no sample, g may be anything of its size.
+        """
+        distance = torch.maximum(low - u, u - high).clamp(min=0).norm(dim=-1, keepdim=True)
+        kink = _KINK * self.spread * distance / distance.clamp(min=self._extent)
+        return torch.where(distance.isinf(), self.size, kink)
+
+    def size_at(self, g: Tensor) -> Tensor:
+        """What an error of 100% is, where ĝ is g."""
+        return torch.where(self.outputs.log, g.abs(), self.size)
+
+    def spread_at(self, g: Tensor) -> Tensor:
+        """How much g is seen to vary, where ĝ is g."""
+        return (self.outputs.slope(g) * self.spread).clamp(min=1e-290)
+
+    def _smooth_step(self, z: Tensor) -> Tensor:
+        step = self.factor * self.raw_step(z) + self.hidden_kink(self.inputs.to_unit(z), *self.sampled_box(z))
         # No query can test the model outside the domain, so there its extrapolation counts as error.
         nearest = z.clamp(*self.domain.T)
         if (z != nearest).any():
-            epsilon = epsilon + (self.predict(z) - self.predict(nearest)).detach().abs()
-        return epsilon
+            there, here = (self._checked.predict(self.inputs.forward(point)).detach() for point in (z, nearest))
+            step = step + (there - here).abs()
+        return step.nan_to_num(_HUGE).clamp(max=_HUGE)
 
-    def hidden_kink(self, z: Tensor, low: Tensor, high: Tensor) -> Tensor:
-        """What a kink just outside the box [low, high] could do at z.
+    @cached_property
+    def _unit_boxes(self) -> tuple[Tensor, Tensor]:
+        low, high = self.inputs.to_unit(self.sampled.permute(2, 0, 1))
+        return low, high
 
-        A kink between samples shows in them. One beyond them all does not, however smooth they look.
-        """
-        width = domain_width(self.domain)
-        distance = ((z - z.clamp(low, high)) / width).norm(dim=-1, keepdim=True)
-        extent = (self.sampled.diff()[:, 0] / width).norm()
-        return _KINK * self.spread * distance / torch.maximum(extent, distance).clamp(min=1e-300)
-
-    def raw_error_bound(self, z: Tensor) -> Tensor:
-        """The surrogate's own ε, kept above rounding so that even a claim of zero can be scaled up."""
-        return self._checked.error_bound(z) + _ROUNDING * self.size
+    @cached_property
+    def _extent(self) -> float:
+        low, high = self._unit_boxes
+        return max(((high.amax(0) - low.amin(0)) * ~self.inputs.whole).norm().item(), 1e-300)
 
     @cached_property
     def _checked(self) -> Checked:
         return Checked(self.model, len(self.size))
 
 
-def calibrate(model: Model, tests: Sequence[Test], samples: Samples, noise: Tensor, domain: Tensor) -> CalibratedModel:
-    """Widen ε until, with a margin, it would have covered the latest `tests`: each a forecast and the true value."""
-    factor = torch.ones(samples.y.shape[1], dtype=F64)
-    for age, (forecast, outputs) in enumerate(reversed(tests)):
-        if age >= _WINDOW and forecast.round != tests[-1][0].round:
+def calibrate(fit: Fit, tests: Sequence[Test], noise: Tensor, domain: Tensor) -> CalibratedModel:
+    """Widen ε until, with a margin, it would have covered the latest `tests`."""
+    factor = torch.ones(fit.samples.y.shape[1], dtype=F64)
+    for age, (forecast, _, outputs) in enumerate(reversed(tests)):
+        if age >= _WINDOW and forecast.round != tests[-1].forecast.round:
             break
         actual, predicted, claimed = torch.tensor([outputs, forecast.prediction, forecast.raw_epsilon], dtype=F64)
-        factor = torch.maximum(factor, needed_factor(actual, predicted, claimed, noise))
-    return with_factor(model, factor, samples.z, samples.y, noise, domain)
+        log = torch.tensor(forecast.logarithmic or [False])
+        factor = torch.maximum(factor, needed_factor(actual, predicted, claimed, noise, log))
+    return with_factor(fit, factor, noise, domain)
 
 
-def needed_factor(actual: Tensor, predicted: Tensor, claimed: Tensor, noise: Tensor) -> Tensor:
-    """How much wider the `claimed` ε had to be, with a margin, for the error that noise does not explain."""
-    return _MARGIN * ((actual - predicted).abs() - noise * actual.abs()) / claimed
+def needed_factor(actual: Tensor, predicted: Tensor, claimed: Tensor, noise: Tensor, log: Tensor) -> Tensor:
+    """How much wider the ε that was `claimed` on the scales had to be, for the error that noise does not explain."""
+    linear = (actual - predicted).abs() - noise * actual.abs()
+    ratio = actual / predicted
+    logarithmic = torch.where(ratio > 0, ratio.abs().log().abs() - noise, (linear / predicted.abs()).log1p())
+    return (_MARGIN * torch.where(log, logarithmic, linear) / claimed).nan_to_num(0).clamp(max=1e30)
 
 
-def with_factor(model: Model, factor: Tensor, z: Tensor, y: Tensor, noise: Tensor, domain: Tensor) -> CalibratedModel:
-    """Wrap a model that was fitted to the samples z and y."""
-    spread, sampled = output_spread(y), torch.stack(z.aminmax(dim=0), 1)
-    size = torch.maximum(y.abs().amax(0), spread)
-    return CalibratedModel(model, factor.to(F64).expand_as(size), noise.expand_as(size), domain, sampled, size, spread)
+def with_factor(fit: Fit, factor: Tensor, noise: Tensor, domain: Tensor) -> CalibratedModel:
+    z, v = fit.samples.z, fit.outputs.forward(fit.samples.y)
+    spread = output_spread(v)
+    size = torch.maximum(torch.where(fit.outputs.log, 1.0, v.abs().amax(0)), spread)
+    settings = fit.inputs.same_setting(z, z).unique(dim=0)
+    sampled = torch.stack([torch.stack(z[same].aminmax(dim=0), 1) for same in settings])
+    factor, noise = factor.to(F64).expand_as(size), noise.expand_as(size)
+    return CalibratedModel(fit.model, factor, noise, domain, sampled, size, spread, fit.inputs, fit.outputs)
 
 
 def _tensor(z: Tensor) -> Tensor:

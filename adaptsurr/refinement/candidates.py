@@ -10,6 +10,7 @@ from torch import Tensor
 
 from adaptsurr._tensors import F64, evenly_spaced
 from adaptsurr.refinement.calibration import CalibratedModel
+from adaptsurr.refinement.jumps import Brackets, brackets
 from adaptsurr.refinement.reach import Reach
 
 _SPREAD_OUT = 128  # points spaced evenly along the trajectory
@@ -28,33 +29,44 @@ class Candidates:
     allowed: Tensor  # neither sampled already nor near a failure: (m,)
     model: CalibratedModel
     reach: Reach
+    g: Tensor  # ĝ: (m, n_g)
+    brackets: Brackets
+
+    @property
+    def exhausted(self) -> bool:
+        return not self.allowed.any() and not len(self.brackets.middles)
 
 
 def candidates(
-    z: Tensor, weights: Tensor, dt: Tensor, epsilon: Tensor, model: CalibratedModel, reach: Reach
+    z: Tensor, weights: Tensor | None, dt: Tensor, epsilon: Tensor, model: CalibratedModel, reach: Reach
 ) -> Candidates:
-    """Thin the points z (n, n_z), with their |w| dt and ε (n, n_g) and their dt (n,)."""
-    if not weights.any():
-        weights = dt[:, None] / model.spread
+    """Thin the points z (n, n_z), with their |w| dt and ε (n, n_g) and their dt (n,). No weights means even ones."""
+    spread = model.spread_at(model.predict(z).detach())
+    if weights is None or not weights.any():
+        weights = dt[:, None] / spread
     z, terms = reach.clip(z), (weights * epsilon).sum(-1)
     # ε plays no part in the thinning: near its floor it is rough with roundoff, which would move the points.
-    mass = (weights @ model.spread).cumsum(0)
+    mass = (weights * spread).sum(-1).cumsum(0)
     quantiles = (torch.arange(_BY_WEIGHT, dtype=F64) + 0.382) / _BY_WEIGHT * mass[-1]
     heavy = z[torch.searchsorted(mass, quantiles).clamp(max=len(z) - 1)]
     gap = torch.nn.functional.pad(reach.gap(z, reach.succeeded), (1, 1))
     midway = z[(gap[1:-1] >= gap[:-2]) & (gap[1:-1] >= gap[2:])]
-    u = reach.to_unit(torch.cat([_far_apart(z, _SPREAD_OUT, reach), heavy, _far_apart(midway, _MIDWAY, reach)]))
-    # On a fine lattice, rounding in the user's units cannot move a choice.
-    extent = reach.extent(z)
-    cell = 2 ** torch.log2((extent / 1024).clamp(min=1e-9)).add(0.1).floor()
-    points = reach.from_unit((u / cell).round() * cell).unique(dim=0)
+    points = torch.cat([_far_apart(z, _SPREAD_OUT, reach), heavy, _far_apart(midway, _MIDWAY, reach)]).unique(dim=0)
+    g = model.predict(points).detach()
 
     nearest = torch.cat([reach.distances(block, points).argmin(1) for block in z.split(4096)])
-    summed = weights.new_zeros(len(points), weights.shape[1]).index_add_(0, nearest, weights)
+    # Summed on the scales, since a logarithmic output may change by much over one stretch.
+    summed = torch.zeros_like(g).index_add_(0, nearest, weights * spread) / model.spread_at(g)
     density = terms.new_zeros(len(points)).scatter_reduce_(0, nearest, (terms / dt).nan_to_num(0), "amax")
-    new = reach.gap(points, reach.succeeded) > max(2e-4 * extent.norm().item(), 1e-6)
+    new = reach.gap(points, reach.succeeded) > max(2e-4 * reach.extent(z).norm().item(), 1e-6)
+    allowed = new & ~reach.near_failure(points)
+
+    middles, shares = brackets(z, weights, epsilon, model)
+    if len(middles):  # a bracket may become far narrower than two other samples are ever apart
+        free = (reach.gap(middles, reach.succeeded) > 1e-11) & ~reach.near_failure(middles)
+        middles, shares = middles[free], shares[free]
     return Candidates(
-        points, summed, model.error_bound(points), density, new & ~reach.near_failure(points), model, reach
+        points, summed, model.error_bound(points), density, allowed, model, reach, g, Brackets(middles, shares)
     )
 
 
@@ -68,7 +80,14 @@ def _far_apart(z: Tensor, count: int, reach: Reach) -> Tensor:
     return z[chosen]
 
 
-def initial_design(start: Tensor, count: int, reach: Reach, seed: int) -> Tensor:
-    """The trajectory's first input, which is known without a model, then a Latin hypercube over the domain."""
-    cube = torch.tensor(qmc.LatinHypercube(len(start), rng=seed).random(max(count - 1, 1)))
-    return torch.cat([reach.clip(start)[None], reach.from_unit(cube)])[:count]
+def initial_design(early: Tensor, count: int, reach: Reach, seed: int) -> Tensor:
+    """The trajectory's first input, which is known without a model, then a Latin hypercube over the domain.
+
+    `early` (m, n_z) starts with that input. A setting takes only values that it has there: the rest may not exist.
+    """
+    cube = torch.tensor(qmc.LatinHypercube(early.shape[1], rng=seed).random(max(count - 1, 1)))
+    design = reach.from_unit(cube)
+    for i in reach.scales.whole.nonzero()[:, 0].tolist():
+        settings = reach.clip(early)[:, i].unique()
+        design[:, i] = settings[(cube[:, i] * len(settings)).long()]
+    return torch.cat([reach.clip(early[:1]), design])[:count]

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import Any, NamedTuple
 
 
 class Outlook(StrEnum):
@@ -27,17 +28,27 @@ class Forecast:
     goal: str
     round: int  # the number of samples that the model had seen
     prediction: list[float]
-    raw_epsilon: list[float]  # the surrogate's own
+    raw_epsilon: list[float]  # the surrogate's own, on the output's scale
     epsilon: list[float]  # calibrated
     value: list[float]  # of what the goal bounds, flattened; empty if the ODE was not solved
     bound: list[float]
     outlook: str
     ode_tolerance: float
+    # A store of format 1 has none of these.
+    logarithmic: list[bool] | None = None  # for each output
+    problem: str | None = None  # its fingerprint
+    scales: dict[str, Any] | None = None  # of the inputs
+    work: float = 0  # of the solve
 
-    def covers(self, y: list[float]) -> bool:
-        """Whether the true outputs lay within ε."""
-        return all(abs(true - guess) <= eps for true, guess, eps in zip(y, self.prediction, self.epsilon, strict=True))
+    def covers(self, y: list[float], slack: float = 1) -> bool:
+        """Whether the true outputs lay within `slack` times ε."""
+        rows = zip(y, self.prediction, self.epsilon, strict=True)
+        return all(abs(true - guess) <= slack * epsilon for true, guess, epsilon in rows)
 
 
-Test = tuple[Forecast, list[float]]
-"""A forecast, and the true outputs that then came."""
+class Test(NamedTuple):
+    """A forecast, with the point that it was for and the true outputs that then came."""
+
+    forecast: Forecast
+    z: list[float]
+    y: list[float]

@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from adaptsurr._tensors import F64
 from adaptsurr.errors import InputError
+from adaptsurr.integration.checks import early_inputs
 from adaptsurr.model import Checked, Surrogate
 from adaptsurr.problem import Problem
 from adaptsurr.refinement.answers import read_data
 from adaptsurr.refinement.calibration import CalibratedModel, needed_factor, with_factor
+from adaptsurr.refinement.fitting import fit
+from adaptsurr.refinement.framing import first_scales, scales_along
 from adaptsurr.refinement.options import per_output
+from adaptsurr.refinement.result import Samples
 from adaptsurr.simulators.store import Store
+from adaptsurr.surrogates.scales import InputScales
 
 _FOLDS = 5
 _QUANTILE = 0.9  # among many tests the very worst is an outlier, most likely far from the trajectory
@@ -22,7 +29,9 @@ _QUANTILE = 0.9  # among many tests the very worst is an outlier, most likely fa
 
 def fit_table(problem: Problem, surrogate: Surrogate, data: Any, store: str | None, noise: Any) -> CalibratedModel:
     """Cross-validation stands in for the loop's queries. Without a domain, the samples' range is used."""
-    rows: list[tuple[Any, Any]] = [(z, outcome.y) for z, outcome in read_data(data, problem)] if data else []
+    rows: list[tuple[Any, Any]] = (
+        [(z, outcome.y) for z, outcome in read_data(data, problem)] if data is not None else []
+    )
     if store:
         if not Path(store).is_file():
             raise InputError(f"The store {store} does not exist.")
@@ -31,15 +40,26 @@ def fit_table(problem: Problem, surrogate: Surrogate, data: Any, store: str | No
     if len(samples) < 3:
         raise InputError(f"At least 3 samples are needed to test a fit; got {len(samples)}.")
     z, y = (torch.tensor(column, dtype=F64) for column in zip(*samples, strict=True))
-    domain = torch.stack(z.aminmax(dim=0), 1) if problem.domain is None else problem.domain
+    if problem.domain is None:
+        problem = replace(problem, domain=torch.stack(z.aminmax(dim=0), 1))
+    domain = problem.domain
     noise = per_output("noise", noise, y.shape[1])
+
+    scales = _scales(problem, z)
 
     # Shuffled, since every fifth row of a grid may be a whole plane of it.
     fold = torch.randperm(len(z), generator=torch.Generator().manual_seed(0)) % _FOLDS
     needed = []
     for held in (fold == k for k in fold.unique()):
-        trial = with_factor(surrogate.fit(z[~held], y[~held], domain), torch.ones(1), z[~held], y[~held], noise, domain)
-        predicted = Checked(trial).finite_prediction(z[held])
-        needed.append(needed_factor(y[held], predicted, trial.raw_error_bound(z[held]), noise))
+        trial = with_factor(fit(problem, surrogate, Samples(z[~held], y[~held]), scales), torch.ones(1), noise, domain)
+        predicted, claimed = Checked(trial).finite_prediction(z[held]), trial.raw_step(z[held]) + trial.bracket(z[held])
+        needed.append(needed_factor(y[held], predicted, claimed, noise, trial.outputs.log))
     factor = torch.cat(needed).quantile(_QUANTILE, dim=0, interpolation="higher").clamp(min=1)
-    return with_factor(surrogate.fit(z, y, domain), factor, z, y, noise, domain)
+    return with_factor(fit(problem, surrogate, Samples(z, y), scales), factor, noise, domain)
+
+
+def _scales(problem: Problem, z: Tensor) -> InputScales:
+    """The samples' own spacing shows which inputs their maker saw in decades."""
+    first = first_scales(problem, early_inputs(problem))
+    spaced = scales_along(problem, z, torch.ones(len(z), dtype=F64), Samples(z[:0], z[:0]), first)
+    return replace(first, small=spaced.small * ~first.whole)

@@ -15,11 +15,14 @@ from adaptsurr.analysis.replay import Replay, replay_qoi, replay_trajectory
 from adaptsurr.analysis.trajectory_bound import worst_trajectory
 from adaptsurr.integration.solution import TIGHTEST, Solution, integrate
 from adaptsurr.integration.system import System
-from adaptsurr.model import Model
+from adaptsurr.integration.trajectory import SolveFailed
 from adaptsurr.problem import Problem
+from adaptsurr.refinement.calibration import CalibratedModel
 from adaptsurr.refinement.options import Options
 
 LOOSEST = 1e-3
+LEAST_WORK = 4000  # calls of the right-hand side that any solve may make
+_REPLAY_WORK = 10  # times that of the solve itself
 _PANELS = 128
 
 
@@ -28,6 +31,7 @@ class Assessment:
     """Arrays of shape (n_s, m) have a column for each QoI, or one for the trajectory's norm."""
 
     analysis: Analysis
+    model: CalibratedModel
     options: Options
     value: Tensor
     model_bound: Tensor
@@ -51,18 +55,23 @@ class Assessment:
         """∫ |w|ᵀε dt for another ε, which broadcasts to (n_s, N, 3, n_g)."""
         return (self.sensitivity * epsilon[..., None]).sum((1, 2, 3))
 
+    def total(self, where: Tensor | bool = True) -> Tensor:
+        """The bound if g were off by its whole size, at the Radau points (n_s, N, 3, 1) that are `where`."""
+        return self.integral(where * self.model.size_at(self.solution.g))
+
     def urgency(self) -> Tensor:
         """The sensitivities as one (n_s, N, 3, n_g), led by the member and QoI furthest from its tolerance."""
         excess = self.model_bound / torch.maximum(self.tolerance, 1e-12 * self.model_bound).clamp(min=1e-300)
         weight = (excess / excess.max()) ** 2 / self.model_bound
         return (self.sensitivity * weight.nan_to_num(0, 0)[:, None, None, None]).sum(-1)
 
-    def replay(self, gain: float = 1.0) -> Replay:
+    def replay(self) -> Replay:
         """The nonlinear change under the worst case."""
+        work = max(LEAST_WORK, _REPLAY_WORK * self.solution.work)
         if self.worst_signs is None:
-            return replay_qoi(self.solution, math.inf, gain)
+            return replay_qoi(self.solution, math.inf, work)
         matrices = self.analysis._matrices(self.options.Q)
-        return replay_trajectory(self.solution, gain * self.worst_signs, matrices)
+        return replay_trajectory(self.solution, self.worst_signs, matrices, work)
 
     def public(self, values: Tensor) -> Any:
         return self.analysis._public(values, qoi_axis=1)
@@ -82,26 +91,37 @@ class Assessment:
         return min(max(10 ** (math.floor(2 * math.log10(wanted) + 0.5) / 2), TIGHTEST), LOOSEST)
 
 
-def assess(problem: Problem, model: Model, options: Options, ode_tolerance: float) -> Assessment:
+def assess(problem: Problem, model: CalibratedModel, options: Options, ode_tolerance: float, work: float) -> Assessment:
     system = System(problem, model)
     options.check_lengths(system.n_g, system.n_q)
-    assessment = _assess(integrate(system, ode_tolerance, panels=_PANELS), options)
+    assessment = _assess(integrate(system, ode_tolerance, panels=_PANELS, work=work), options)
     while assessment.solver_excess() > 1 and assessment.solution.tolerance > TIGHTEST:
-        previous = assessment
-        tighter = integrate(system, previous.next_ode_tolerance(), panels=_PANELS, like=previous.solution)
-        assessment = _assess(tighter, options)
+        previous, like, tolerance = assessment, assessment.solution, assessment.next_ode_tolerance()
+        # Both solvers are of order five. Far more work than that explains is spent on the model's roughness.
+        allowed = max(work, 4 * like.work * (like.tolerance / tolerance) ** 0.2)
+        try:
+            assessment = _assess(integrate(system, tolerance, panels=_PANELS, like=like, work=allowed), options)
+        except SolveFailed as error:
+            if not error.out_of_work:
+                raise
+            break
         if assessment.solver_excess() > 0.7 * previous.solver_excess():
             break  # roundoff or chaos, which no tolerance mends
     return assessment
 
 
 def _assess(solution: Solution, options: Options) -> Assessment:
-    analysis = Analysis(solution)
+    analysis, model = Analysis(solution), solution.system.model.model
+    assert isinstance(model, CalibratedModel)
     if options.goal == "qoi":
         sensitivity = solution.adjoint.masses.abs()
-        return Assessment(analysis, options, solution.qoi, analysis._bounds, solution.qoi_error, sensitivity, None)
+        return Assessment(
+            analysis, model, options, solution.qoi, analysis._bounds, solution.qoi_error, sensitivity, None
+        )
     matrices = analysis._matrices(options.Q)
     size, drift = (q_norm(x, matrices, solution.mesh.node_weights)[:, None] for x in (solution.x, solution.correction))
     worst = worst_trajectory(solution, matrices, math.inf, precision=1e-4)
     error = drift + solution.tolerance * size
-    return Assessment(analysis, options, size, worst.upper[:, None], error, worst.masses.abs()[..., None], worst.s)
+    return Assessment(
+        analysis, model, options, size, worst.upper[:, None], error, worst.masses.abs()[..., None], worst.s
+    )

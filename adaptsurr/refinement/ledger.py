@@ -13,6 +13,7 @@ from adaptsurr.refinement.forecast import Forecast, Test
 from adaptsurr.refinement.reach import Reach
 from adaptsurr.refinement.result import Check, Failure, Samples
 from adaptsurr.simulators.store import Evaluation
+from adaptsurr.surrogates.scales import InputScales
 
 
 @dataclass(frozen=True)
@@ -38,22 +39,22 @@ class Ledger:
     def pending(self) -> Tensor:
         """Points asked for and not answered, less any that a narrower domain now forbids."""
         z = self._points([e for e in self.evaluations if e.pending])
-        return z[~self.reach.outside(z)]
+        return z[~self.reach(InputScales.linear(self.domain)).outside(z)]
 
-    @cached_property
-    def reach(self) -> Reach:
-        return Reach(self.domain, self.samples.z, self._points([e for e in self.evaluations if e.failure is not None]))
+    def reach(self, scales: InputScales) -> Reach:
+        failed = self._points([e for e in self.evaluations if e.failure is not None])
+        return Reach(self.domain, scales, self.samples.z, failed)
 
     def tests(self, surrogate: str) -> list[Test]:
         """The successful queries that this surrogate forecast, oldest first, each with its true value."""
-        return [(forecast, e.y) for forecast, e in self._forecasts(surrogate) if e.y is not None]
+        return [Test(forecast, e.z, e.y) for forecast, e in self._forecasts(surrogate) if e.y is not None]
 
-    def history(self, surrogate: str) -> list[Forecast]:
-        """The forecasts of the finished queries, failed ones too, oldest first."""
-        return [forecast for forecast, _ in self._forecasts(surrogate)]
+    def history(self, surrogate: str, problem: str) -> list[Forecast]:
+        """The forecasts of the finished queries of the problem with this fingerprint, failed ones too, oldest first."""
+        return [forecast for forecast, _ in self._forecasts(surrogate) if forecast.problem in (problem, None)]
 
     def checks(self, surrogate: str) -> tuple[Check, ...]:
-        rows = (torch.tensor([y, f.prediction, f.epsilon], dtype=F64) for f, y in self.tests(surrogate))
+        rows = (torch.tensor([y, f.prediction, f.epsilon], dtype=F64) for f, _, y in self.tests(surrogate))
         return tuple(Check((y - prediction).abs(), epsilon) for y, prediction, epsilon in rows)
 
     def _forecasts(self, surrogate: str) -> list[tuple[Forecast, Evaluation]]:

@@ -15,15 +15,17 @@ from torch import Tensor
 
 from adaptsurr._tensors import F64, format_point
 from adaptsurr.errors import InputError, SimulatorError
-from adaptsurr.integration.checks import check_before_queries, starting_inputs
+from adaptsurr.integration.checks import check_before_queries, early_inputs, starting_inputs
 from adaptsurr.model import Surrogate, check_surrogate_on
 from adaptsurr.problem import Problem
 from adaptsurr.refinement.acquisition import fill_domain
-from adaptsurr.refinement.answers import Answer, match, read_answers, read_data
+from adaptsurr.refinement.answers import Answer, match, read_data
 from adaptsurr.refinement.candidates import initial_design
+from adaptsurr.refinement.framing import first_scales
+from adaptsurr.refinement.jumps import crossed, describe
 from adaptsurr.refinement.ledger import Ledger
 from adaptsurr.refinement.options import Options
-from adaptsurr.refinement.reach import WELL_OUTSIDE
+from adaptsurr.refinement.reach import WELL_OUTSIDE, Reach
 from adaptsurr.refinement.result import Callback, Failure, Result, Round, Status
 from adaptsurr.refinement.rounds import State, choose, forecasts, run_round, surrogate_name
 from adaptsurr.simulators.store import Store
@@ -61,7 +63,9 @@ class Refinement:
         self._callbacks = [c if isinstance(c, Callback) else _OnRound(c) for c in callbacks]
         given = [] if data is None else read_data(data, problem)
         n_g = len(problem.output_names) if problem.output_names else next((len(o.y) for _, o in given if o.y), None)
-        self._check_problem(n_g)
+        self._check_problem(n_g or len(problem._scales.outputs or ()) or None)
+        self._early = early_inputs(problem)
+        self._first_scales = first_scales(problem, self._early)
 
         self._store = Store.for_problem(store, problem)
         self._ledger = Ledger([], problem.domain)
@@ -72,7 +76,7 @@ class Refinement:
         self._assessed = 0  # how many finished evaluations `_state` has seen
         self._next: Tensor | None = None
         self._result: Result | None = None
-        _warn_if_starting_outside(problem, self._ledger)
+        _warn_if_starting_outside(problem, self._ledger.reach(self._first_scales))
         self._refresh()
         self._store.record(match(given, self._ledger, problem))
         self._refresh()
@@ -101,20 +105,23 @@ class Refinement:
             return self._ledger.pending[:0]
         if not len(self._ledger.pending):
             if self._starting:
-                z = self._tidy(self._initial_points())
+                z = self._initial_points()
                 notes: list[Any] = [None] * len(z)
             else:
                 state = self._current()
                 assert self._next is not None
-                z = self._tidy(self._next)
+                z = self._next
                 notes = [asdict(f) for f in forecasts(state, z, self._surrogate, self._options.goal)]
             self._store.add_pending(z.tolist(), notes)
             self._refresh()
         return self._ledger.pending[: self._left].clone()
 
-    def tell(self, z: Any, y: Any) -> None:
-        """Record outputs y (k, n_g) at z (k, n_z), in any order, asked for or not. A row of NaN marks a failure."""
-        self._record(read_answers(z, y, self._problem))
+    def tell(self, z: Any, y: Any = None) -> None:
+        """Record outputs y (k, n_g) at z (k, n_z), in any order, asked for or not. A row of NaN marks a failure.
+
+        Labelled values are read by the problem's names. One table with both inputs and outputs may stand for the two.
+        """
+        self._record(read_data(z if y is None else (z, y), self._problem))
 
     def _record(self, answers: list[Answer]) -> None:
         """The one place where true evaluations are stored and counted."""
@@ -139,10 +146,6 @@ class Refinement:
         self._store.reopen(failed)
         self._old_failures -= len(failed)
 
-    def _tidy(self, z: Tensor) -> Tensor:
-        """A hook for rounding the points before they are asked for."""
-        return z
-
     @property
     def _left(self) -> int:
         return max(self._options.budget - self._n_queries, 0)
@@ -158,7 +161,7 @@ class Refinement:
         return len(self._ledger.samples) + len(self._ledger.failures)
 
     def _initial_points(self) -> Tensor:
-        ledger, reach = self._ledger, self._ledger.reach
+        ledger, reach = self._ledger, self._ledger.reach(self._first_scales)
         if not len(ledger.samples) and len(ledger.failures) - self._old_failures >= _GIVE_UP:
             z, reason = ledger.failures[-1]
             where = format_point(self._problem._names.inputs, z)
@@ -166,7 +169,7 @@ class Refinement:
                 f"Every call of the simulator failed ({len(ledger.failures)} of them). At {where}: {reason}"
             )
         count = max(_INITIAL, self._options.batch)
-        design = initial_design(starting_inputs(self._problem)[0], count, reach, self._options.seed)
+        design = initial_design(self._early, count, reach, self._options.seed)
         fresh = reach.gap(design, torch.cat([reach.succeeded, reach.failed])) > 1e-3
         fresh &= ~(reach.distances(design, design) <= 1e-3).tril(-1).any(1)
         wanted = min(self._options.batch, max(self._left, 1), count - len(ledger.samples))
@@ -197,7 +200,9 @@ class Refinement:
         seen = len(self._ledger.samples) + 2 * self._finished  # changes too when a failure becomes a success
         if self._state is not None and self._assessed == seen:
             return self._state
-        state = self._state = run_round(self._problem, self._surrogate, self._options, self._ledger, self._state)
+        state = self._state = run_round(
+            self._problem, self._surrogate, self._options, self._ledger, self._first_scales, self._state
+        )
         self._assessed, start = seen, time.perf_counter()
         if state.verdict.status is None:
             self._next = choose(state, self._options, min(self._options.batch, max(self._left, 1)))
@@ -220,6 +225,10 @@ class Refinement:
             status, message = Status.budget, _unfinished(state, self._n_queries, options.budget)
             if ledger.failures and not len(ledger.samples):
                 message += f" The last call failed with: {ledger.failures[-1].reason}"
+        jumps = crossed(state.assessment.solution.z.flatten(1, 2), state.model) if state and state.assessment else ()
+        if jumps:
+            outputs = self._problem._output_labels(len(jumps[0].size))
+            message += f" {describe(jumps, self._problem._names.inputs, outputs)}"
         return Result(
             status,
             f"{message} {analysis._event_note() if analysis else ''}".strip(),
@@ -232,6 +241,7 @@ class Refinement:
             failures=ledger.failures,
             checks=ledger.checks(surrogate_name(self._surrogate)),
             problem=self._problem,
+            jumps=jumps,
             trajectory_bound=analysis.trajectory_bound(options.Q)
             if analysis and options.goal == "trajectory"
             else None,
@@ -266,9 +276,9 @@ def _unfinished(state: State | None, n_queries: int, budget: int) -> str:
     return f"{start}. The bound is above the tolerance, and no query has confirmed it."
 
 
-def _warn_if_starting_outside(problem: Problem, ledger: Ledger) -> None:
+def _warn_if_starting_outside(problem: Problem, reach: Reach) -> None:
     start = starting_inputs(problem)
-    for z in start[ledger.reach.outside(start, WELL_OUTSIDE)][:1]:
+    for z in start[reach.outside(start, WELL_OUTSIDE)][:1]:
         where = format_point(problem._names.inputs, z)
         warnings.warn(f"The run starts at {where}, outside the domain {problem.domain.tolist()}.", stacklevel=4)
 

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from adaptsurr._labels import in_order
 from adaptsurr._tensors import F64, as_float64
 from adaptsurr.analysis.metric import weight_matrices
 from adaptsurr.errors import InputError, unknown_name
@@ -67,7 +68,7 @@ class Options:
             Q,
             acquisition,
             *counts,
-            _sizes("noise", noise),
+            _sizes("noise", in_order(noise, problem.output_names, "noise", "output_names")),
             _whole("seed", seed, 0),
         )
         if not (options.rtol.any() or options.atol.any()):

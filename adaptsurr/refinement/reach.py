@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,24 +9,26 @@ import torch
 from torch import Tensor
 
 from adaptsurr._tensors import distances
-from adaptsurr.surrogates.scaling import domain_width
+from adaptsurr.surrogates.scales import InputScales
 
-WELL_OUTSIDE = 0.05  # the domain, as a share of its width
+WELL_OUTSIDE = 0.05  # the domain, as a share of the window's width
+_ON = 0.05  # a trajectory, as a share of its extent
 _KEEP_OFF = 0.02  # from a failure, as a share of the trajectory's extent
 
 
 @dataclass(frozen=True)
 class Reach:
     domain: Tensor  # (n_z, 2)
+    scales: InputScales
     succeeded: Tensor  # (n, n_z)
     failed: Tensor  # (n_f, n_z)
 
     def to_unit(self, z: Tensor) -> Tensor:
-        """Coordinates in which the domain is the unit box."""
-        return (z - self.domain[:, 0]) / domain_width(self.domain)
+        """Coordinates in which the window is the unit box, and two settings are at least as far apart as it is wide."""
+        return torch.where(self.scales.whole, z, self.scales.to_unit(z))
 
     def from_unit(self, u: Tensor) -> Tensor:
-        return self.clip(self.domain[:, 0] + u * domain_width(self.domain))
+        return self.clip(self.scales.from_unit(u))
 
     def clip(self, z: Tensor) -> Tensor:
         return z.clamp(*self.domain.T)
@@ -43,26 +44,17 @@ class Reach:
         return torch.cat([self.distances(block, others).amin(1) for block in z.split(4096)])
 
     def extent(self, z: Tensor) -> Tensor:
-        """The share of the domain that the points (m, n_z) span, along each input."""
+        """The share of the window that the points (m, n_z) span, along each input that is not a setting."""
         u = self.to_unit(self.clip(z))
-        return u.amax(0) - u.amin(0)
+        return (u.amax(0) - u.amin(0)) * ~self.scales.whole
 
-    def shortened(self, z: Tensor) -> Tensor:
-        """The points (m, n_z) with few digits, which are easy to type and survive a spreadsheet.
-
-        One that this would move far, beside its distance from any other point, is left as it is.
-        """
-        decimals = [4 - math.ceil(math.log10(width)) for width in domain_width(self.domain).tolist()]
-        rounded = [list(map(round, point, decimals)) for point in z.tolist()]
-        short = self.clip(z.new_tensor(rounded).reshape(z.shape))
-        others = self.distances(z, torch.cat([z, self.succeeded, self.failed]))
-        others.diagonal().fill_(torch.inf)
-        harmless = self.distances(z, short).diagonal() < 0.1 * others.amin(1)
-        return torch.where(harmless[:, None], short, z)
+    def on_path(self, z: Tensor, path: Tensor) -> Tensor:
+        """Whether each z (n, n_z) lies on the points (m, n_z) of a trajectory, which moves a little with each fit."""
+        return self.gap(z, self.clip(path)) <= max(_ON * self.extent(path).norm().item(), 1e-3)
 
     def outside(self, z: Tensor, margin: float = 1e-9) -> Tensor:
-        """By more than this share of the domain's width."""
-        return ((z - self.clip(z)).abs() > margin * domain_width(self.domain)).any(-1)
+        """By more than this share of the window's width."""
+        return ((self.to_unit(z) - self.to_unit(self.clip(z))).abs() > margin).any(-1)
 
     def near_failure(self, z: Tensor) -> Tensor:
         """Whether each z is close to a failure, or closer to one than to any success.
@@ -72,7 +64,8 @@ class Reach:
         if not len(self.failed):
             return torch.zeros(len(z), dtype=torch.bool)
         radius = max(_KEEP_OFF * self.extent(z).norm().item(), 1e-3)
-        return self.gap(z, self.failed) < self.gap(z, self.succeeded).clamp(min=radius)
+        to_failure = self.distances(z, self.failed).masked_fill(~self.scales.same_setting(z, self.failed), torch.inf)
+        return to_failure.amin(1) < self.gap(z, self.succeeded).clamp(min=radius)
 
 
 def beyond(z: Tensor, box: Tensor, names: Sequence[str], limit: str) -> str:

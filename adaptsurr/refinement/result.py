@@ -47,6 +47,14 @@ class Failure(NamedTuple):
     reason: str
 
 
+class Jump(NamedTuple):
+    """g jumps, or changes too steeply to tell, between two samples (n_z,). `size` (n_g,) is zero for smooth outputs."""
+
+    before: Tensor
+    after: Tensor
+    size: Tensor
+
+
 class Check(NamedTuple):
     """A query as a test of the model that asked for it, for each output: (n_g,) each."""
 
@@ -90,6 +98,16 @@ class Result:
     checks: tuple[Check, ...]
     problem: Problem
     trajectory_bound: TrajectoryBound | None = field(default=None)
+    jumps: tuple[Jump, ...] = ()
+
+    @property
+    def input_scales(self) -> tuple[str, ...]:
+        """What was chosen for each input: "linear", "log" or "integer". Empty while there is no model."""
+        return self.model.inputs.names if self.model else ()
+
+    @property
+    def output_scales(self) -> tuple[str, ...]:
+        return self.model.outputs.names if self.model else ()
 
     def __repr__(self) -> str:
         return (

@@ -3,37 +3,48 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import as_float64
+from adaptsurr._tensors import F64, as_float64
 from adaptsurr.analysis.replay import Replay
 from adaptsurr.errors import InputError
+from adaptsurr.integration.checks import fingerprint
 from adaptsurr.integration.solution import Solution
 from adaptsurr.integration.trajectory import SolveFailed
-from adaptsurr.model import Checked, Model, Surrogate, WarmStart
+from adaptsurr.model import Checked, Surrogate, WarmStart
 from adaptsurr.problem import Problem
-from adaptsurr.refinement.acquisition import widest_gap
+from adaptsurr.refinement.acquisition import bisections, density, widest_gap
 from adaptsurr.refinement.calibration import CalibratedModel, calibrate
 from adaptsurr.refinement.candidates import Candidates, candidates
+from adaptsurr.refinement.fitting import Fit, fit
 from adaptsurr.refinement.forecast import Forecast
-from adaptsurr.refinement.goals import LOOSEST, Assessment, assess
+from adaptsurr.refinement.framing import scales_along
+from adaptsurr.refinement.goals import LEAST_WORK, LOOSEST, Assessment, assess
 from adaptsurr.refinement.ledger import Ledger
 from adaptsurr.refinement.options import Options
 from adaptsurr.refinement.reach import Reach
-from adaptsurr.refinement.stopping import Verdict, judge, judge_unsolved
+from adaptsurr.refinement.result import Samples
+from adaptsurr.refinement.stopping import CONFIRMATIONS, Verdict, judge, judge_unsolved, settled
+from adaptsurr.surrogates.scales import InputScales
+
+_PASSES = 3  # fits in one round, while the trajectory keeps asking for other scales
+_GROWTH = 4  # a solve may take this many times the work of the last
 
 
 @dataclass(frozen=True)
 class State:
     """Where a round left the run. `assessment` is None if the ODE could not be solved."""
 
+    fit: Fit
     model: CalibratedModel
     assessment: Assessment | None
     candidates: Candidates
     verdict: Verdict
+    problem: str  # its fingerprint
+    work: float  # of the solve
     seconds: dict[str, float]
 
 
@@ -42,50 +53,101 @@ def surrogate_name(surrogate: Surrogate) -> str:
     return type(surrogate).__name__
 
 
-def run_round(problem: Problem, surrogate: Surrogate, options: Options, ledger: Ledger, last: State | None) -> State:
-    start, name = time.perf_counter(), surrogate_name(surrogate)
-    tests, history = ledger.tests(name), ledger.history(name)
-    model = calibrate(_fit(surrogate, ledger, last), tests, ledger.samples, options.noise, ledger.domain)
-    fitted = time.perf_counter()
-    assessment: Assessment | None
-    try:
-        assessment = assess(problem, model, options, history[-1].ode_tolerance if history else LOOSEST)
-    except SolveFailed as error:
-        assessment, z = None, ledger.reach.clip(error.inputs)
-        Checked(model.model).finite_prediction(z)
-        dt = z.new_ones(len(z))
-        choices = candidates(z, dt[:, None] / model.spread, dt, model.error_bound(z), model, ledger.reach)
-        verdict = judge_unsolved(error, choices, history, problem)
+def run_round(
+    problem: Problem, surrogate: Surrogate, options: Options, ledger: Ledger, first: InputScales, last: State | None
+) -> State:
+    """`first` are the scales to start from, unless the store has later ones for this problem."""
+    start, fitting, name = time.perf_counter(), 0.0, surrogate_name(surrogate)
+    identity = last.problem if last else fingerprint(problem, ledger.samples.y.shape[1])
+    tests, history = ledger.tests(name), ledger.history(name, identity)
+    wanted = _stored_scales(history[-1], first) if history else first
+    tolerance, work = (history[-1].ode_tolerance, _GROWTH * history[-1].work) if history else (LOOSEST, 0)
+    previous = last.fit if last else _earlier_fit(problem, surrogate, ledger, history, first)
+    for _ in range(_PASSES):
+        scales, began = wanted, time.perf_counter()
+        if last and last.candidates.reach.succeeded.equal(ledger.samples.z) and scales == last.candidates.reach.scales:
+            fitted = last.fit
+        else:
+            fitted = fit(problem, surrogate, ledger.samples, scales, previous)
+        model, reach = calibrate(fitted, tests, options.noise, ledger.domain), ledger.reach(scales)
+        fitting += time.perf_counter() - began
+        solved, spent = _solve(problem, model, options, reach, tolerance, max(work, LEAST_WORK))
+        if (wanted := scales_along(problem, *_path(solved), ledger.samples, scales)) == scales:
+            break
+
+    if isinstance(solved, SolveFailed):
+        assessment, choices = None, _along_failure(solved, model, reach)
+        verdict = judge_unsolved(solved, choices, history, problem)
     else:
-        choices = _candidates([(assessment.solution, assessment.urgency())], model, ledger.reach)
-        verdict = judge(assessment, choices, history, tests, ledger.failures)
-        if verdict.replay is not None:
-            choices = _candidates(_beyond_first_order(assessment, verdict.replay, model), model, ledger.reach)
-    return State(model, assessment, choices, verdict, {"fit": fitted - start, "analyze": time.perf_counter() - fitted})
+        assessment, choices = solved, _candidates([(solved.solution, solved.urgency())], model, reach)
+        own = [test for test in tests if test.forecast.problem in (identity, None)]
+        verdict = judge(solved, choices, history, own, ledger.failures)
+        if verdict.status is None and (verdict.replay is not None or verdict.blind):
+            choices = _candidates(_beyond_first_order(solved, verdict.replay), model, reach)
+    seconds = {"fit": fitting, "analyze": time.perf_counter() - start - fitting}
+    return State(fitted, model, assessment, choices, verdict, identity, spent, seconds)
 
 
 def choose(state: State, options: Options, count: int) -> Tensor:
-    """The next queries. The last confirming one goes to the widest gap, in case ε is blind to what is there."""
+    """The next queries. Of those that confirm, all but one go to the widest gaps, in case ε is blind there."""
     choices, left = state.candidates, state.verdict.confirmations_left
-    probe = 0 < left <= count
-    count = min(count, left) - probe if left else count
-    points = _checked(options.acquisition(choices, count), choices, count) if count else choices.z[:0]
-    if probe or not len(points):
+    count = min(count, left) if left else count
+    guided = count if not left else int(left - count < CONFIRMATIONS <= left)
+    points = bisections(choices, guided)
+    if rest := guided - len(points):
+        more = _checked(options.acquisition(choices, rest), choices, rest)
+        if left and not choices.reach.on_path(more, choices.z).all():  # only the trajectory's own points confirm
+            more = density(choices, rest)
+        points = torch.cat([points, more[choices.reach.gap(more, points) > 0]])
+    for _ in range(count - guided or not len(points)):
         points = torch.cat([points, widest_gap(choices, points)])
-    return points
+    return points if len(points) else bisections(choices, 1)
 
 
 def forecasts(state: State, z: Tensor, surrogate: Surrogate, goal: str) -> list[Forecast]:
-    model, assessment, verdict = state.model, state.assessment, state.verdict
+    model, assessment, verdict, reach = state.model, state.assessment, state.verdict, state.candidates.reach
     value = assessment.value.flatten().tolist() if assessment else []
     bound = [] if verdict.bound is None else verdict.bound.clamp(max=1e300).flatten().tolist()
     tolerance = assessment.next_ode_tolerance() if assessment else LOOSEST
-    rows = torch.stack([Checked(model).finite_prediction(z), model.raw_error_bound(z), model.error_bound(z)], 1)
-    name, seen = surrogate_name(surrogate), len(state.candidates.reach.succeeded)
+    rows = Checked(model).finite_prediction(z), model.raw_step(z) + model.bracket(z), model.error_bound(z)
+    scales = {field.name: getattr(reach.scales, field.name).tolist() for field in fields(reach.scales)}
+    name, seen = surrogate_name(surrogate), len(reach.succeeded)
+    shared = model.outputs.log.tolist(), state.problem, scales, state.work
     return [
-        Forecast(name, goal, seen, prediction, raw, epsilon, value, bound, verdict.outlook, tolerance)
-        for prediction, raw, epsilon in rows.tolist()
+        Forecast(name, goal, seen, prediction, raw, epsilon, value, bound, verdict.outlook, tolerance, *shared)
+        for prediction, raw, epsilon in torch.stack(rows, 1).tolist()
     ]
+
+
+def _solve(
+    problem: Problem, model: CalibratedModel, options: Options, reach: Reach, tolerance: float, work: float
+) -> tuple[Assessment | SolveFailed, float]:
+    """The outcome, and the work to go by next time. Only a model that is good so far may raise the limit at once."""
+    while True:
+        try:
+            assessment = assess(problem, model, options, tolerance, work)
+        except SolveFailed as error:
+            if not error.out_of_work or not settled(_along_failure(error, model, reach)):
+                return error, work / _GROWTH * (2 if error.out_of_work else 1)
+            work *= _GROWTH
+        else:
+            return assessment, assessment.solution.work
+
+
+def _path(solved: Assessment | SolveFailed) -> tuple[Tensor, Tensor | None]:
+    """The trajectory's inputs, and what each counts for in the answer, if there is one."""
+    if isinstance(solved, SolveFailed):
+        return solved.inputs, None
+    solution = solved.solution
+    shares = (solved.sensitivity * solved.model.spread_at(solution.g)[..., None]).sum(3)
+    weights = (shares / shares.sum((1, 2), keepdim=True).clamp(min=1e-300)).sum(-1)
+    return solution.z.flatten(0, 2), (weights if weights.any() else solution.mesh.weights).flatten()
+
+
+def _along_failure(error: SolveFailed, model: CalibratedModel, reach: Reach) -> Candidates:
+    z = reach.clip(error.inputs)
+    Checked(model.model).finite_prediction(model.inputs.forward(z))
+    return candidates(z, None, z.new_ones(len(z)), model.error_bound(z), model, reach)
 
 
 def _candidates(paths: list[tuple[Solution, Tensor]], model: CalibratedModel, reach: Reach) -> Candidates:
@@ -95,47 +157,45 @@ def _candidates(paths: list[tuple[Solution, Tensor]], model: CalibratedModel, re
     return candidates(z, weights, dt, epsilon, model, reach)
 
 
-def _beyond_first_order(
-    assessment: Assessment, replay: Replay, model: CalibratedModel
-) -> list[tuple[Solution, Tensor]]:
+def _beyond_first_order(assessment: Assessment, replay: Replay | None) -> list[tuple[Solution, Tensor]]:
     """Where first order has failed, its weights share the choice with the replays' own, and with even ones."""
     solution = assessment.solution
-    paths = [(solution, assessment.urgency()), (solution, solution.mesh.weights[..., None] / model.spread)]
-    for other in replay.solutions:
+    even = solution.mesh.weights[..., None] / assessment.model.spread_at(solution.g)
+    paths = [(solution, assessment.urgency()), (solution, even)]
+    for other in replay.solutions if replay else ():
         masses = other.adjoint.masses.abs()
         shares = masses / (masses * other.epsilon[..., None]).sum((0, 1, 2, 3)).clamp(min=1e-300)
         paths.append((other, shares.sum(-1)))
     return [(path, weights / (weights * path.epsilon).sum().clamp(min=1e-300)) for path, weights in paths]
 
 
-def _fit(surrogate: Surrogate, ledger: Ledger, last: State | None) -> Model:
-    z, y = ledger.samples
+def _stored_scales(forecast: Forecast, first: InputScales) -> InputScales:
+    """Within the domain, which may have changed since."""
+    if forecast.scales is None:
+        return first
+    window, small = (torch.tensor(forecast.scales[key], dtype=F64) for key in ("window", "small"))
+    inside = (window[:, :1] >= first.window[:, :1]) & (window[:, 1:] <= first.window[:, 1:])
+    return InputScales(torch.where(inside, window, first.window), small, torch.tensor(forecast.scales["whole"]))
 
-    def fit(n: int, previous: Model | None) -> Model:
-        method = previous.refit if isinstance(previous, WarmStart) else surrogate.fit
-        return method(z[:n].clone(), y[:n].clone(), ledger.domain.clone())
 
-    if last is not None:
-        unchanged = len(last.candidates.reach.succeeded) == len(z)
-        model = last.model.model if unchanged else fit(len(z), last.model.model)
-    elif isinstance(model := fit(len(z), None), WarmStart):
-        # A warm-started model depends on the fits before it. Repeating them makes a continued run the same run.
-        sizes = sorted({forecast.round for forecast in ledger.history(surrogate_name(surrogate))} | {len(z)})
-        for n in sizes if len(sizes) > 1 else ():
-            model = fit(n, None if n == sizes[0] else model)
-    if not isinstance(model, Model):
-        raise InputError(
-            f"{type(surrogate).__name__}.fit must return a model with predict and error_bound; got {model!r:.100}."
-        )
-    Checked(model, y.shape[1]).finite_prediction(z)
-    return model
+def _earlier_fit(
+    problem: Problem, surrogate: Surrogate, ledger: Ledger, history: list[Forecast], first: InputScales
+) -> Fit | None:
+    """A warm-started model depends on the fits before it. Repeating them makes a continued run the same run."""
+    (z, y), fitted = ledger.samples, None
+    for n, forecast in sorted({forecast.round: forecast for forecast in history if forecast.round < len(z)}.items()):
+        scales = _stored_scales(forecast, first)
+        start, fitted = fitted is None, fit(problem, surrogate, Samples(z[:n], y[:n]), scales, fitted)
+        if start and not isinstance(fitted.model, WarmStart):
+            return None
+    return fitted
 
 
 def _checked(points: Tensor, choices: Candidates, count: int) -> Tensor:
-    """Hold a user's acquisition to the rules: in the domain, and nothing twice."""
+    """Hold a user's acquisition to the rules: in the domain, whole where it must be, and nothing twice."""
     points, reach = as_float64(points, "The acquisition's points"), choices.reach
     if points.dim() != 2 or points.shape[1] != len(reach.domain) or len(points) > count:
         raise InputError(f"An acquisition must return up to ({count}, {len(reach.domain)}); got {tuple(points.shape)}.")
-    points = reach.clip(points)
+    points = reach.clip(torch.where(reach.scales.whole, points.round(), points))
     repeated = (reach.distances(points, points) == 0).tril(-1).any(1)
     return points[(reach.gap(points, torch.cat([reach.succeeded, reach.failed])) > 0) & ~repeated]

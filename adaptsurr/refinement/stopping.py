@@ -17,14 +17,17 @@ from adaptsurr.integration.trajectory import SolveFailed
 from adaptsurr.problem import Problem
 from adaptsurr.refinement.candidates import Candidates
 from adaptsurr.refinement.forecast import Forecast, Outlook, Test
+from adaptsurr.refinement.framing import nearby
 from adaptsurr.refinement.goals import Assessment
 from adaptsurr.refinement.reach import WELL_OUTSIDE, Reach, beyond
 from adaptsurr.refinement.result import Failure, Status
 
 CONFIRMATIONS = 2
 _FEW = 8  # with fewer samples, a query beyond ε may be the edge of an unseen feature, and confirms nothing
+_SURPRISE = 3.0  # times ε, beyond which a query confirms nothing however many samples there are
 _STREAK = 3  # queries through which bad news must last before it is believed
 _PATIENCE = 10  # queries without real progress
+_OWN_ROUNDING = 3e-5  # a misfit under this share of an output's spread may be the surrogate's, not g's
 _SETTLED = 1e-2  # a relative ε below which the trajectory is taken to be about right
 
 
@@ -37,6 +40,7 @@ class Verdict:
     status: Status | None = None
     message: str = ""
     confirmations_left: int = 0
+    blind: bool = False  # the sensitivity says nothing of where to look
     replay: Replay | None = None  # to choose by, once one has exceeded the tolerance
 
 
@@ -49,7 +53,7 @@ def judge(
 ) -> Verdict:
     """`history` has the forecasts of all finished queries, and `tests` the successful ones with their values."""
     bound = assessment.bound
-    exhausted = not candidates.allowed.any()
+    exhausted = candidates.exhausted
     if (bound <= assessment.tolerance).all():
         if _leans_on_the_outside(assessment, candidates):
             if not exhausted and _streak(history, Outlook.out_of_reach) < _STREAK:
@@ -57,7 +61,7 @@ def judge(
             leaving = _leaving(assessment.solution.z.flatten(0, 2), candidates.reach, assessment.analysis.problem)
             message = f"{leaving} The answer depends on g there, where nothing bounds it. Check the domain's units."
             return Verdict(Outlook.out_of_reach, bound, Status.blocked, message)
-        verdict = _confirm(assessment, history, tests, len(candidates.reach.succeeded), exhausted)
+        verdict = _confirm(assessment, candidates.reach, history, tests, exhausted)
         if verdict.outlook == Outlook.within or not exhausted:
             return verdict
         assert verdict.bound is not None
@@ -69,12 +73,23 @@ def judge(
     )
 
 
+def settled(candidates: Candidates) -> bool:
+    """Whether the model is about right wherever it can still be improved."""
+    close = candidates.epsilon <= _SETTLED * candidates.model.size_at(candidates.g)
+    return bool(close[candidates.allowed].all() and not (candidates.brackets.shares > 0.5).any())
+
+
 def judge_unsolved(error: SolveFailed, candidates: Candidates, history: list[Forecast], problem: Problem) -> Verdict:
     """A poor surrogate may well break the ODE. Once it is good along the part solved, the fault is the problem's."""
-    streak = _streak(history, Outlook.unsolved)
-    accurate = (candidates.epsilon[candidates.allowed] <= _SETTLED * candidates.model.size).all()
-    if candidates.allowed.any() and not (accurate and streak >= _STREAK) and streak < 3 * _PATIENCE:
+    streak, accurate = _streak(history, Outlook.unsolved), settled(candidates)
+    if not candidates.exhausted and streak < (_STREAK if accurate else 3 * _PATIENCE):
         return Verdict(Outlook.unsolved, message=str(error))
+    if not accurate and not candidates.reach.outside(error.inputs).any():
+        message = (
+            f"After {streak} queries the surrogate is still too uncertain for the ODE to be solved with it. g may be "
+            f"noisy, or too sharp for this surrogate. {error}"
+        )
+        return Verdict(Outlook.unsolved, None, Status.stalled, message)
     if error.stiff or not candidates.reach.outside(error.inputs).any():
         raise error
     message = f"{_leaving(error.inputs, candidates.reach, problem)} Beyond it the surrogate only extrapolates. {error}"
@@ -82,33 +97,33 @@ def judge_unsolved(error: SolveFailed, candidates: Candidates, history: list[For
 
 
 def _confirm(
-    assessment: Assessment, history: list[Forecast], tests: list[Test], n_samples: int, exhausted: bool
+    assessment: Assessment, reach: Reach, history: list[Forecast], tests: list[Test], exhausted: bool
 ) -> Verdict:
     """The bound must stay within tolerance through further queries, and the nonlinear ODE must bear it out."""
     value, bound, tolerance = assessment.value, assessment.bound, assessment.tolerance
-    left = CONFIRMATIONS
-    for forecast, y in tests[: -CONFIRMATIONS - 1 : -1]:
-        if forecast.round < _FEW and not forecast.covers(y):
+    left, path = CONFIRMATIONS, assessment.solution.z.flatten(0, 2)
+    for forecast, z, y in tests[: -CONFIRMATIONS - 1 : -1]:
+        if not forecast.covers(y, 1 if forecast.round < _FEW else _SURPRISE) or forecast.outlook != Outlook.within:
             break
         if forecast.goal != assessment.options.goal or len(forecast.value) != value.numel():
             break
         then, bound_then = torch.tensor([forecast.value, forecast.bound], dtype=F64).reshape(2, *value.shape)
         if (bound_then > tolerance).any() or ((then - value).abs() > bound_then + assessment.solver_error).any():
             break
+        if not reach.on_path(path.new_tensor([z]), path):
+            break
         bound, left = torch.maximum(bound, bound_then), left - 1
-    if not assessment.sensitivity.any():  # a bound of zero passes any test, so the samples must speak for themselves
-        left = max(left, _FEW - n_samples)
-    if exhausted or (left and _independent_of_g(assessment)):
-        left = 0
+    unseen = _FEW - int(reach.on_path(reach.succeeded, path).sum()) if _hardly_depends_on_g(assessment) else 0
+    left = 0 if exhausted else max(left, unseen)
     # A replay costs several solves, so it waits for the end, unless one has failed before.
     if left and not any(forecast.outlook == Outlook.nonlinear for forecast in history):
-        return Verdict(Outlook.within, assessment.bound, confirmations_left=left)
+        return Verdict(Outlook.within, assessment.bound, confirmations_left=left, blind=unseen > 0)
     replay = assessment.replay()
     bound = torch.maximum(assessment.bound if left else bound, replay.change + assessment.solver_error)
     if (bound > tolerance).any():
         return Verdict(Outlook.nonlinear, bound, message="first order is not enough yet", replay=replay)
     if left:
-        return Verdict(Outlook.within, bound, confirmations_left=left, replay=replay)
+        return Verdict(Outlook.within, bound, confirmations_left=left, blind=unseen > 0, replay=replay)
     message = f"The bound {brief(assessment.public(bound), 3)} is within the tolerance {_tolerance(assessment)}."
     return Verdict(Outlook.within, bound, Status.converged, message)
 
@@ -116,18 +131,13 @@ def _confirm(
 def _leans_on_the_outside(assessment: Assessment, candidates: Candidates) -> bool:
     """ε scales with the g that was seen. Well outside the domain g may be far larger, so a small bound means little."""
     far = candidates.reach.outside(assessment.solution.z, WELL_OUTSIDE)[..., None]
-    return bool(
-        (assessment.integral(far * candidates.model.size) > 0.1 * assessment.integral(candidates.model.size)).any()
-    )
+    return bool((assessment.total(far) > 0.1 * assessment.total()).any())
 
 
-def _independent_of_g(assessment: Assessment) -> bool:
-    """A zero derivative is not enough: g may matter beyond a threshold. So a very large δ is tried too."""
-    if assessment.sensitivity.any():
-        return False
-    solution = assessment.solution
-    gain = 100 * (1 + (solution.g.abs().amax((0, 1, 2)) / solution.epsilon.mean((0, 1, 2))).max().item())
-    return bool((assessment.replay(gain).change <= assessment.solver_error).all())
+def _hardly_depends_on_g(assessment: Assessment) -> bool:
+    """Then any ε passes, and g may yet matter beyond a threshold. So samples on the trajectory must speak for it."""
+    unfired = assessment.analysis.problem.event is not None and not assessment.solution.trajectory.fired.all()
+    return unfired or bool((assessment.total() <= assessment.tolerance).any())
 
 
 def _out_of_reach(
@@ -145,12 +155,12 @@ def _out_of_reach(
     if not (astray + in_gaps > (0.5 * assessment.model_bound if exhausted else _best_tolerance(assessment))).any():
         return None
     reachable = ~(outside | failing)
-    rest, scale = (assessment.integral(size * reachable) for size in (solution.epsilon, candidates.model.size))
+    rest, scale = assessment.integral(solution.epsilon * reachable), assessment.total(reachable)
     if not exhausted and not (astray + in_gaps > rest).any():
         return None
-    settled = (rest <= torch.maximum(_SETTLED * scale, assessment.tolerance)).all()
+    calm = (rest <= torch.maximum(_SETTLED * scale, assessment.tolerance)).all()
     lasted = _streak(history, Outlook.out_of_reach) >= _STREAK and not _progress(assessment, history, 2 * _STREAK)
-    if not exhausted and not (settled and lasted):
+    if not exhausted and not (calm and lasted):
         return Verdict(Outlook.out_of_reach, assessment.bound)
     if astray.sum() >= in_gaps.sum():
         cause = f"{_leaving(z, reach, problem)} Widen the domain if the simulator allows it."
@@ -171,7 +181,10 @@ def _at_floor(
     if assessment.solver_excess() > 1:
         rounding = assessment.solver_error
     # What the surrogate admits at its own samples: its nugget, or what it cannot represent. This may yet fall.
-    misfit = assessment.integral(model.raw_error_bound(candidates.reach.succeeded).median(0).values)
+    fitted = candidates.reach.succeeded[nearby(model.inputs, model.domain, candidates.reach.succeeded)]
+    admitted = model.raw_step(fitted).median(0).values
+    misfit = assessment.integral(model.outputs.width(solution.g, admitted))
+    rough = assessment.integral(model.outputs.width(solution.g, admitted * (admitted > _OWN_ROUNDING * model.spread)))
     floor, tolerance = noise + rounding + misfit, _best_tolerance(assessment)
     hopeless = floor > tolerance
     if not hopeless.any() and not exhausted:
@@ -186,7 +199,8 @@ def _at_floor(
     causes = {
         "The declared noise": noise,
         "The integrator's accuracy": rounding,
-        "The surrogate's error at its own samples (noise in g, or a feature too sharp for it)": misfit,
+        "The surrogate's error at its own samples (noise in g, or a feature too sharp for it)": rough,
+        "The surrogate's own rounding (Polynomial has the least)": misfit - rough,
     }
     cause = max(causes, key=lambda name: (causes[name] / floor).nan_to_num(0).max().item())
     if not hopeless.any():
@@ -221,6 +235,8 @@ def _tolerance(assessment: Assessment) -> str:
 
 def _reached(assessment: Assessment, bound: Tensor) -> str:
     """A tolerance that can be met, with room for the confirming queries."""
+    if not (bound <= _SETTLED * 10 * (assessment.total() + assessment.value.abs())).all():
+        return f"The bound is {brief(assessment.public(bound), 3)}, too large for the answer to mean anything."
     absolute, relative = (2 * size.max().item() for size in (bound, bound / assessment.value.abs()))
     option = f"rtol={relative:.1e}" if relative < 1 else f"atol={absolute:.1e}"
     return f"The bound is {brief(assessment.public(bound), 3)}, so {option} can be reached."

@@ -25,6 +25,14 @@ def furthest_member(result: Result) -> int:
     return int(excess.reshape(len(result.problem._members), -1).nan_to_num(0).amax(1).argmax())
 
 
+def scale_rows(result: Result) -> list[list[str]]:
+    """A header, then the scale of each input and output."""
+    inputs, outputs = result.problem._names.inputs, result.problem._output_labels(len(result.output_scales))
+    sides = ("input", inputs, result.input_scales), ("output", outputs, result.output_scales)
+    rows = [[side, *pair] for side, names, scales in sides for pair in zip(names, scales, strict=False)]
+    return [["", "name", "scale"], *rows]
+
+
 def ranked_regions(result: Result) -> list[Region]:
     """By their share of the bound that the run was after."""
     if result.trajectory_bound:

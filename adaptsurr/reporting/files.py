@@ -23,6 +23,9 @@ def write_result(result: Result, folder: Path) -> list[Path]:
     summary = {name: getattr(result, name) for name in ("status", "message", "qoi", "bound", "tolerance", "n_queries")}
     summary |= {
         "n_samples": len(samples),
+        "input_scales": result.input_scales,
+        "output_scales": result.output_scales,
+        "jumps": [jump._asdict() for jump in result.jumps],
         "failures": [failure._asdict() for failure in result.failures],
         "rounds": [asdict(round_) for round_ in result.rounds],
     }

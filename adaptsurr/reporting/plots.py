@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from adaptsurr._tensors import evenly_spaced
+from adaptsurr._tensors import F64, evenly_spaced
 from adaptsurr.analysis.analysis import Analysis
 from adaptsurr.errors import InputError
 from adaptsurr.refinement.result import Result
@@ -82,7 +82,7 @@ def density(result: Result) -> Figure:
 def samples(result: Result) -> Figure:
     """The samples and failures beside the trajectory, for pairs of inputs. The dashed box is the domain."""
     names, domain, analysis = result.problem._names.inputs, result.problem.domain.tolist(), result.analysis
-    failed = torch.tensor([failure.z.tolist() for failure in result.failures]).reshape(-1, len(names))
+    failed = torch.tensor([failure.z.tolist() for failure in result.failures], dtype=F64).reshape(-1, len(names))
     paths = _members(analysis, analysis.z) if analysis else torch.zeros(0, 0, len(names))
     paths = paths[evenly_spaced(len(paths), _MEMBERS)]
     if len(names) == 1:
@@ -94,6 +94,7 @@ def samples(result: Result) -> Figure:
             for value in z.flatten().tolist():
                 ax.axhline(value, color=colour, linestyle=style, linewidth=0.9, label=label, zorder=1)
         ax.set(xlabel="t", ylabel=_text(names[0]))
+        _scale_axis(ax, "y", result, 0)
         return _with_legend(figure, ax)
     pairs = list(combinations(range(len(names)), 2)) if len(names) < 5 else _neighbours(len(names))
     figure, axes = _grid(len(pairs))
@@ -106,6 +107,8 @@ def samples(result: Result) -> Figure:
         if len(failed):
             ax.plot(failed[:, i], failed[:, j], "x", color=_FAIL, label="failure")
         ax.set(xlabel=_text(names[i]), ylabel=_text(names[j]))
+        _scale_axis(ax, "x", result, i)
+        _scale_axis(ax, "y", result, j)
     return _with_legend(figure, axes[0])
 
 
@@ -113,18 +116,20 @@ def outputs(result: Result) -> Figure:
     """Each output with its ε band: against the input if there is one, and else along the trajectory."""
     analysis, (z, y) = _analysis(result), result.samples
     path, across, label = _members(analysis, analysis.z)[furthest_member(result)], analysis.t, "t"
-    if z.shape[1] == 1:
-        low, high = torch.cat([path, z]).aminmax()
-        across, label = torch.linspace(low, high, 400, dtype=z.dtype), _text(result.problem._names.inputs[0])
-        path = across[:, None]
+    if z.shape[1] == 1 and result.model:
+        scales = result.model.inputs
+        low, high = scales.to_unit(torch.cat([path, z])).aminmax()
+        path = scales.from_unit(torch.linspace(low, high, 400, dtype=F64)[:, None]).unique(dim=0)
+        across, label = path[:, 0], _text(result.problem._names.inputs[0])
     shown = evenly_spaced(len(path), 2000)
     g, epsilon = analysis.model.predict(path[shown]).detach(), analysis.model.error_bound(path[shown])
     names, chosen = result.problem._output_labels(y.shape[1]), evenly_spaced(y.shape[1], _PANELS).tolist()
     figure, axes = _grid(len(chosen), strips=True)
     for ax, i in zip(axes, chosen, strict=True):
-        _draw_banded(ax, across[shown], g[:, i], epsilon[:, i], names[i], label)
+        _draw_banded(ax, across[shown], g[:, i], epsilon[:, i], names[i], label, result.output_scales[i] == "log")
         if z.shape[1] == 1:
             ax.plot(z[:, 0], y[:, i], "o", color=_MARK, markersize=4)
+            _scale_axis(ax, "x", result, 0)
     return figure
 
 
@@ -175,17 +180,42 @@ def _grid(count: int, strips: bool = False) -> tuple[Figure, Sequence[Any]]:
     return figure, axes
 
 
-def _draw_banded(ax: Any, across: Tensor, centre: Tensor, width: Tensor | None, name: str, label: str) -> None:
+def _draw_banded(
+    ax: Any, across: Tensor, centre: Tensor, width: Tensor | None, name: str, label: str, log: bool = False
+) -> None:
     """A band is often too thin to see, so its half-width is drawn again in the strip below."""
     ax.plot(across, centre, color=_LINE)
     ax.set_title(_text(name))
     if width is not None:
-        ax.fill_between(across, centre - width, centre + width, color=_LINE, alpha=0.25, linewidth=0)
+        low, high = centre - width, centre + width
+        if log:  # ε is the side away from zero, and the other is as far on the scale
+            high = centre + centre.sign() * width
+            low = centre * (centre / high)
+            _logarithmic(ax, "y", low)
+        ax.fill_between(across, low, high, color=_LINE, alpha=0.25, linewidth=0)
         ax.tick_params(labelbottom=False)
         ax = ax.figure.axes[ax.figure.axes.index(ax) + 1]
-        ax.fill_between(across, width, color=_LINE, alpha=0.25, linewidth=0)
-        ax.set(ylabel="±", ylim=(0, None))
+        ax.fill_between(across, width / centre.abs() if log else width, color=_LINE, alpha=0.25, linewidth=0)
+        ax.set(ylabel="±, relative" if log else "±", ylim=(0, None))
     ax.set_xlabel(label)
+
+
+def _scale_axis(ax: Any, which: str, result: Result, i: int) -> None:
+    """Give the axis "x" or "y" the scale of input i."""
+    if result.model and result.input_scales[i] == "log":
+        small = result.model.inputs.small[i].item()
+        getattr(ax, f"set_{which}scale")("symlog", linthresh=10 ** math.floor(math.log10(small)))
+        ax.autoscale(axis=which)
+    elif result.model and result.input_scales[i] == "integer":
+        getattr(ax, f"{which}axis").set_major_locator(MaxNLocator(integer=True))
+
+
+def _logarithmic(ax: Any, which: str, values: Tensor) -> None:
+    """For values of one sign."""
+    if (values > 0).any():
+        getattr(ax, f"set_{which}scale")("log")
+    else:
+        getattr(ax, f"set_{which}scale")("symlog", linthresh=values.abs().min().clamp(min=1e-300).item())
 
 
 def _with_legend(figure: Figure, ax: Any) -> Figure:

@@ -19,7 +19,7 @@ from adaptsurr._tensors import F64, format_point
 from adaptsurr.analysis.analysis import brief
 from adaptsurr.errors import InputError
 from adaptsurr.refinement.result import Result, Status
-from adaptsurr.reporting.digest import furthest, furthest_member, ranked_regions, region_rows
+from adaptsurr.reporting.digest import furthest, furthest_member, ranked_regions, region_rows, scale_rows
 
 _NEXT = {
     Status.converged: "Use the answer. For a smaller bound, continue from the same store with a smaller rtol.",
@@ -56,6 +56,7 @@ def write_report(
         member=furthest_member(result) if result.analysis and result.problem.x0.dim() == 2 else None,
         regions=region_rows(ranked_regions(result)[:5]),
         failures=[["inputs", "reason"], *([format_point(names, z), reason] for z, reason in result.failures)],
+        scales=scale_rows(result),
         covered=sum(bool((check.error <= check.epsilon).all()) for check in result.checks),
         pictures={name: _picture(getattr(plots, name), result) for name in plots.__all__},
     )

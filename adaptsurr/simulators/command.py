@@ -14,9 +14,10 @@ from typing import Any
 
 import numpy as np
 
+from adaptsurr._labels import LabelError
 from adaptsurr.errors import InputError, SimulatorError
 from adaptsurr.problem import Problem
-from adaptsurr.simulators.evaluation import MAX_OUTPUT_BYTES, Unavailable, checked_timeout, outcome_of
+from adaptsurr.simulators.evaluation import MAX_OUTPUT_BYTES, Unavailable, checked_timeout, outcome_of, outputs_in_order
 from adaptsurr.simulators.printed_outputs import printed_outputs
 from adaptsurr.simulators.process import run_process
 from adaptsurr.simulators.template import Template
@@ -95,7 +96,9 @@ class Command:
             raise Unavailable(f"Cannot run {arguments[0]}: {error}.") from error
         if failure is None:
             try:
-                y = self._read(folder / self._output)
+                y = self._read(folder / self._output, list(values.values()))
+            except LabelError:
+                raise
             except Exception as error:
                 failure = f"gave no usable {self._output}: {error}"
             else:
@@ -142,9 +145,10 @@ class Command:
             failure = run_process(arguments[0] if self._shell else arguments, objection, **options)
         return failure or _too_large(folder / self._output)
 
-    def _read(self, path: Path) -> np.ndarray:
+    def _read(self, path: Path, z: list[float]) -> np.ndarray:
         text = path.read_text(encoding="utf-8-sig", errors="replace")
-        outcome = outcome_of(self._parse(text) if self._parse else printed_outputs(text, self._outputs))
+        parsed = self._parse(text) if self._parse else printed_outputs(text, self._outputs)
+        outcome = outcome_of(outputs_in_order(parsed, self._outputs, z))
         if outcome.failure:
             raise ValueError(outcome.failure)
         return np.array(outcome.y)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from adaptsurr._labels import LabelError, in_order, labelled
 from adaptsurr._tensors import as_float64
 from adaptsurr.errors import InputError, SimulatorError
 from adaptsurr.problem import Problem
@@ -35,7 +36,26 @@ class Bindable(Protocol):
 def bind(truth: Truth, problem: Problem) -> Truth:
     if not callable(truth):
         raise InputError(f"truth must be a function of one NumPy array; got {truth!r:.100}.")
-    return truth.for_problem(problem) if isinstance(truth, Bindable) and isinstance(problem, Problem) else truth
+    if not isinstance(problem, Problem):
+        return truth
+    return _ByName(truth.for_problem(problem) if isinstance(truth, Bindable) else truth, problem.output_names)
+
+
+@dataclass(frozen=True)
+class _ByName:
+    truth: Truth
+    names: Sequence[str] | None
+
+    def __call__(self, z: np.ndarray) -> Any:
+        return outputs_in_order(self.truth(z.copy()), self.names, z.tolist())
+
+
+def outputs_in_order(value: Any, names: Sequence[str] | None, z: list[float]) -> Any:
+    """Labels that do not fit are no fault of the point. The error has the values, so that the call is not lost."""
+    try:
+        return in_order(value, names, "The simulator's output", "output_names")
+    except LabelError as error:
+        raise LabelError(f"{error} At z = {z} it gave {dict(labelled(value) or ()) or value!r:.2000}.") from None
 
 
 def checked_timeout(seconds: float | None) -> float | None:
@@ -58,7 +78,7 @@ def evaluate(truth: Truth, z: list[float]) -> Outcome:
     start = time.perf_counter()
     try:
         value = truth(np.array(z, dtype=np.float64))
-    except Unavailable:
+    except (Unavailable, LabelError):
         raise
     except Exception as error:
         reason = str(error) if isinstance(error, SimulatorError) else f"{type(error).__name__}: {error}"

@@ -20,7 +20,7 @@ from adaptsurr.errors import InputError
 from adaptsurr.problem import Problem
 from adaptsurr.simulators.evaluation import Outcome
 
-FORMAT = 1
+FORMAT = 2
 _APPLICATION_ID = int.from_bytes(b"asur")
 _SCHEMA = (
     "CREATE TABLE layout (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
@@ -78,6 +78,7 @@ class Store:
     def add_pending(self, points: list[list[float]], forecasts: Sequence[dict[str, Any] | None]) -> None:
         """Note what is being asked, unless another process has just asked for the same."""
         with self._transaction() as db:
+            db.execute(f"PRAGMA user_version = {FORMAT}")  # a reader of format 1 would choke on today's forecasts
             db.executemany(
                 "INSERT INTO evaluations (z, forecast) SELECT ?1, ?2 WHERE ?1 NOT IN (SELECT z FROM evaluations)",
                 [(json.dumps(z), _dump(forecast)) for z, forecast in zip(points, forecasts, strict=True)],

@@ -6,12 +6,12 @@ import codecs
 import csv
 import os
 import re
-import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
 
+from adaptsurr._labels import name_key
 from adaptsurr.errors import InputError
 from adaptsurr.simulators.numerals import Notation
 
@@ -48,8 +48,8 @@ def read_table(path: str | os.PathLike[str], names: Sequence[str], most_rows: in
     path = Path(path).expanduser()
     lines, start, delimiter = _find_header(path, _read(path), names)
     header = _header(lines[start], delimiter)
-    found = set(map(_key, header))
-    names = [*names, *more[: next((i for i, name in enumerate(more) if _key(name) not in found), len(more))]]
+    found = set(map(name_key, header))
+    names = [*names, *more[: next((i for i, name in enumerate(more) if name_key(name) not in found), len(more))]]
     columns = _columns(header, names, f"{path}, line {start + 1}")
 
     cells: dict[int, list[str]] = {}
@@ -153,14 +153,14 @@ def _aligned(row: list[str], header: list[str], columns: list[int], delimiter: s
     if too_short or any(row[len(header) :]):
         hint = " Decimal commas need semicolons between the cells." if delimiter == "," and not too_short else ""
         raise InputError(f"{where}: expected {named} cells, as in the header, but got {len(row)}.{hint}")
-    if label := next((cell for cell in row[:1] if _key(cell.rstrip(":")) in _SUMMARY), None):
+    if label := next((cell for cell in row[:1] if name_key(cell.rstrip(":")) in _SUMMARY), None):
         raise InputError(f"{where}, column {header[0]!r}: {label!r} looks like a summary of the rows. Delete that row.")
     return row + [""] * (len(header) - len(row))
 
 
 def _missing(header: list[str], names: Sequence[str]) -> list[str]:
-    found = set(map(_key, header))
-    return [name for name in names if _key(name) not in found]
+    found = set(map(name_key, header))
+    return [name for name in names if name_key(name) not in found]
 
 
 def _columns(header: list[str], names: Sequence[str], where: str) -> list[int]:
@@ -168,13 +168,11 @@ def _columns(header: list[str], names: Sequence[str], where: str) -> list[int]:
     columns = []
     for name in names:
         exact = [i for i, cell in enumerate(header) if cell.removeprefix("'") == name]
-        matches = exact or [i for i, cell in enumerate(header) if _key(cell) == _key(name) and cell not in names]
+        matches = exact or [
+            i for i, cell in enumerate(header) if name_key(cell) == name_key(name) and cell not in names
+        ]
         if len(matches) != 1 or matches[0] in columns:
             found = f"columns {' and '.join(str(i + 1) for i in matches)}" if matches else "none"
             raise InputError(f"{where}: exactly one column must be named {name!r}; found {found}.")
         columns.append(matches[0])
     return columns
-
-
-def _key(name: str) -> str:
-    return re.sub(r"[\s_]+", "_", unicodedata.normalize("NFKC", name).strip().strip("'").casefold())

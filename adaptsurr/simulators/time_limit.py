@@ -22,12 +22,12 @@ import pathlib, pickle, signal, sys
 signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
 folder = pathlib.Path(sys.argv[1])
 sys.path[:], function, z = pickle.loads((folder / "call").read_bytes())
-from adaptsurr.simulators.evaluation import Unavailable, evaluate
+from adaptsurr.simulators.evaluation import LabelError, Unavailable, evaluate
 truth = pickle.loads(function)
 (folder / "started").touch()
 try:
     answer = evaluate(truth, z)
-except Unavailable as error:
+except (Unavailable, LabelError) as error:
     answer = error
 (folder / "answer").write_bytes(pickle.dumps(answer))
 """
@@ -61,8 +61,8 @@ class TimeLimited:
                 raise Unavailable(f"The process for truth {failure} before the call. Its error is printed above.")
             if not answer.exists():
                 raise SimulatorError(f"The call {failure or 'ended its process'}.")
-            outcome: Outcome | Unavailable = pickle.loads(answer.read_bytes())
-        if isinstance(outcome, Unavailable):
+            outcome: Outcome | Exception = pickle.loads(answer.read_bytes())
+        if isinstance(outcome, Exception):
             raise outcome
         if outcome.y is None:
             raise SimulatorError(outcome.failure)

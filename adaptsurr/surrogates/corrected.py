@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -14,6 +14,7 @@ from adaptsurr._tensors import as_float64
 from adaptsurr.errors import InputError
 from adaptsurr.model import Checked, LookAhead, Model, Surrogate, WarmStart, check_surrogate_on
 from adaptsurr.surrogates.gaussian_process import GaussianProcess
+from adaptsurr.surrogates.scales import InputScales, OutputScales
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,20 @@ class Corrected:
 
     cheap: Callable[[Tensor], Any]
     surrogate: Surrogate = GaussianProcess()
+
+    @property
+    def unit_free(self) -> bool | None:
+        return getattr(self.surrogate, "unit_free", None)
+
+    def cheap_values(self, z: Tensor, n_g: int) -> Tensor:
+        return _values(Function("cheap", self.cheap), z, n_g)
+
+    def on_scales(self, inputs: InputScales, outputs: OutputScales) -> Corrected:
+        """`cheap` stays in the user's units. Of a logarithmic output, it is then the ratio to it that is fitted."""
+        if not inputs.small.any() and not outputs.any_log:
+            return self
+        cheap = Function("cheap", self.cheap)
+        return replace(self, cheap=lambda scaled: outputs.forward(cheap.at(inputs.inverse(scaled)).reshape(-1)))
 
     def check_domain(self, domain: Tensor) -> None:
         Function("cheap", self.cheap).at(domain.mean(1))
@@ -55,7 +70,11 @@ def _fit(
     fit: Callable[[Tensor, Tensor, Tensor], Model], cheap: Function, z: Any, y: Any, domain: Any
 ) -> CorrectedModel:
     z, y = as_float64(z, "z"), as_float64(y, "y")
-    base = cheap(z).detach()
-    if base.shape != y.shape or not torch.isfinite(base).all():
-        raise InputError(f"cheap must return {y.shape[-1]} finite values, as g does; got {base[0].tolist()}.")
-    return CorrectedModel(cheap, fit(z, y - base, domain))
+    return CorrectedModel(cheap, fit(z, y - _values(cheap, z, y.shape[-1]), domain))
+
+
+def _values(cheap: Function, z: Tensor, n_g: int) -> Tensor:
+    values = cheap(z).detach()
+    if values.shape[-1] != n_g or not torch.isfinite(values).all():
+        raise InputError(f"cheap must return {n_g} finite values, as g does; got {values[0].tolist()}.")
+    return values

@@ -14,7 +14,7 @@ from adaptsurr.surrogates.gp_model import Correlation, GaussianProcessModel, Sta
 from adaptsurr.surrogates.scaling import standardise
 from adaptsurr.surrogates.selection import select
 
-_SMOOTHNESS = (torch.inf, 2.5, 1.5)
+_KERNELS = ((torch.inf, 0), (2.5, 0), (1.5, 0), (torch.inf, 3))  # the smoothness, and the degree of the trend
 
 
 @dataclass(frozen=True)
@@ -23,14 +23,18 @@ class GaussianProcess:
 
     Attributes:
         kernel: A GPyTorch kernel, which sees the domain as [−½, ½] and has its parameters fitted. By default the
-            evidence chooses among the rational quadratic, Matérn-5/2 and Matérn-3/2.
+            evidence chooses among Matérn-3/2, Matérn-5/2, and the rational quadratic with or without a cubic trend.
     """
 
     kernel: Any = None
 
+    @property
+    def unit_free(self) -> bool:
+        """A user's kernel may have lengths or periods that are set for the domain."""
+        return self.kernel is None
+
     def check_domain(self, domain: Tensor) -> None:
-        if self.kernel is not None:
-            self.fit(domain.T, torch.eye(2, 1), domain)
+        self.fit(domain.T, torch.eye(2, 1), domain)
 
     @torch.no_grad()
     def fit(self, z: Tensor, y: Tensor, domain: Tensor) -> GaussianProcessModel:
@@ -39,8 +43,9 @@ class GaussianProcess:
         scaling, u, v = standardise(z, y, domain)
         correlation: Correlation
         if self.kernel is None:
-            choice, theta = select([Stationary(smoothness, u.shape[1]) for smoothness in _SMOOTHNESS], u, v)
-            correlation = StationaryCorrelation(torch.tensor(_SMOOTHNESS, dtype=F64)[choice], theta.exp())
+            choice, theta = select([Stationary(*kernel, u.shape[1]) for kernel in _KERNELS], u, v)
+            smoothness, degree = torch.tensor(_KERNELS, dtype=F64)[choice].T.contiguous()
+            correlation = StationaryCorrelation(smoothness, theta.exp(), degree)
         else:
             family = Custom(self.kernel, u)
             correlation = family.fitted(select([family], u, v)[1], u)

@@ -14,6 +14,14 @@ from adaptsurr.surrogates.scaling import Scaling
 SIGMAS = 2.0
 """Before calibration, ε is this many posterior standard deviations."""
 
+_TREND = 100.0  # the prior variance of a trend's terms, beside that of the stationary part
+
+
+def trend(product: Tensor, n_z: int, degree: Tensor) -> Tensor:
+    """The covariance of a random polynomial of this degree, at most three, from its two points' scalar product."""
+    s = product * (4 / n_z)
+    return _TREND * s * ((degree > 0) + s * ((degree > 1) + s * (degree > 2)))
+
 
 class Correlation(Protocol):
     """One kernel for each output."""
@@ -27,12 +35,21 @@ class Correlation(Protocol):
 
 @dataclass(frozen=True)
 class StationaryCorrelation:
-    """The Matérn kernels (1 + r + c r²) exp(−r), and for infinite smoothness the rational quadratic (1 + r²)⁻²."""
+    """The Matérn kernels (1 + r + c r²) exp(−r), and for infinite smoothness the rational quadratic (1 + r²)⁻².
+
+    Each may have a polynomial trend added. Without one, a g that is nearly a polynomial needs so long a length scale
+    and so large an amplitude that the fit is lost in rounding.
+    """
 
     smoothness: Tensor  # 1.5, 2.5 or infinity: (n_g,)
     length_scales: Tensor  # (n_g, n_z)
+    degree: Tensor  # of the trend: (n_g,)
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
+        stationary = self._stationary(a, b)
+        return stationary + trend((a @ b.T)[..., None], b.shape[1], self.degree) if self._trended else stationary
+
+    def _stationary(self, a: Tensor, b: Tensor) -> Tensor:
         metric, matern, quadratic = self._constants
         squared = (a.unsqueeze(-2) - b).square() @ metric
         smooth = (1 + squared) ** -2
@@ -42,7 +59,11 @@ class StationaryCorrelation:
         return torch.where(matern, torch.addcmul(1 + r, quadratic, squared) * torch.exp(-r), smooth)
 
     def diagonal(self, a: Tensor) -> Tensor:
-        return a.new_ones(len(a), len(self.smoothness))
+        return 1 + trend(a.square().sum(1, keepdim=True), a.shape[1], self.degree)
+
+    @cached_property
+    def _trended(self) -> bool:
+        return bool(self.degree.any())
 
     @cached_property
     @torch.inference_mode(False)
@@ -64,6 +85,8 @@ class GaussianProcessModel:
     constant: Tensor  # β: (n_g,)
     variance: Tensor  # σ²: (n_g,)
     nugget: Tensor  # η: (n_g,)
+
+    differentiable = True
 
     def __repr__(self) -> str:
         return f"GaussianProcessModel({len(self.u)} samples, {len(self.nugget)} outputs)"

@@ -13,6 +13,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from adaptsurr._tensors import F64
 from adaptsurr.errors import InputError
+from adaptsurr.surrogates.gp_model import trend
 
 
 class Stationary:
@@ -21,8 +22,8 @@ class Stationary:
     The squared exponential is left out: its ε is too small between samples, which calibration then has to undo.
     """
 
-    def __init__(self, smoothness: float, n_z: int) -> None:
-        self.smoothness, self.dimension = smoothness, n_z
+    def __init__(self, smoothness: float, degree: int, n_z: int) -> None:
+        self.dimension, self._degree = n_z, torch.tensor(degree)
         one = torch.ones(1, dtype=F64)  # a Python float would be rounded to float32
         if smoothness == torch.inf:
             self._kernel = gpytorch.kernels.RQKernel().double().initialize(alpha=2 * one, lengthscale=one)
@@ -31,7 +32,7 @@ class Stationary:
 
     def gram(self, theta: Tensor, u: Tensor) -> Tensor:
         scaled = u / theta.exp()[:, None]
-        return self._kernel.forward(scaled, scaled)
+        return self._kernel.forward(scaled, scaled) + trend(u @ u.T, self.dimension, self._degree)
 
 
 class Custom:

@@ -32,6 +32,8 @@ class NeuralNetwork:
     width: int = 64
     seed: int = 0
 
+    unit_free = True
+
     def __post_init__(self) -> None:
         if not isinstance(self.width, int) or self.width < 2:
             raise InputError(f"width must be a whole number, at least 2; got {self.width!r}.")
@@ -59,6 +61,8 @@ class NeuralNetworkModel:
     scales: Tensor  # the output weights' prior sizes: (n_g, H)
     leverage: Tensor  # an output weight times the prior size of its unit's hidden weights, over σ: (n_g, H)
     posterior: LinearPosterior
+
+    differentiable = True
 
     def __repr__(self) -> str:
         return f"NeuralNetworkModel({self.output.shape[1]} units, {len(self.output)} outputs)"

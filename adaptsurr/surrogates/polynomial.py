@@ -22,12 +22,15 @@ from adaptsurr.surrogates.selection import select
 _TERMS = 600
 _DEGREE = 60
 _EDGE = 0.98  # where the domain ends in [−1, 1]
+_SEARCH_NUGGETS = torch.logspace(-12, 1, 27, dtype=F64)  # the search squares the features, so it sees less
 _NUGGETS = torch.logspace(-22, 1, 47, dtype=F64)
 
 
 @dataclass(frozen=True)
 class Polynomial:
     """A polynomial for each output. The evidence chooses how fast its coefficients fall along each input."""
+
+    unit_free = True
 
     @torch.no_grad()
     def fit(self, z: Tensor, y: Tensor, domain: Tensor) -> PolynomialModel:
@@ -38,7 +41,7 @@ class Polynomial:
         scaling, u = replace(scaling, width=scaling.width * stretch), u / stretch
         degrees = _degrees(u.shape[1])
         priors = [_Prior(degrees), _Prior(degrees, rough=True), *(_Prior(degrees, cutoff=p) for p in (1, 2, 3, 4))]
-        choice, theta = select(priors, u, v)
+        choice, theta = select(priors, u, v, _SEARCH_NUGGETS)
         scales = torch.stack([priors[i].scales(row) for i, row in zip(choice.tolist(), theta, strict=True)])
         kept = scales.amax(0) > 1e-14
         degrees, scales = degrees[kept], scales[:, kept]
@@ -64,6 +67,8 @@ class PolynomialModel:
     coefficients: Tensor  # (M, n_g)
     constant: Tensor  # (n_g,)
     posterior: LinearPosterior
+
+    differentiable = True
 
     def __repr__(self) -> str:
         return f"PolynomialModel({len(self.degrees)} terms, {len(self.constant)} outputs)"

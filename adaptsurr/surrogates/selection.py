@@ -15,6 +15,7 @@ from adaptsurr.surrogates.search import Search
 
 _PRIOR_WIDTH = 1.5  # of the normal prior on each θ, such as the logarithm of a length in domain widths
 _SEARCH_SAMPLES = 150  # hyperparameters come from at most this many
+_AMPLITUDE = 10.0  # in spreads of the output. Rounding grows with it, so a larger one is held against a kernel
 _HOPELESS = 8.0  # a kernel this far behind in log evidence is not refined further
 
 
@@ -29,14 +30,22 @@ class Family(Protocol):
         """(m, d), (n, n_z) -> (m, n, n)."""
 
 
-def select(families: Sequence[Family], u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-    """The most probable family (n_g,) and θ (n_g, d) for each output."""
+def log_prior(theta: Tensor) -> Tensor:
+    """(m, d) -> (m, 1)."""
+    return -0.5 * (theta / _PRIOR_WIDTH).square().sum(-1, keepdim=True)
+
+
+def select(families: Sequence[Family], u: Tensor, v: Tensor, nuggets: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """The most probable family (n_g,) and θ (n_g, d) for each output. With `nuggets`, rounding is not considered."""
     subset = evenly_spaced(len(u), _SEARCH_SAMPLES)
     u, v = u[subset], v[subset]
 
     def score(family: Family, theta: Tensor) -> Tensor:
         values, vectors = torch.linalg.eigh(family.gram(theta, u).nan_to_num(0, 0, 0))
-        return evidence(values, vectors, v).log - 0.5 * (theta / _PRIOR_WIDTH).square().sum(-1, keepdim=True)
+        log, _, variance = evidence(values, vectors, v, nuggets)
+        if nuggets is None:
+            log = log - 2 * (variance.sqrt() / _AMPLITUDE).log().clamp(min=0).square()
+        return log + log_prior(theta)
 
     d = families[0].dimension
     isotropic = torch.arange(-5.0, 4.0, dtype=F64)[:, None].expand(-1, d)

@@ -30,6 +30,10 @@ class SklearnRegressor:
     estimator: Any
     scale: bool = True
 
+    @property
+    def unit_free(self) -> bool:
+        return self.scale
+
     def check_domain(self, domain: Tensor) -> None:
         u = torch.quasirandom.SobolEngine(len(domain)).draw(_ENOUGH, dtype=F64)
         self.fit(domain[:, 0].lerp(domain[:, 1], u), 1 + u.sum(1, keepdim=True), domain)

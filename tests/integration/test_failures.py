@@ -2,6 +2,9 @@ import pytest
 import torch
 
 import adaptsurr as asr
+from adaptsurr.integration.solution import integrate
+from adaptsurr.integration.system import System
+from adaptsurr.integration.trajectory import SolveFailed
 from tests.helpers import constant, scalar
 
 
@@ -40,3 +43,11 @@ def test_failing_member_is_named():
     problem = asr.Problem(lambda t, x, g: g * x**2, [[0.1], [0.2], [2.0], [0.3]], (0, 1))
     with pytest.raises(asr.IntegrationError, match="member 2"):
         asr.analyze(problem, constant(1.0))
+
+
+def test_a_solve_stops_at_its_limit_of_work():
+    system = System(scalar(lambda t, x, g: g * (300 * t).sin()), constant(1.0))
+    with pytest.raises(SolveFailed, match="limit of 200 evaluations") as caught:
+        integrate(system, 1e-8, work=200)
+    assert caught.value.out_of_work
+    assert 0 < caught.value.inputs.max() < 1

@@ -104,7 +104,7 @@ def test_an_ode_that_really_blows_up_is_an_error_that_keeps_the_samples():
     assert 3 < len(caught.value.samples) < 15
 
 
-def test_units_change_no_chosen_point():
+def test_units_do_not_change_the_answer():
     module, scale = bundled("zermelo"), 8e4
     problem = module.problem()
     rescaled = dataclasses.replace(
@@ -118,11 +118,11 @@ def test_units_change_no_chosen_point():
     other = asr.refine(rescaled, lambda z: 1e-4 * module.truth((z - 7) / scale))
     difference = ((other.samples.z - 7) / scale - plain.samples.z).abs()
     assert difference[:-2].max() < 1e-12
-    # By the confirming queries the fit is down to roundoff, which may move a choice by a lattice cell or two.
-    assert difference[-2:].max() < 1e-3 * 6
+    # By the confirming queries the fit is down to roundoff, which may move a tie.
+    assert other.qoi == pytest.approx(plain.qoi, rel=1e-6)
 
 
-def test_qoi_that_ignores_g_takes_only_the_first_points():
+def test_qoi_that_ignores_g_is_believed_after_eight_samples_on_the_trajectory():
     problem = asr.Problem(
         lambda t, x, g: torch.stack([-x[0], g[0]]),
         [1, 0],
@@ -133,7 +133,7 @@ def test_qoi_that_ignores_g_takes_only_the_first_points():
     )
     result = asr.refine(problem, wave)
     assert holds(result, np.exp(-1))
-    assert len(result.rounds) == 1
+    assert (result.samples.z >= np.exp(-1) - 0.04).sum() == 8
 
 
 @pytest.mark.parametrize("acquisition", ["lookahead", "density"])

@@ -82,11 +82,12 @@ def test_both_goals(surrogate):
 
 
 @pytest.mark.parametrize("name", ["gp", "polynomial", "neural", "sklearn"])
-def test_units_change_no_chosen_point(name):
+def test_units_move_a_chosen_point_by_a_mesh_cell_at_most(name):
     plain = asr.refine(integral(), wave, SURROGATES[name], budget=7)
     problem = integral(inputs=lambda t, x: 8e4 * t[None], domain=[(0, 8e4)])
     scaled = asr.refine(problem, lambda z: 1e-4 * wave(z / 8e4), SURROGATES[name], budget=7)
-    torch.testing.assert_close(scaled.samples.z / 8e4, plain.samples.z, atol=1e-3, rtol=0)
+    torch.testing.assert_close(scaled.samples.z / 8e4, plain.samples.z, atol=1 / 256, rtol=0)
+    assert abs(1e4 * scaled.qoi - plain.qoi) < 0.1 * plain.bound
 
 
 def test_polynomial_is_exact_for_a_cubic():

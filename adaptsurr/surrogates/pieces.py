@@ -1,0 +1,104 @@
+"""A g that jumps, as one smooth model for each side.
+
+Only the samples show where a side ends. Between the last sample of one and the first of the next lies a bracket, in
+which g may be on either side.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from adaptsurr._tensors import distances
+from adaptsurr.model import Checked, LookAhead, Model
+
+_CONE = 0.85  # the cosine of the angle within which a sample shields the points behind it
+_BESIDE = 0.05  # a point is on a sample's side if it is this much nearer to it than to any other side
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PiecewiseModel:
+    """A point takes the model of its nearest sample. `error_bound` is that model's own, and `bracket` adds the jump."""
+
+    models: tuple[Model, ...]
+    gains: Tensor  # for each model's ε: (k, n_g)
+    z: Tensor  # the samples: (n, n_z)
+    labels: Tensor  # their pieces: (n,)
+    width: Tensor  # the unit of distance along each input: (n_z,)
+
+    def __repr__(self) -> str:
+        return f"PiecewiseModel{self.models!r}"
+
+    @property
+    def differentiable(self) -> bool:
+        return all(getattr(model, "differentiable", False) for model in self.models)
+
+    def piece(self, z: Tensor) -> Tensor:
+        return self.labels[self.nearest(z)]
+
+    def nearest(self, z: Tensor) -> Tensor:
+        """The index of the nearest sample: (..., n_z) -> (...)."""
+        u = z.detach() / self.width
+        return distances(u.reshape(-1, u.shape[-1]), self._u).argmin(-1).reshape(u.shape[:-1])
+
+    def predict(self, z: Tensor) -> Tensor:
+        if z.dim() == 1:
+            return self._checked[int(self.piece(z))].predict(z)
+        return _pick(torch.stack([model.predict(z) for model in self._checked]), self.piece(z))
+
+    def error_bound(self, z: Tensor) -> Tensor:
+        piece = self.piece(z)
+        if piece.numel() == 1:
+            return self.gains[int(piece)] * self._checked[int(piece)].error_bound(z)
+        return _pick(torch.stack([model.error_bound(z) for model in self._checked]), piece) * self.gains[piece]
+
+    def covariance(self, z: Tensor) -> Tensor | None:
+        """As `LookAhead.error_covariance`, if the pieces have it. Their errors are independent."""
+        piece, total = self.piece(z), z.new_zeros(self.gains.shape[1], len(z), len(z))
+        for k, model in enumerate(self.models):
+            if not isinstance(model, LookAhead):
+                return None
+            scale = self.gains[k, :, None] * (piece == k)
+            total += scale[..., None] * model.error_covariance(z).detach() * scale[:, None]
+        return total
+
+    def bracket(self, z: Tensor) -> Tensor:
+        """How far off ĝ is if a point belongs to another side, and zero where it cannot: (..., n_z) -> (..., n_g)."""
+        points = z.detach().reshape(-1, z.shape[-1])
+        piece, other, unsure = self.neighbour(points)
+        size = points.new_zeros(len(points), self.gains.shape[1])
+        if unsure.any():
+            values = torch.stack([model.predict(points[unsure]).detach() for model in self._checked])
+            size[unsure] = (_pick(values, piece[unsure]) - _pick(values, other[unsure])).abs()
+        return size.reshape(*z.shape[:-1], -1)
+
+    def neighbour(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For points (m, n_z): their piece, the nearest other one, and whether they lie in the bracket between the two.
+
+        A point is out of it if a sample of its own side stands between it and the nearest sample of the other.
+        """
+        u = z / self.width
+        apart = distances(u, self._u)
+        nearest, index = apart.min(1)
+        piece = self.labels[index]
+        own = self.labels == piece[:, None]
+        to_other, across = apart.masked_fill(own, torch.inf).min(1)
+        onwards, backwards = u[:, None] - self._u, self._u - self._u[across, None]
+        shields = own & ((onwards * backwards).sum(-1) > _CONE * apart * backwards.norm(dim=-1))
+        return piece, self.labels[across], ~shields.any(1) & (nearest > _BESIDE * to_other)
+
+    @cached_property
+    def _u(self) -> Tensor:
+        return self.z / self.width
+
+    @cached_property
+    def _checked(self) -> list[Checked]:
+        return [Checked(model, self.gains.shape[1]) for model in self.models]
+
+
+def _pick(values: Tensor, piece: Tensor) -> Tensor:
+    """(k, ..., n_g), (...) -> (..., n_g)."""
+    return values.gather(0, piece[None, ..., None].expand(1, *values.shape[1:]))[0]

@@ -1,0 +1,133 @@
+"""Problems with what engineers' models ordinarily have. Their answers come from SciPy with the true g."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy.integrate import cumulative_trapezoid
+
+import adaptsurr as asr
+from adaptsurr.problems import ignition
+from experiments import ordinary
+from experiments.awkward import awkward
+from experiments.reference import TRUE_QOI
+from tests.helpers import Counted, holds, integral, scalar, wave
+
+
+def solved(case, **options):
+    result = asr.refine(*case(), **options)
+    assert holds(result, ordinary.ANSWERS[case]), result.message
+    return result
+
+
+@pytest.mark.parametrize("case", [ordinary.arrhenius, ordinary.arrhenius_stiff])
+def test_an_output_over_decades(case):
+    result = solved(case)
+    assert result.n_queries <= 20
+    assert result.output_scales == ("log",)
+
+
+def test_an_input_over_decades():
+    result = solved(ordinary.pump, rtol=1e-2)
+    assert result.n_queries <= 25
+    assert result.input_scales == ("log",)
+    assert asr.plots.samples(result).axes[0].get_yscale() == "symlog"
+
+
+def test_a_whole_input_stays_whole():
+    result = solved(ordinary.flaps)
+    assert not result.failures
+    assert result.input_scales == ("linear", "integer")
+
+
+@pytest.mark.parametrize("surrogate", [asr.Polynomial(), asr.NeuralNetwork()], ids=["polynomial", "neural"])
+@pytest.mark.parametrize("case", [ordinary.arrhenius, ordinary.flaps])
+def test_every_surrogate_gets_the_scales(case, surrogate):
+    solved(case, surrogate=surrogate, rtol=1e-2)
+
+
+def test_a_smooth_oscillator():
+    assert solved(ordinary.van_der_pol).n_queries <= 35
+
+
+@pytest.mark.filterwarnings("ignore:dynamics")
+@pytest.mark.parametrize(
+    "case", [ordinary.labelled, ordinary.reused_buffer, ordinary.in_place, ordinary.own_jacobian, ordinary.own_gradient]
+)
+def test_habits_of_users(case):
+    solved(case, rtol=1e-2)
+
+
+def test_a_jump_is_located_and_named():
+    result = solved(ordinary.boiling)
+    ((before, after, size),) = result.jumps
+    assert result.n_queries <= 40
+    assert 372.5 < before < 373.1243 < after < 373.8
+    assert size.item() == pytest.approx(2080 - 4216, rel=0.02)
+    assert "cp jumps" in result.message
+    assert (result.model.error_bound([[370.0], [376.0]]) < 20).all()
+
+    asr.save_model(result.model, "m.npz")
+    z = torch.linspace(300, 450, 50, dtype=torch.float64)[:, None]
+    torch.testing.assert_close(asr.load_model("m.npz").predict(z), result.model.predict(z))
+
+
+def test_another_runs_queries_confirm_nothing():
+    forward, truth = ordinary.mirrored(1)
+    assert holds(asr.refine(forward, truth, store="s.db"), 4 / 3)
+    assert solved(ordinary.mirrored, store="s.db").n_queries > 0
+    assert solved(ordinary.mirrored, store="s.db").n_queries == 0
+
+
+def test_an_event_that_the_first_samples_never_fire():
+    problem = scalar(lambda t, x, g: g.clamp(min=0), event=lambda t, x: x[0] - 0.05, qoi=ordinary.END_TIME)
+    truth = lambda z: 2 * np.exp(-(((z[0] - 0.55) / 0.12) ** 2)) - 0.3
+    t = np.linspace(0, 1, 100_001)
+    x = cumulative_trapezoid(truth(t[None]).clip(min=0), t, initial=0)
+    assert holds(asr.refine(problem, truth, rtol=1e-2), t[np.searchsorted(x, 0.05)])
+
+
+def test_ignition_on_raw_rates():
+    result = asr.refine(ignition.problem(), ignition.truth)
+    assert holds(result, TRUE_QOI["ignition"])
+    assert result.n_queries <= 30
+
+
+def test_queries_are_points_of_the_trajectory_bit_for_bit():
+    truth = Counted(lambda z: wave(z) + z[1])
+    asr.refine(integral(inputs=lambda t, x: torch.stack([t, t * t]), domain=[(0, 1), (0, 1)]), truth)
+    assert len(truth.calls) > 5
+    assert all(b == a * a for a, b in truth.calls[3:])
+
+
+def test_scales_can_be_set():
+    problem, truth = ordinary.arrhenius()
+    result = asr.refine(replace(problem, input_scales=["log"], output_scales=["linear"]), truth, budget=5)
+    assert (result.input_scales, result.output_scales) == (("log",), ("linear",))
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"input_scales": ["logarithmic"]}, "log"),
+        ({"input_scales": ["log", "log"]}, "input_scales"),
+        ({"output_scales": ["integer"]}, "integer"),
+        ({"input_scales": ["integer"]}, "Round it"),
+    ],
+)
+def test_bad_scales_cost_no_query(changes, message):
+    with pytest.raises(asr.InputError, match=message):
+        asr.refine(integral(**changes), pytest.fail)
+
+
+def test_a_logarithmic_output_must_keep_its_sign():
+    with pytest.raises(asr.InputError, match="must then keep one sign") as caught:
+        asr.refine(integral(output_scales=["log"]), lambda z: z[0] - 0.1)
+    assert len(caught.value.samples) == 3
+
+
+@pytest.mark.parametrize("seed", [5, 12, 28])
+def test_a_generated_runaway_whose_trial_steps_overflow(seed):
+    problem, truth, answer, _ = awkward(seed)
+    assert holds(asr.refine(problem, truth, rtol=1e-2, seed=seed), answer)
