@@ -15,19 +15,30 @@ from adaptsurr.integration.system import System
 from adaptsurr.integration.trajectory import MAX_WORK, SolveFailed
 from adaptsurr.model import Banded
 
+_ROUGHER = 30.0  # The Newton step of `integrate` removes nearly all the error that this adds.
+_ROUGHEST = 1e-3
+
 
 class Replay(NamedTuple):
     change: Tensor  # (n_s, n_q), or (n_s, 1) for the trajectory; infinite if a solve failed
     solutions: list[Solution]  # for each QoI, the one that moved it most
 
 
-def replay_qoi(solution: Solution, p: float, work: float = MAX_WORK) -> Replay:
-    """The largest change of each QoI under the errors of `probes`. Each solve may take `work`."""
+def replay_qoi(solution: Solution, p: float, work: float = MAX_WORK, expected: Tensor | None = None) -> Replay:
+    """The largest change of each QoI under the errors of `probes`. Each solve may take `work`.
+
+    ε has a corner at every sample, which costs an accurate solve many steps. So a rough one is tried first, and is
+    enough if it shows no more than the `expected` change.
+    """
+    rough = min(_ROUGHER * solution.tolerance, _ROUGHEST)
     change, worst = torch.zeros_like(solution.qoi), dict[int, Solution]()
     for s in probes(solution, p):
-        try:
-            other = integrate(_perturbed(solution, s), solution.tolerance, like=solution, work=work)
-        except SolveFailed:
+        system, other = _perturbed(solution, s), None
+        if expected is not None and rough > solution.tolerance:
+            other = _solved(system, rough, solution, work)
+        if other is None or expected is None or ((other.qoi - solution.qoi).abs() > expected).any():
+            other = _solved(system, solution.tolerance, solution, work)
+        if other is None:
             return Replay(change + torch.inf, [])
         moved = (other.qoi - solution.qoi).abs()
         worst |= dict.fromkeys((moved.amax(0) > change.amax(0)).nonzero().flatten().tolist(), other)
@@ -48,6 +59,13 @@ def replay_trajectory(solution: Solution, s: Tensor, matrices: Tensor, work: flo
         difference = other.states(shared) - solution.trajectory.states(shared)
         change = torch.maximum(change, q_norm(difference, matrices, mesh.node_weights))
     return Replay(change[:, None], [])
+
+
+def _solved(system: System, tolerance: float, like: Solution, work: float) -> Solution | None:
+    try:
+        return integrate(system, tolerance, like=like, work=work)
+    except SolveFailed:
+        return None
 
 
 def _perturbed(solution: Solution, s: Tensor) -> System:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64
+from adaptsurr._tensors import F64, distances
 from adaptsurr.errors import InputError
 from adaptsurr.model import Checked, LookAhead, Model
 from adaptsurr.refinement.forecast import Test
@@ -25,6 +25,7 @@ _WINDOW = 3  # queries, or a whole batch if that is more
 _MARGIN = 1.5
 _ROUNDING = 1e-13
 _HUGE = 1e100
+_JUST_BEYOND = 0.05  # the samples, as a share of their extent: from there on a whole jump is allowed for
 _KINK = 0.5  # the change of slope allowed for beyond the samples, in their spread over their extent
 
 
@@ -111,11 +112,19 @@ class CalibratedModel:
         """What a kink just outside the box [low, high] could do at u, on the scales.
 
         A kink between samples shows in them. One beyond them all does not, however smooth they look. At a setting
-        that has no sample, g may be anything of its size.
+        that has no sample, g may be anything of its size. A g that has jumped once may do so again.
         """
         distance = torch.maximum(low - u, u - high).clamp(min=0).norm(dim=-1, keepdim=True)
         kink = _KINK * self.spread * distance / distance.clamp(min=self._extent)
+        if isinstance(self.model, PiecewiseModel):
+            kink = kink + self.model.largest_step * (distance / (_JUST_BEYOND * self._extent)).clamp(max=1)
         return torch.where(distance.isinf(), self.size, kink)
+
+    def unseen(self, z: Tensor, g: Tensor, sampled: Tensor) -> Tensor:
+        """What a feature that hides between the samples (n, n_z) could do at z (m, n_z), where ĝ is g."""
+        u, others = self.inputs.to_unit(z), self.inputs.to_unit(sampled)
+        gap = torch.cat([distances(block, others).amin(1, keepdim=True) for block in u.split(4096)])
+        return self.outputs.width(g, _KINK * self.spread * (gap / self._extent).clamp(max=1))
 
     def size_at(self, g: Tensor) -> Tensor:
         """What an error of 100% is, where ĝ is g."""

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import format_point
+from adaptsurr._tensors import distances, format_point
 from adaptsurr.errors import InputError
 from adaptsurr.model import Checked, Model, Surrogate, WarmStart
 from adaptsurr.problem import Problem
@@ -24,6 +24,7 @@ from adaptsurr.surrogates.screening import MOST_SCREENED, one_signed, output_evi
 from adaptsurr.surrogates.splitting import split
 
 _FOLDS = 3
+_THIN = 5  # samples that a side needs before its own ε is believed
 _CLEARLY = 10.0  # times better that a plug-in must do in the user's units, to be left in them
 
 
@@ -93,9 +94,22 @@ def _in_pieces(
         models.append(_smooth(copy.copy(surrogate), Samples(samples.z[side], samples.y[side]), inputs, outputs).model)
         # A side on which an output is constant has no spread of its own to size its ε by.
         own = output_spread(v[side])
-        gains.append(torch.where(own > 2 * v[side].std(0, correction=0), output_spread(v) / own, 1.0))
+        gain = torch.where(own > 2 * v[side].std(0, correction=0), output_spread(v) / own, 1.0)
+        gains.append(torch.maximum(gain, _doubt(models[-1], inputs, samples.z[side], output_spread(v))))
     width = torch.where(inputs.whole, 1e-3, domain_width(inputs.box))  # settings are far apart
     return PiecewiseModel(tuple(models), torch.stack(gains), inputs.forward(samples.z), labels, width)
+
+
+def _doubt(model: Model, inputs: InputScales, z: Tensor, spread: Tensor) -> Tensor:
+    """The gain with which a side's ε allows for a kink between its samples z, if they are too few to show one."""
+    u = inputs.to_unit(z)
+    apart = distances(u, u).masked_fill(~inputs.same_setting(z, z), torch.inf).fill_diagonal_(torch.inf)
+    gap, neighbour = apart.min(1)
+    if len(z) >= _THIN or gap.isinf().all():
+        return torch.ones_like(spread)
+    widest = int(gap.nan_to_num(posinf=0).argmax())
+    middle = inputs.forward(z[[widest, int(neighbour[widest])]]).mean(0)
+    return (spread * gap[widest] / 4 / Checked(model).error_bound(middle)).nan_to_num(1).clamp(1, 1e3)
 
 
 def _as_asked(problem: Problem, inputs: InputScales) -> InputScales:

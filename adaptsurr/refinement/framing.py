@@ -50,11 +50,13 @@ def scales_along(
     z = z.clamp(*problem.domain.T)
     scales = _windowed(problem.domain, z, replace(last, small=small * ~whole, whole=whole))
     for i, scale in enumerate(problem._scales.inputs):
-        if scale == "auto" and scales.small[i] and weights is not None:
-            linear = replace(scales, small=scales.small.index_fill(0, torch.tensor(i), 0))
-            linear = _windowed(problem.domain, z, linear)
-            if _covered(scales, i, z, samples.z) and _favoured(problem, linear, scales, samples):
-                scales = linear
+        if scale == "auto" and (scales.small[i] or last.small[i]) and weights is not None and not whole[i]:
+            # The samples may overrule the trajectory: against a logarithm, or for one that it would give up.
+            small = scales.small.index_fill(0, torch.tensor(i), 0 if scales.small[i] else last.small[i])
+            other = _windowed(problem.domain, z, replace(scales, small=small))
+            informed = not scales.small[i] or _covered(scales, i, z, samples.z)
+            if informed and _favoured(problem, other, scales, samples):
+                scales = other
     return scales
 
 
@@ -92,7 +94,9 @@ def _small(z: Tensor, weights: Tensor, last: float, forced: bool) -> float:
     floor = max(_DEEPEST * largest, 30 * (-z * z[order[-1]].sign()).max().item())
     if not largest or (largest < _DECADES * max(low, floor) and not forced):
         return last * forced
-    small = min(max(lowest / 3, floor), largest / 3)
+    # A power law is straight only well above `small`. That is not worth many decades that count for nothing.
+    least = sizes[0].item()
+    small = min(max(least / 30 if 300 * least > lowest else lowest / 3, floor), largest / 3)
     return last if small / 10 < last < 3 * small else small
 
 

@@ -69,7 +69,7 @@ class Assessment:
         """The nonlinear change under the worst case."""
         work = max(LEAST_WORK, _REPLAY_WORK * self.solution.work)
         if self.worst_signs is None:
-            return replay_qoi(self.solution, math.inf, work)
+            return replay_qoi(self.solution, math.inf, work, 1.25 * self.bound)
         matrices = self.analysis._matrices(self.options.Q)
         return replay_trajectory(self.solution, self.worst_signs, matrices, work)
 

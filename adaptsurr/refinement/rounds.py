@@ -63,6 +63,7 @@ def run_round(
     wanted = _stored_scales(history[-1], first) if history else first
     tolerance, work = (history[-1].ode_tolerance, _GROWTH * history[-1].work) if history else (LOOSEST, 0)
     previous = last.fit if last else _earlier_fit(problem, surrogate, ledger, history, first)
+    passes: list[tuple[Fit, CalibratedModel, Reach, Assessment | SolveFailed, float]] = []
     for _ in range(_PASSES):
         scales, began = wanted, time.perf_counter()
         if last and last.candidates.reach.succeeded.equal(ledger.samples.z) and scales == last.candidates.reach.scales:
@@ -72,6 +73,10 @@ def run_round(
         model, reach = calibrate(fitted, tests, options.noise, ledger.domain), ledger.reach(scales)
         fitting += time.perf_counter() - began
         solved, spent = _solve(problem, model, options, reach, tolerance, max(work, LEAST_WORK))
+        if isinstance(solved, SolveFailed) and passes and isinstance(passes[-1][3], Assessment):
+            fitted, model, reach, solved, spent = passes[-1]  # the new scales did harm
+            break
+        passes.append((fitted, model, reach, solved, spent))
         if (wanted := scales_along(problem, *_path(solved), ledger.samples, scales)) == scales:
             break
 

@@ -28,6 +28,7 @@ _SURPRISE = 3.0  # times ε, beyond which a query confirms nothing however many 
 _STREAK = 3  # queries through which bad news must last before it is believed
 _PATIENCE = 10  # queries without real progress
 _OWN_ROUNDING = 3e-5  # a misfit under this share of an output's spread may be the surrogate's, not g's
+_MOST_CLAIMED = 0.9  # share of the tolerance to which a bound is raised for what may lie between samples
 _SETTLED = 1e-2  # a relative ε below which the trajectory is taken to be about right
 
 
@@ -76,7 +77,8 @@ def judge(
 def settled(candidates: Candidates) -> bool:
     """Whether the model is about right wherever it can still be improved."""
     close = candidates.epsilon <= _SETTLED * candidates.model.size_at(candidates.g)
-    return bool(close[candidates.allowed].all() and not (candidates.brackets.shares > 0.5).any())
+    where = candidates.allowed if candidates.allowed.any() else ~candidates.allowed
+    return bool(close[where].all() and not (candidates.brackets.shares > 0.5).any())
 
 
 def judge_unsolved(error: SolveFailed, candidates: Candidates, history: list[Forecast], problem: Problem) -> Verdict:
@@ -124,8 +126,16 @@ def _confirm(
         return Verdict(Outlook.nonlinear, bound, message="first order is not enough yet", replay=replay)
     if left:
         return Verdict(Outlook.within, bound, confirmations_left=left, blind=unseen > 0, replay=replay)
+    bound = torch.maximum(bound, _margin(assessment, reach))
     message = f"The bound {brief(assessment.public(bound), 3)} is within the tolerance {_tolerance(assessment)}."
     return Verdict(Outlook.within, bound, Status.converged, message)
+
+
+def _margin(assessment: Assessment, reach: Reach) -> Tensor:
+    """The least bound to claim. The confirming queries tested the tolerance, not a bound far below it."""
+    solution = assessment.solution
+    unseen = assessment.model.unseen(solution.z.flatten(0, 2), solution.g.flatten(0, 2), reach.succeeded)
+    return torch.minimum(assessment.integral(unseen.reshape(solution.g.shape)), _MOST_CLAIMED * assessment.tolerance)
 
 
 def _leans_on_the_outside(assessment: Assessment, candidates: Candidates) -> bool:

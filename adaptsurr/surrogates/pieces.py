@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 
 import torch
 from torch import Tensor
@@ -89,6 +90,16 @@ class PiecewiseModel:
         onwards, backwards = u[:, None] - self._u, self._u - self._u[across, None]
         shields = own & ((onwards * backwards).sum(-1) > _CONE * apart * backwards.norm(dim=-1))
         return piece, self.labels[across], ~shields.any(1) & (nearest > _BESIDE * to_other)
+
+    @cached_property
+    def largest_step(self) -> Tensor:
+        """Between any two pieces, where they are closest: (n_g,)."""
+        apart, steps = distances(self._u, self._u), []
+        for a, b in combinations(range(len(self.models)), 2):
+            across = (self.labels[:, None] == a) & (self.labels == b)
+            pair = self.z[list(divmod(int(apart.masked_fill(~across, torch.inf).argmin()), len(self.z)))]
+            steps.append((self._checked[a].predict(pair) - self._checked[b].predict(pair)).detach().abs().amin(0))
+        return torch.stack(steps).amax(0)
 
     @cached_property
     def _u(self) -> Tensor:

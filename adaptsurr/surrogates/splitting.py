@@ -16,6 +16,7 @@ from adaptsurr.surrogates.screening import Screen, screen
 _FEWEST = 7  # samples in a set that is worth splitting
 _MOST_PIECES = 8
 _TRIED = 3  # of the most promising splits
+_MOST_CUTS = 4  # that make up one split
 _MARGIN = 4.0  # in log evidence, beyond the price of choosing among so many splits
 _MISS = 3.0  # times ε
 
@@ -36,16 +37,33 @@ def split(u: Tensor, y: Tensor) -> Tensor:
 
 
 def _best_side(u: Tensor, v: Tensor) -> Tensor | None:
-    whole = screen(u, v)
-    sides = torch.cat([_branches(u), _half_spaces(u)])
+    whole, branches, singles = screen(u, v), _branches(u), torch.eye(len(u), dtype=torch.bool)
+    sides = torch.cat([branches, _half_spaces(u)])
+    trials = [(side, 1) for side in _most_promising(sides, v, whole)[:_TRIED]]
+    # Once the brackets are narrow, no random plane passes through all of them. Further cuts of the tree do.
+    for cuts in range(2, _MOST_CUTS + 1) if trials else ():
+        side = trials[0 if cuts == 2 else -1][0]
+        better = _most_promising(torch.cat([side[None], side ^ branches, side ^ singles]), v, whole)[0]
+        if (better == side).all() or (better != side).all():
+            break
+        trials.append((better, cuts))
+
+    def gain(side: Tensor, cuts: int) -> float:
+        evidence = screen(u[side], v[side]).log + screen(u[~side], v[~side]).log - whole.log
+        return evidence.sum().item() - cuts * math.log(len(u))
+
+    gains = [gain(*trial) for trial in trials]
+    if not gains or max(gains) < _MARGIN:
+        return None
+    side = trials[gains.index(max(gains))][0]
+    return side if _sides_disagree(u, v, side) else None
+
+
+def _most_promising(sides: Tensor, v: Tensor, whole: Screen) -> Tensor:
+    """The distinct splits among `sides` (m, n), the one that a step fits best first."""
     sides = (sides ^ sides[:, :1]).unique(dim=0)
     sides = sides[sides.any(1)]
-    trials = sides[_step_size(sides, v, whole).argsort(descending=True)[:_TRIED]]
-    gains = [(screen(u[side], v[side]).log + screen(u[~side], v[~side]).log - whole.log).sum() for side in trials]
-    best = int(torch.stack(gains).argmax()) if gains else None
-    if best is None or gains[best] < _MARGIN + math.log(len(u)) or not _sides_disagree(u, v, trials[best]):
-        return None
-    return trials[best]
+    return sides[_step_size(sides, v, whole).argsort(descending=True)]
 
 
 def _sides_disagree(u: Tensor, v: Tensor, side: Tensor) -> bool:
