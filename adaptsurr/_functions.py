@@ -30,15 +30,16 @@ class Function:
     In `__call__`, `jacobian` and `verify`, every argument has the points along its first axis.
     """
 
+    _vmap = True
+    _autograd = True
+    _batch_checked = False
+    _tracking = False  # whether it differentiates by its arguments as they come
+
     def __init__(self, name: str, function: Callable[..., Any]) -> None:
         if not callable(function):
             raise InputError(f"{name} must be a function; got {function!r:.100}.")
         self.name = name
         self._function = function
-        self._vmap = True
-        self._autograd = True
-        self._tracking = False  # whether it differentiates by its arguments as they come
-        self._batch_checked = False
 
     def at(self, *point: Tensor) -> Tensor:
         """The value at one point, in the shape that the user gave it."""

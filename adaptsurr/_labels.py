@@ -22,6 +22,29 @@ def name_key(name: str) -> str:
     return re.sub(r"[\s_]+", "_", unicodedata.normalize("NFKC", name).strip().strip("'").casefold())
 
 
+def without_unit(label: str) -> str:
+    """alpha for `alpha [rad]`, `alpha (deg)` or `alpha / rad`. Units are labels, and are never converted."""
+    return re.sub(r"(?<=\S)(\s*(\[[^\[\]]*\]|\((?:[^()]|\([^()]*\))*\))|\s+/\s*\S+)\s*$", "", label)
+
+
+def places_of(name: str, labels: Sequence[Any], others: Sequence[str] = ()) -> list[int]:
+    """The labels that could be this name and are none of the `others`, with and without units.
+
+    A name in its own letter case goes first, since T and t may both be there.
+    """
+    texts = [str(label).removeprefix("'") for label in labels]
+    free = [i for i, text in enumerate(texts) if text == name or text not in others]
+    with_unit = [i for i in free if without_unit(texts[i]) != texts[i] and name_key(texts[i]) != name_key(name)]
+    for form in (str, name_key):
+        plain = [i for i in free if form(texts[i]) == form(name)]
+        united = [i for i in with_unit if form(without_unit(texts[i])) == form(name)]
+        if len(plain) == 1 and united:
+            warnings.warn(f"{texts[plain[0]]!r} is read as {name}, and {texts[united[0]]!r} is not.", stacklevel=2)
+        if plain or united:
+            return plain or united
+    return []
+
+
 def is_frame(value: Any) -> bool:
     return hasattr(value, "columns") and hasattr(value, "to_numpy")
 
@@ -58,7 +81,7 @@ def columns_in_order(value: Any, names: Sequence[str] | None, what: str, option:
     if pairs is None:
         return value
     labels, values = [label for label, _ in pairs], [entry for _, entry in pairs]
-    places = [_place(name, labels, what) for name in names or ()]
+    places = [_place(name, labels, what, names or ()) for name in names or ()]
     if places and None not in places and len(set(places)) == len(places):
         return [values[place] for place in places if place is not None]
     if labels == list(range(len(labels))) or (len(labels) == 1 and len(places) <= 1):
@@ -71,10 +94,8 @@ def columns_in_order(value: Any, names: Sequence[str] | None, what: str, option:
     return values
 
 
-def _place(name: str, labels: list[Any], what: str) -> int | None:
-    """A name in its own letter case goes first, since T and t may both be there."""
-    exact = [i for i, label in enumerate(labels) if label == name]
-    found = exact or [i for i, label in enumerate(labels) if name_key(str(label)) == name_key(name)]
+def _place(name: str, labels: list[Any], what: str, names: Sequence[str]) -> int | None:
+    found = places_of(name, labels, names)
     if len(found) > 1:
         raise LabelError(f"{what} has {len(found)} labels that could be {name!r}: {[labels[i] for i in found]}.")
     return found[0] if found else None

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from adaptsurr.errors import InputError
@@ -48,6 +49,23 @@ def _plain(value: Any) -> Any:
 def evenly_spaced(n: int, most: int) -> Tensor:
     """At most `most` indices spread over range(n), the first and last among them."""
     return torch.linspace(0, n - 1, min(n, most), dtype=F64).round().long()
+
+
+def far_apart(u: Tensor, count: int) -> list[int]:
+    """Up to `count` indices into u (n, d): the first, then each time the point furthest from those taken."""
+    points = u.numpy()
+    chosen, gap = [0], ((points - points[0]) ** 2).sum(1)
+    while len(chosen) < count and gap.max() > 1e-14:
+        chosen.append(int((gap >= (1 - 1e-6) * gap.max()).argmax()))
+        gap = gap.clip(max=((points - points[chosen[-1]]) ** 2).sum(1))
+    return chosen
+
+
+def gaps(a: Tensor, b: Tensor) -> Tensor:
+    """The distance from each of a (m, d) to the nearest of b (n, d)."""
+    if len(a) * len(b) > 2**20 and a.isfinite().all() and b.isfinite().all():
+        return torch.from_numpy(KDTree(b.numpy()).query(a.numpy())[0])
+    return torch.cat([distances(block, b).amin(1) for block in a.split(max(2**22 // len(b), 1))])
 
 
 def distances(a: Tensor, b: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from adaptsurr._tensors import F64, as_float64
 from adaptsurr.errors import InputError, unknown_name
-from adaptsurr.simulators.text_table import read_table
+from adaptsurr.tables.text_table import read_table
 
 MAX_ROWS = 20_000
 _KINDS = ("held", "linear")

@@ -18,7 +18,7 @@ import torch
 
 from adaptsurr.errors import InputError
 from adaptsurr.model import Model
-from adaptsurr.refinement.calibration import CalibratedModel
+from adaptsurr.refinement.calibration import CalibratedModel, with_linear_scales
 from adaptsurr.surrogates.gp_model import GaussianProcessModel, StationaryCorrelation
 from adaptsurr.surrogates.linear_posterior import LinearPosterior
 from adaptsurr.surrogates.neural_network import NeuralNetworkModel
@@ -92,7 +92,4 @@ def _from_format_1(kind: str, parts: dict[str, Any]) -> dict[str, Any]:
     """It has no trends, scales or settings."""
     if kind == "stationary":
         return parts | {"degree": torch.zeros_like(parts["smoothness"])}
-    if kind == "calibrated":
-        inputs, outputs = InputScales.linear(parts["domain"]), OutputScales(torch.zeros_like(parts["size"]))
-        return parts | {"sampled": parts["sampled"][None], "inputs": inputs, "outputs": outputs}
-    return parts
+    return with_linear_scales(parts) if kind == "calibrated" else parts

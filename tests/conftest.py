@@ -28,4 +28,6 @@ def cli(capsys, monkeypatch):
         out, err = capsys.readouterr()
         return SimpleNamespace(status=status, out=out, err=err)
 
-    return run
+    yield run
+
+    sys.modules.pop("mine", None)  # the next test writes it anew

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -78,3 +79,17 @@ def adaptsurr(*arguments):
     """Run the installed command."""
     command = [str(Path(sys.executable).with_name("adaptsurr")), *arguments]
     return subprocess.run(command, capture_output=True, text=True, timeout=600, check=False)
+
+
+def running(pid):
+    try:
+        return "zombie" not in Path("/proc", str(pid), "status").read_text()
+    except OSError:
+        return False
+
+
+def eventually(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(0.02)
+    return condition()

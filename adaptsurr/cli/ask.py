@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import sys
 from contextlib import redirect_stdout
 
@@ -30,5 +31,7 @@ def run(job: Job) -> int:
         else:
             print(f"{len(z)} to evaluate. Fill in the outputs, then: {job.command('tell', data='results.csv')}")
     outputs = problem.output_names or problem._output_labels(max(loop._ledger.samples.y.shape[1], 1))
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8")  # a file must keep the names, whatever the console's code page
     write_table(sys.stdout, [*problem._names.inputs, *outputs], [[*row, *[None] * len(outputs)] for row in z.tolist()])
     return status

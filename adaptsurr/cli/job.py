@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 import re
-import shlex
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,9 @@ from hydra.errors import InstantiationException
 from hydra.utils import get_object, instantiate
 from omegaconf import DictConfig, OmegaConf
 
+from adaptsurr._text import join_command
 from adaptsurr.cli.locations import GROUPS
+from adaptsurr.cli.overrides import quoted
 from adaptsurr.errors import AdaptsurrError, InputError, unknown_name
 
 
@@ -85,17 +86,9 @@ class Job:
     def command(self, verb: str, **changes: object) -> str:
         """This job's command line with some options changed, quoted for Hydra and for a shell."""
         kept = [o for o in self._hydra.overrides.task if o.partition("=")[0] not in changes]
-        values = {key: str(value) for key, value in changes.items() if value is not None}
-        added = [
-            f"{key}={value if re.fullmatch(r'[A-Za-z0-9_./-]+', value) else _quoted(value)}"
-            for key, value in values.items()
-        ]
+        added = [f"{key}={quoted(str(value))}" for key, value in changes.items() if value is not None]
         folders = [f"--config-dir={s.path}" for s in self._hydra.runtime.config_sources if s.provider == "command-line"]
-        return shlex.join(["adaptsurr", verb, *kept, *added, *folders])
-
-
-def _quoted(text: str) -> str:
-    return '"' + text.replace('"', '\\"').replace("${", "\\${") + '"'
+        return join_command(["adaptsurr", verb, *kept, *added, *folders])
 
 
 def _flatten(node: Any, prefix: str) -> dict[str, Any]:

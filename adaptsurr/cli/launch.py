@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import multiprocessing
 import os
 import re
 import sys
@@ -22,8 +23,10 @@ from omegaconf.errors import OmegaConfBaseException
 from adaptsurr.cli.exits import BAD_INPUT, DONE, INTERRUPTED, report_error
 from adaptsurr.cli.job import Job
 from adaptsurr.cli.locations import CONF, GROUPS, bundled
+from adaptsurr.cli.overrides import as_typed
 from adaptsurr.cli.schema import Config
 from adaptsurr.errors import AdaptsurrError, InputError, unknown_name
+from adaptsurr.simulators.ending import orderly_end
 
 _OPTIONS = [field.name for field in fields(Config)]
 _NO_FOLDER = ["hydra.run.dir=.", "hydra.output_subdir=null"]
@@ -31,7 +34,8 @@ _NO_FOLDER = ["hydra.run.dir=.", "hydra.output_subdir=null"]
 
 def launch(verb: str, arguments: list[str]) -> int:
     """Returns the worst exit status of the jobs."""
-    flags, overrides = _split(arguments)
+    flags, typed = _split(arguments)
+    overrides = [as_typed(override, sweeping=bool({"-m", "--multirun"} & set(flags))) for override in typed]
     with tempfile.TemporaryDirectory() as statuses:
         # Hydra drops what a job returns, and a launcher may run it in another process.
         def job(config: DictConfig) -> None:
@@ -44,7 +48,8 @@ def launch(verb: str, arguments: list[str]) -> int:
         try:
             ConfigStore.instance().store(name="schema", node=Config)
             _check_overrides(overrides, flags)
-            hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(job)()
+            with orderly_end():
+                hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(job)()
         except (HydraException, OmegaConfBaseException, yaml.YAMLError, OSError) as error:
             raise InputError(_shorten(error)) from error
         finally:
@@ -56,6 +61,8 @@ def launch(verb: str, arguments: list[str]) -> int:
 def _run_job(verb: str, config: DictConfig) -> int:
     if os.getcwd() not in sys.path:
         sys.path.insert(0, os.getcwd())  # a console script cannot otherwise import the user's module
+    if multiprocessing.get_start_method(allow_none=True) == "loky":  # joblib's, which a new process does not know
+        multiprocessing.set_start_method("spawn", force=True)
     job = Job(config)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)

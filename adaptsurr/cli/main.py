@@ -17,7 +17,7 @@ def main(argv: list[str] | None = None) -> int:
     arguments = sys.argv[1:] if argv is None else argv
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")  # messages have Greek letters, and some consoles do not
+            stream.reconfigure(errors="backslashreplace")  # messages have Greek letters, and some consoles do not
     try:
         return _dispatch(arguments)
     except AdaptsurrError as error:

@@ -43,7 +43,8 @@ def run(job: Job) -> int:
         with job.build("executor") as executor:
             result = refine(problem, truth, executor=executor, callbacks=[Progress(), logger], **options)
     except KeyboardInterrupt:
-        print(f"\nInterrupted. Every finished query is stored. {resume}", file=sys.stderr)
+        with suppress(OSError):  # the terminal may have closed
+            print(f"\nInterrupted. Every finished query is stored. {resume}", file=sys.stderr)
         raise
     status = summarise(result, job.out)
     if result.status == Status.budget:

@@ -15,7 +15,8 @@ from adaptsurr.errors import InputError
 from adaptsurr.problem import Problem
 from adaptsurr.refinement.ledger import Ledger
 from adaptsurr.simulators.evaluation import Outcome, outcome_of
-from adaptsurr.surrogates.scaling import MAX_SAMPLES, domain_width
+from adaptsurr.simulators.store import MAX_SAMPLES
+from adaptsurr.surrogates.scaling import domain_width
 
 Answer = tuple[list[float], Outcome]
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64, distances
+from adaptsurr._tensors import F64, gaps
 from adaptsurr.errors import InputError
 from adaptsurr.model import Checked, LookAhead, Model
 from adaptsurr.refinement.forecast import Test
@@ -49,6 +49,10 @@ class CalibratedModel:
 
     def __repr__(self) -> str:
         return f"CalibratedModel({self.model!r}, factor={[round(k, 2) for k in self.factor.tolist()]})"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """MLflow keeps a model that holds a user's code as a pickle, which may be of format 1."""
+        vars(self).update(state if "inputs" in state else with_linear_scales(state))
 
     @property
     def differentiable(self) -> bool:
@@ -122,8 +126,7 @@ class CalibratedModel:
 
     def unseen(self, z: Tensor, g: Tensor, sampled: Tensor) -> Tensor:
         """What a feature that hides between the samples (n, n_z) could do at z (m, n_z), where ĝ is g."""
-        u, others = self.inputs.to_unit(z), self.inputs.to_unit(sampled)
-        gap = torch.cat([distances(block, others).amin(1, keepdim=True) for block in u.split(4096)])
+        gap = gaps(self.inputs.to_unit(z), self.inputs.to_unit(sampled))[:, None]
         return self.outputs.width(g, _KINK * self.spread * (gap / self._extent).clamp(max=1))
 
     def size_at(self, g: Tensor) -> Tensor:
@@ -158,9 +161,9 @@ class CalibratedModel:
         return Checked(self.model, len(self.size))
 
 
-def calibrate(fit: Fit, tests: Sequence[Test], noise: Tensor, domain: Tensor) -> CalibratedModel:
+def calibrate(fit: Fit, tests: Sequence[Test], noise: Tensor, domain: Tensor, least: Tensor) -> CalibratedModel:
     """Widen ε until, with a margin, it would have covered the latest `tests`."""
-    factor = torch.ones(fit.samples.y.shape[1], dtype=F64)
+    factor = least
     for age, (forecast, _, outputs) in enumerate(reversed(tests)):
         if age >= _WINDOW and forecast.round != tests[-1].forecast.round:
             break
@@ -186,6 +189,12 @@ def with_factor(fit: Fit, factor: Tensor, noise: Tensor, domain: Tensor) -> Cali
     sampled = torch.stack([torch.stack(z[same].aminmax(dim=0), 1) for same in settings])
     factor, noise = factor.to(F64).expand_as(size), noise.expand_as(size)
     return CalibratedModel(fit.model, factor, noise, domain, sampled, size, spread, fit.inputs, fit.outputs)
+
+
+def with_linear_scales(fields: dict[str, Any]) -> dict[str, Any]:
+    """A CalibratedModel's fields, from those of format 1."""
+    inputs, outputs = InputScales.linear(fields["domain"]), OutputScales(torch.zeros_like(fields["size"]))
+    return fields | {"sampled": fields["sampled"][None], "inputs": inputs, "outputs": outputs}
 
 
 def _tensor(z: Tensor) -> Tensor:

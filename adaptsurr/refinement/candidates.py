@@ -8,7 +8,7 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from adaptsurr._tensors import F64, evenly_spaced
+from adaptsurr._tensors import F64, evenly_spaced, far_apart
 from adaptsurr.refinement.calibration import CalibratedModel
 from adaptsurr.refinement.jumps import Brackets, brackets
 from adaptsurr.refinement.reach import Reach
@@ -72,12 +72,7 @@ def candidates(
 
 def _far_apart(z: Tensor, count: int, reach: Reach) -> Tensor:
     z = z[evenly_spaced(len(z), 4096)]
-    u = reach.to_unit(z).numpy()
-    chosen, gap = [0], ((u - u[0]) ** 2).sum(1)
-    while len(chosen) < count and gap.max() > 1e-14:
-        chosen.append(int((gap >= (1 - 1e-6) * gap.max()).argmax()))
-        gap = gap.clip(max=((u - u[chosen[-1]]) ** 2).sum(1))
-    return z[chosen]
+    return z[far_apart(reach.to_unit(z), count)]
 
 
 def initial_design(early: Tensor, count: int, reach: Reach, seed: int) -> Tensor:

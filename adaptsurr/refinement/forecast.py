@@ -39,6 +39,7 @@ class Forecast:
     problem: str | None = None  # its fingerprint
     scales: dict[str, Any] | None = None  # of the inputs
     work: float = 0  # of the solve
+    focus: list[list[float]] | None = None  # the trajectory round which a large table was fitted
 
     def covers(self, y: list[float], slack: float = 1) -> bool:
         """Whether the true outputs lay within `slack` times ε."""

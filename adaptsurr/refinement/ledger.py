@@ -12,6 +12,8 @@ from adaptsurr._tensors import F64
 from adaptsurr.refinement.forecast import Forecast, Test
 from adaptsurr.refinement.reach import Reach
 from adaptsurr.refinement.result import Check, Failure, Samples
+from adaptsurr.refinement.selection import MOST_FITTED
+from adaptsurr.simulators.faults import tries_allowed
 from adaptsurr.simulators.store import Evaluation
 from adaptsurr.surrogates.scales import InputScales
 
@@ -30,6 +32,15 @@ class Ledger:
         return Samples(self._points(rows), y)
 
     @cached_property
+    def own(self) -> Tensor:
+        """Which samples a model asked for."""
+        return torch.tensor([e.forecast is not None for e in self.evaluations if e.y is not None], dtype=torch.bool)
+
+    @cached_property
+    def large(self) -> bool:
+        return int((~self.own).sum()) > MOST_FITTED
+
+    @cached_property
     def failures(self) -> tuple[Failure, ...]:
         return tuple(
             Failure(torch.tensor(e.z, dtype=F64), e.failure) for e in self.evaluations if e.failure is not None
@@ -40,6 +51,14 @@ class Ledger:
         """Points asked for and not answered, less any that a narrower domain now forbids."""
         z = self._points([e for e in self.evaluations if e.pending])
         return z[~self.reach(InputScales.linear(self.domain)).outside(z)]
+
+    @cached_property
+    def tries_allowed(self) -> int:
+        finished = [e for e in self.evaluations if e.y is not None and e.seconds is not None]
+        return tries_allowed(sum(sum(e.losses) for e in finished), len(finished))
+
+    def request(self, z: list[float]) -> Evaluation | None:
+        return next((e for e in reversed(self.evaluations) if e.pending and e.z == z), None)
 
     def reach(self, scales: InputScales) -> Reach:
         failed = self._points([e for e in self.evaluations if e.failure is not None])

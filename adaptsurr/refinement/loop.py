@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from adaptsurr._tensors import F64, format_point
+from adaptsurr._text import printable
 from adaptsurr.errors import InputError, SimulatorError
 from adaptsurr.integration.checks import check_before_queries, early_inputs, starting_inputs
 from adaptsurr.model import Surrogate, check_surrogate_on
@@ -28,6 +29,8 @@ from adaptsurr.refinement.options import Options
 from adaptsurr.refinement.reach import WELL_OUTSIDE, Reach
 from adaptsurr.refinement.result import Callback, Failure, Result, Round, Status
 from adaptsurr.refinement.rounds import State, choose, forecasts, run_round, surrogate_name
+from adaptsurr.simulators.evaluation import Outcome
+from adaptsurr.simulators.faults import Lost
 from adaptsurr.simulators.store import Store
 from adaptsurr.surrogates.gaussian_process import GaussianProcess
 
@@ -136,6 +139,18 @@ class Refinement:
             if outcome.failure:
                 for callback in self._callbacks:
                     callback.on_failure(Failure(torch.tensor(z, dtype=F64), outcome.failure))
+
+    def _record_losses(self, lost: list[tuple[list[float], Lost]]) -> None:
+        """A point that has used up its tries has failed."""
+        for z, loss in lost:
+            reason, evaluation = printable(str(loss)), self._ledger.request(z)
+            if evaluation is None:
+                continue
+            self._store.record_loss(evaluation.id, len(lost) == 1, reason)
+            tries = len(evaluation.losses) + 1
+            if len(lost) == 1 and tries >= self._ledger.tries_allowed:
+                self._record([(z, Outcome(None, f"Lost in all {tries} tries. {reason}"))])
+        self._refresh()
 
     def _reopen_failures(self, retry: bool) -> None:
         """Even without `retry`, a run that gave up gets its first point again, and if that works, the rest."""

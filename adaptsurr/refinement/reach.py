@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import distances
+from adaptsurr._tensors import distances, gaps
 from adaptsurr.surrogates.scales import InputScales
 
 WELL_OUTSIDE = 0.05  # the domain, as a share of the window's width
@@ -41,7 +41,7 @@ class Reach:
         """The distance from each z (m, n_z) to the nearest of `others`."""
         if not len(others):
             return z.new_full((len(z),), torch.inf)
-        return torch.cat([self.distances(block, others).amin(1) for block in z.split(4096)])
+        return gaps(self.to_unit(z), self.to_unit(others))
 
     def extent(self, z: Tensor) -> Tensor:
         """The share of the window that the points (m, n_z) span, along each input that is not a setting."""

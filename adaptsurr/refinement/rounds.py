@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import time
 from dataclasses import dataclass, fields
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,6 +29,7 @@ from adaptsurr.refinement.ledger import Ledger
 from adaptsurr.refinement.options import Options
 from adaptsurr.refinement.reach import Reach
 from adaptsurr.refinement.result import Samples
+from adaptsurr.refinement.selection import fit_near, focus_on
 from adaptsurr.refinement.stopping import CONFIRMATIONS, Verdict, judge, judge_unsolved, settled
 from adaptsurr.surrogates.scales import InputScales
 
@@ -45,12 +48,22 @@ class State:
     verdict: Verdict
     problem: str  # its fingerprint
     work: float  # of the solve
+    focus: Tensor | None  # the trajectory round which a large table was fitted
     seconds: dict[str, float]
 
 
 def surrogate_name(surrogate: Surrogate) -> str:
     """Forecasts calibrate only the kind of surrogate that made them."""
     return type(surrogate).__name__
+
+
+class _Pass(NamedTuple):
+    fit: Fit
+    model: CalibratedModel
+    reach: Reach
+    focus: Tensor | None
+    solved: Assessment | SolveFailed
+    work: float
 
 
 def run_round(
@@ -60,26 +73,33 @@ def run_round(
     start, fitting, name = time.perf_counter(), 0.0, surrogate_name(surrogate)
     identity = last.problem if last else fingerprint(problem, ledger.samples.y.shape[1])
     tests, history = ledger.tests(name), ledger.history(name, identity)
-    wanted = _stored_scales(history[-1], first) if history else first
+    scales = _stored_scales(history[-1], first) if history else first
+    focus = torch.tensor(history[-1].focus, dtype=F64) if history and history[-1].focus else None
     tolerance, work = (history[-1].ode_tolerance, _GROWTH * history[-1].work) if history else (LOOSEST, 0)
-    previous = last.fit if last else _earlier_fit(problem, surrogate, ledger, history, first)
-    passes: list[tuple[Fit, CalibratedModel, Reach, Assessment | SolveFailed, float]] = []
+    previous = None if ledger.large else last.fit if last else _earlier_fit(problem, surrogate, ledger, history, first)
+    passes: list[_Pass] = []
     for _ in range(_PASSES):
-        scales, began = wanted, time.perf_counter()
-        if last and last.candidates.reach.succeeded.equal(ledger.samples.z) and scales == last.candidates.reach.scales:
-            fitted = last.fit
+        reach, began = ledger.reach(scales), time.perf_counter()
+        unchanged = last and last.candidates.reach.succeeded.equal(reach.succeeded) and not ledger.large
+        if last and unchanged and scales == last.candidates.reach.scales:
+            fitted, least = last.fit, options.noise.new_ones(1)
         else:
-            fitted = fit(problem, surrogate, ledger.samples, scales, previous)
-        model, reach = calibrate(fitted, tests, options.noise, ledger.domain), ledger.reach(scales)
+            fit_rows = partial(fit, problem, surrogate, inputs=scales, last=previous)
+            fitted, least = fit_near(fit_rows, ledger.samples, ledger.own, focus, reach, options.noise)
+        model = calibrate(fitted, tests, options.noise, ledger.domain, least)
         fitting += time.perf_counter() - began
         solved, spent = _solve(problem, model, options, reach, tolerance, max(work, LEAST_WORK))
-        if isinstance(solved, SolveFailed) and passes and isinstance(passes[-1][3], Assessment):
-            fitted, model, reach, solved, spent = passes[-1]  # the new scales did harm
-            break
-        passes.append((fitted, model, reach, solved, spent))
-        if (wanted := scales_along(problem, *_path(solved), ledger.samples, scales)) == scales:
+        if isinstance(solved, SolveFailed) and passes and isinstance(passes[-1].solved, Assessment):
+            break  # the new scales did harm
+        passes.append(_Pass(fitted, model, reach, focus, solved, spent))
+        path, weights = _path(solved)
+        scales = scales_along(problem, path, weights, fitted.samples if ledger.large else ledger.samples, scales)
+        if ledger.large and (focus is None or not reach.on_path(reach.clip(path), focus).all()):
+            focus = focus_on(path, reach)
+        elif scales == reach.scales:
             break
 
+    fitted, model, reach, focus, solved, spent = passes[-1]
     if isinstance(solved, SolveFailed):
         assessment, choices = None, _along_failure(solved, model, reach)
         verdict = judge_unsolved(solved, choices, history, problem)
@@ -90,7 +110,7 @@ def run_round(
         if verdict.status is None and (verdict.replay is not None or verdict.blind):
             choices = _candidates(_beyond_first_order(solved, verdict.replay), model, reach)
     seconds = {"fit": fitting, "analyze": time.perf_counter() - start - fitting}
-    return State(fitted, model, assessment, choices, verdict, identity, spent, seconds)
+    return State(fitted, model, assessment, choices, verdict, identity, spent, focus, seconds)
 
 
 def choose(state: State, options: Options, count: int) -> Tensor:
@@ -118,8 +138,9 @@ def forecasts(state: State, z: Tensor, surrogate: Surrogate, goal: str) -> list[
     scales = {field.name: getattr(reach.scales, field.name).tolist() for field in fields(reach.scales)}
     name, seen = surrogate_name(surrogate), len(reach.succeeded)
     shared = model.outputs.log.tolist(), state.problem, scales, state.work
+    focus = None if state.focus is None else state.focus.tolist()
     return [
-        Forecast(name, goal, seen, prediction, raw, epsilon, value, bound, verdict.outlook, tolerance, *shared)
+        Forecast(name, goal, seen, prediction, raw, epsilon, value, bound, verdict.outlook, tolerance, *shared, focus)
         for prediction, raw, epsilon in torch.stack(rows, 1).tolist()
     ]
 

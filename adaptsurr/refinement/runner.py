@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import Executor
 from typing import Any
 
-from adaptsurr.errors import AdaptsurrError, InputError, SimulatorError
+from adaptsurr.errors import InputError
 from adaptsurr.model import Surrogate
 from adaptsurr.problem import Problem
 from adaptsurr.refinement.acquisition import Acquisition
-from adaptsurr.refinement.answers import Answer
 from adaptsurr.refinement.loop import Refinement
 from adaptsurr.refinement.result import Callback, Result, Round
-from adaptsurr.simulators.evaluation import Truth, bind, checked_timeout, evaluate
+from adaptsurr.simulators.dispatch import Dispatcher
+from adaptsurr.simulators.ending import orderly_end
+from adaptsurr.simulators.evaluation import Truth, bind, checked_timeout
 from adaptsurr.simulators.time_limit import TimeLimited
 from adaptsurr.surrogates.gaussian_process import GaussianProcess
 
@@ -69,49 +69,32 @@ def refine(
         problem, surrogate, rtol=rtol, atol=atol, goal=goal, Q=Q, acquisition=acquisition, budget=budget,
         batch=batch, noise=noise, data=data, store=store, callbacks=callbacks, seed=seed,
     )  # fmt: skip
-    try:
-        loop._reopen_failures(retry)
-        while not loop.done:
-            with loop._store.turn():
-                z = loop.ask()
-                for callback in loop._callbacks if len(z) else ():  # another run may have finished the work
-                    callback.on_query(z)
-                _query(simulator, z.tolist(), executor, lambda answer: loop._record([answer]))
-    except BaseException as error:
-        error.samples = loop._ledger.samples  # type: ignore[attr-defined]
-        for callback in loop._callbacks:
-            callback.on_abort(error)
-        raise
+    dispatcher = Dispatcher(simulator, executor)
+    with orderly_end(), dispatcher.running():
+        try:
+            loop._reopen_failures(retry)
+            while not loop.done:
+                with loop._store.turn():
+                    _query(loop, dispatcher)
+        except BaseException as error:
+            error.samples = loop._ledger.samples  # type: ignore[attr-defined]
+            for callback in loop._callbacks:
+                callback.on_abort(error)
+            raise
     return loop.result
 
 
-def _query(truth: Truth, points: list[list[float]], executor: Executor | None, keep: Callable[[Answer], None]) -> None:
-    """Evaluate the points, and `keep` each result as it arrives."""
-    if executor is None:
-        for z in points:
-            keep((z, evaluate(truth, z)))
+def _query(loop: Refinement, dispatcher: Dispatcher) -> None:
+    """A point that was lost goes alone, so that it is clear whether it is the one that kills its worker or server."""
+    z = loop.ask()
+    if not len(z):  # another run has finished the work
         return
-    futures = {executor.submit(evaluate, truth, z): z for z in points}
-    errors: list[Exception] = []
-    try:
-        for future in as_completed(list(futures)):
-            try:
-                keep((futures.pop(future), future.result()))
-            except Exception as error:  # the rest of the batch is paid for, so it is stored first
-                errors.append(error)
-    except KeyboardInterrupt:
-        running = [future for future in futures if not future.cancel()]
-        if not all(future.done() for future in running):
-            warnings.warn("Waiting to store the queries that are running. Ctrl-C again abandons them.", stacklevel=3)
-        for future in as_completed(running):
-            if future.exception() is None:
-                keep((futures[future], future.result()))
-        raise
-    if errors and isinstance(errors[0], AdaptsurrError):
-        raise errors[0]
-    if errors:
-        # `evaluate` returns the simulator's own failures, so this says nothing about the point, which stays pending.
-        raise SimulatorError(
-            f"The executor could not run a query: {type(errors[0]).__name__}: {errors[0]}. For other processes, truth "
-            "must be a function at the top level of a module, and must not crash; timeout= contains a crash."
-        ) from errors[0]
+    suspects = [i for i, point in enumerate(z.tolist()) if (request := loop._ledger.request(point)) and request.losses]
+    z = z[suspects[:1]] if suspects else z
+    for callback in loop._callbacks:
+        callback.on_query(z)
+    lost = dispatcher.run(z.tolist(), lambda point, outcome: loop._record([(point, outcome)]))
+    loop._record_losses(lost)
+    for _, loss in lost:
+        if loss.fatal:
+            raise loss

@@ -9,7 +9,7 @@ from itertools import takewhile
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64, format_point
+from adaptsurr._tensors import F64, evenly_spaced, format_point
 from adaptsurr.analysis.analysis import brief
 from adaptsurr.analysis.replay import Replay
 from adaptsurr.integration.solution import TIGHTEST
@@ -192,7 +192,7 @@ def _at_floor(
         rounding = assessment.solver_error
     # What the surrogate admits at its own samples: its nugget, or what it cannot represent. This may yet fall.
     fitted = candidates.reach.succeeded[nearby(model.inputs, model.domain, candidates.reach.succeeded)]
-    admitted = model.raw_step(fitted).median(0).values
+    admitted = model.raw_step(fitted[evenly_spaced(len(fitted), 1000)]).median(0).values
     misfit = assessment.integral(model.outputs.width(solution.g, admitted))
     rough = assessment.integral(model.outputs.width(solution.g, admitted * (admitted > _OWN_ROUNDING * model.spread)))
     floor, tolerance = noise + rounding + misfit, _best_tolerance(assessment)

@@ -47,7 +47,11 @@ class MLflowLogger(Callback):
         self._arguments = experiment, run_name, dict(params or {}), tracking_uri
         self._out, self._title, self._command = out, run_name or experiment, command
         self._run: TrackedRun | None = None
-        self.run_id: str | None = None
+        self._latest: TrackedRun | None = None
+
+    @property
+    def run_id(self) -> str | None:
+        return self._latest.id if self._latest else None
 
     def on_query(self, z: Tensor) -> None:
         self._started()  # so that a bad tracking URI shows before a query is spent
@@ -55,8 +59,7 @@ class MLflowLogger(Callback):
     def on_round(self, round_: Round) -> None:
         run, (qoi, bound, tolerance) = self._started(), furthest(round_)
         counts = {"n_samples": round_.n_samples, "n_queries": round_.n_queries}
-        with _harmless():
-            run.log_metrics({"qoi": qoi, "bound": bound, "tolerance": tolerance, **counts}, round_.index)
+        run.log_metrics({"qoi": qoi, "bound": bound, "tolerance": tolerance, **counts}, round_.index)
 
     def on_finish(self, result: Result) -> None:
         with tempfile.TemporaryDirectory() as scratch:
@@ -67,25 +70,23 @@ class MLflowLogger(Callback):
                 write_report(result, folder / "report.html", self._title, self._command)
                 files.append(folder / "report.html")
             run, self._run = self._started(), None
-            with _harmless():
-                run.log_files(files)
-                if result.model is not None:
+            run.log_files(files)
+            if result.model is not None and run.keeping_up:
+                with _harmless("Logging the model to MLflow"):
                     # MLflow prints a progress bar, and advice that does not apply.
                     with warnings.catch_warnings(action="ignore"), redirect_stderr(io.StringIO()):
-                        run.log_model(_save_pyfunc(result, Path(scratch)))
-        with _harmless():
-            run.end(status="FINISHED", outcome=result.status.value, message=result.message)
+                        model = _save_pyfunc(result, Path(scratch))
+                    run.log_model(model)
+        run.end(status="FINISHED", outcome=result.status.value, message=result.message)
 
     def on_abort(self, error: BaseException) -> None:
         run, self._run = self._run, None
         if run is not None:
-            with _harmless():
-                run.end("KILLED" if isinstance(error, KeyboardInterrupt) else "FAILED", message=str(error))
+            run.end("KILLED" if isinstance(error, KeyboardInterrupt) else "FAILED", message=str(error))
 
     def _started(self) -> TrackedRun:
         if self._run is None:
-            self._run = TrackedRun(*self._arguments)
-            self.run_id = self._run.id
+            self._run = self._latest = TrackedRun(*self._arguments)
         return self._run
 
 
@@ -109,8 +110,8 @@ def _save_pyfunc(result: Result, scratch: Path) -> Path:
 
 
 @contextmanager
-def _harmless(task: str = "Logging to MLflow") -> Iterator[None]:
-    """A tracking server that goes away must not end a run that costs hours."""
+def _harmless(task: str) -> Iterator[None]:
+    """A fault in what describes a run must not end a run that costs hours."""
     try:
         yield
     except Exception as error:

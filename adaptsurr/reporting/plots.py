@@ -85,11 +85,12 @@ def samples(result: Result) -> Figure:
     failed = torch.tensor([failure.z.tolist() for failure in result.failures], dtype=F64).reshape(-1, len(names))
     paths = _members(analysis, analysis.z) if analysis else torch.zeros(0, 0, len(names))
     paths = paths[evenly_spaced(len(paths), _MEMBERS)]
+    sampled = _some_samples(result, 200 if len(names) == 1 else 1000)[0]
     if len(names) == 1:
         figure, (ax,) = _grid(1)
         if analysis:
             ax.plot(analysis.t, paths[..., 0].T, color=_LINE, linewidth=1, label="trajectory")
-        lines = (result.samples.z, _MARK, "-", "sample"), (failed, _FAIL, ":", "failure")
+        lines = (sampled, _MARK, "-", "sample"), (failed, _FAIL, ":", "failure")
         for z, colour, style, label in (*lines, (result.problem.domain, "black", "--", "domain")):
             for value in z.flatten().tolist():
                 ax.axhline(value, color=colour, linestyle=style, linewidth=0.9, label=label, zorder=1)
@@ -103,7 +104,7 @@ def samples(result: Result) -> Figure:
         ax.plot([left, right, right, left, left], [bottom, bottom, top, top, bottom], "k--", lw=0.8, label="domain")
         for path in paths:
             ax.plot(path[:, i], path[:, j], color=_LINE, linewidth=1 if len(paths) == 1 else 0.4, label="trajectory")
-        ax.plot(result.samples.z[:, i], result.samples.z[:, j], "o", color=_MARK, markersize=4, label="sample")
+        ax.plot(sampled[:, i], sampled[:, j], "o", color=_MARK, markersize=4, label="sample")
         if len(failed):
             ax.plot(failed[:, i], failed[:, j], "x", color=_FAIL, label="failure")
         ax.set(xlabel=_text(names[i]), ylabel=_text(names[j]))
@@ -112,9 +113,17 @@ def samples(result: Result) -> Figure:
     return _with_legend(figure, axes[0])
 
 
+def _some_samples(result: Result, most: int) -> tuple[torch.Tensor, torch.Tensor]:
+    """Of a large table, the newest half of `most` rows, which has the queries, and others from all through it."""
+    z, y = result.samples
+    older = max(len(z) - most // 2, 0)
+    rows = torch.cat([evenly_spaced(older, most // 2), torch.arange(older, len(z))])
+    return z[rows], y[rows]
+
+
 def outputs(result: Result) -> Figure:
     """Each output with its ε band: against the input if there is one, and else along the trajectory."""
-    analysis, (z, y) = _analysis(result), result.samples
+    analysis, (z, y) = _analysis(result), _some_samples(result, 1000)
     path, across, label = _members(analysis, analysis.z)[furthest_member(result)], analysis.t, "t"
     if z.shape[1] == 1 and result.model:
         scales = result.model.inputs

@@ -6,11 +6,13 @@ import shutil
 import sys
 import threading
 import time
+from contextlib import suppress
 from datetime import timedelta
 from typing import TextIO
 
 from torch import Tensor
 
+from adaptsurr._text import printable
 from adaptsurr.analysis.analysis import brief
 from adaptsurr.refinement.result import Callback, Failure, Result, Round
 from adaptsurr.reporting.digest import furthest
@@ -34,14 +36,14 @@ class Progress(Callback):
     def on_failure(self, failure: Failure) -> None:
         self._stop_clock()
         reason = " ".join(failure.reason.split())
-        print(f"failed at z = {brief(failure.z, 4)}: {reason:.300}", file=self._stream, flush=True)
+        self._print(f"failed at z = {brief(failure.z, 4)}: {reason:.300}")
 
     def on_round(self, round_: Round) -> None:
         self._stop_clock()
         qoi, bound, tolerance = furthest(round_)
         figures = f"qoi {qoi:<13.7g} bound {bound:<9.3g} tolerance {tolerance:<9.3g}"
         counts = f"round {round_.index:3d}  queries {round_.n_queries:3d}  samples {round_.n_samples:3d}"
-        print(f"{counts}  {figures} {round_.note}".rstrip(), file=self._stream, flush=True)
+        self._print(f"{counts}  {figures} {round_.note}".rstrip())
 
     def on_finish(self, result: Result) -> None:
         self._stop_clock()
@@ -51,10 +53,14 @@ class Progress(Callback):
 
     def _tick(self, text: str, stop: threading.Event) -> None:
         start = time.monotonic()
-        while not stop.wait(0.25):
-            line = f"{timedelta(seconds=int(time.monotonic() - start))}  {text}"
-            print(f"\r{line[: shutil.get_terminal_size().columns - 1]}", end="", file=self._stream, flush=True)
-        print("\r\033[K", end="", file=self._stream, flush=True)
+        with suppress(OSError):  # the terminal may have closed
+            while not stop.wait(0.25):
+                line = f"{timedelta(seconds=int(time.monotonic() - start))}  {text}"
+                self._print(f"\r{line[: shutil.get_terminal_size().columns - 1]}", end="")
+            self._print("\r\033[K", end="")
+
+    def _print(self, text: str, end: str = "\n") -> None:
+        print(printable(text, getattr(self._stream, "encoding", None)), end=end, file=self._stream, flush=True)
 
     def _stop_clock(self) -> None:
         if self._clock:

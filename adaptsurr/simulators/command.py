@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
-import shlex
+import re
 import shutil
 import tempfile
 import time
@@ -15,14 +15,18 @@ from typing import Any
 import numpy as np
 
 from adaptsurr._labels import LabelError
-from adaptsurr.errors import InputError, SimulatorError
+from adaptsurr._text import decoded, split_command
+from adaptsurr.errors import InputError
 from adaptsurr.problem import Problem
-from adaptsurr.simulators.evaluation import MAX_OUTPUT_BYTES, Unavailable, checked_timeout, outcome_of, outputs_in_order
+from adaptsurr.simulators import ending, faults
+from adaptsurr.simulators.evaluation import MAX_OUTPUT_BYTES, checked_timeout, outcome_of, outputs_in_order
 from adaptsurr.simulators.printed_outputs import printed_outputs
-from adaptsurr.simulators.process import run_process
+from adaptsurr.simulators.process import Child, describe
 from adaptsurr.simulators.template import Template
 
 _STDIN, _STDOUT, _STDERR = "stdin.txt", "stdout.txt", "stderr.txt"
+_NO_PROGRAM = re.compile(r"^\S*sh: .*: (command )?not found$", re.MULTILINE)
+_ECHO = 0.1  # s, for a signal that ended the program to reach this process too
 _SHOWN = 600  # bytes from the end of each stream, in a failure's reason
 
 
@@ -89,11 +93,12 @@ class Command:
             files = {name: Template(text, names).fill(values) for name, text in self._files.items()}
         except InputError as error:
             raise InputError(f"{error} To call a Command yourself, use its for_problem(problem).") from None
+        ending.hold()
         try:
             folder = self._prepare(files)
-            failure = self._run(arguments, folder)
+            status, failure = self._run(arguments, folder)
         except OSError as error:
-            raise Unavailable(f"Cannot run {arguments[0]}: {error}.") from error
+            raise faults.Unavailable(f"Cannot run {arguments[0]}: {error}.") from error
         if failure is None:
             try:
                 y = self._read(folder / self._output, list(values.values()))
@@ -106,8 +111,11 @@ class Command:
                     shutil.rmtree(folder, ignore_errors=True)
                 return y
         said = "".join(f"\n{name}: {text}" for name in (_STDOUT, _STDERR) if (text := _tail(folder / name)))
-        raise SimulatorError(
-            f"`{' '.join(arguments):.300}` {failure.rstrip('.')}. It ran in a new folder, {folder}{said}"
+        if self._shell and _NO_PROGRAM.search(_tail(folder / _STDERR)):  # a pipe has the status of its last program
+            status = 127
+        time.sleep(_ECHO)
+        raise faults.of_status(
+            status, f"`{' '.join(arguments):.300}` {failure.rstrip('.')}. It ran in a new folder, {folder}{said}"
         )
 
     def _sources(self) -> list[bytes]:
@@ -128,25 +136,26 @@ class Command:
             (folder / name).write_bytes(text.encode("utf-8", "surrogateescape"))
         return folder
 
-    def _run(self, arguments: list[str], folder: Path) -> str | None:
+    def _run(self, arguments: list[str], folder: Path) -> tuple[int, str | None]:
+        """The exit status, which is zero if we ended it, and why the call failed, if it did."""
         start = time.monotonic()
-
-        def objection() -> str | None:
-            if self._timeout is not None and time.monotonic() - start > self._timeout:
-                return f"timed out after {self._timeout:g} s"
-            return _too_large(folder / self._output)
-
         with (
             (folder / _STDIN).open() as stdin,
             (folder / _STDOUT).open("w") as out,
             (folder / _STDERR).open("w") as err,
         ):
             options = {"cwd": folder, "stdin": stdin, "stdout": out, "stderr": err, "shell": self._shell}
-            failure = run_process(arguments[0] if self._shell else arguments, objection, **options)
-        return failure or _too_large(folder / self._output)
+            with Child(arguments[0] if self._shell else arguments, **options) as child:
+                while (status := child.status()) is None:
+                    ending.check_stop()
+                    if self._timeout is not None and time.monotonic() - start > self._timeout:
+                        return 0, f"timed out after {self._timeout:g} s"
+                    if failure := _too_large(folder / self._output):
+                        return 0, failure
+        return status, describe(status) if status else _too_large(folder / self._output)
 
     def _read(self, path: Path, z: list[float]) -> np.ndarray:
-        text = path.read_text(encoding="utf-8-sig", errors="replace")
+        text = re.sub(r"\r\n?", "\n", decoded(path.read_bytes()))
         parsed = self._parse(text) if self._parse else printed_outputs(text, self._outputs)
         outcome = outcome_of(outputs_in_order(parsed, self._outputs, z))
         if outcome.failure:
@@ -160,7 +169,7 @@ def _arguments(command: Any, shell: bool, own_files: set[str]) -> list[str]:
             raise InputError("With shell=True, the command must be one string.")
         return [command]
     try:
-        words = shlex.split(command, posix=os.name == "posix") if isinstance(command, str) else list(map(str, command))
+        words = split_command(command) if isinstance(command, str) else list(map(str, command))
     except (TypeError, ValueError) as error:
         raise InputError(f"Cannot read the command {command!r:.200}: {error}.") from error
     if not words:
@@ -173,7 +182,7 @@ def _arguments(command: Any, shell: bool, own_files: set[str]) -> list[str]:
         here = os.path.isfile(word) or (os.path.dirname(word) and os.path.isdir(word))
         if here and not on_path and os.path.normpath(word) not in own_files and not os.path.isabs(word):
             return os.path.abspath(word).replace("{", "{{").replace("}", "}}")
-        return word
+        return on_path if on_path and os.name == "nt" else word  # Windows itself looks for no .bat or .cmd
 
     return [found(word, i == 0) for i, word in enumerate(words)]
 
@@ -203,5 +212,6 @@ def _tail(path: Path) -> str:
     if not path.is_file():
         return ""
     with path.open("rb") as file:
-        file.seek(max(path.stat().st_size - _SHOWN, 0))
-        return file.read(_SHOWN).decode(errors="replace").strip()
+        start = file.seek(max(path.stat().st_size - _SHOWN, 0) // 2 * 2)
+        content = file.read(_SHOWN + 1)
+    return decoded(re.sub(rb"^[\x80-\xbf]{1,3}", b"", content) if start else content).strip()  # less a cut letter

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import multiprocessing
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,17 +14,15 @@ import numpy as np
 
 from adaptsurr._labels import LabelError, in_order, labelled
 from adaptsurr._tensors import as_float64
-from adaptsurr.errors import InputError, SimulatorError
+from adaptsurr._text import printable
+from adaptsurr.errors import InputError
 from adaptsurr.problem import Problem
+from adaptsurr.simulators import ending, faults
 
 MAX_OUTPUTS = 1000
 MAX_OUTPUT_BYTES = 64 * 2**20
 
 Truth = Callable[[np.ndarray], Any]
-
-
-class Unavailable(SimulatorError):
-    """The simulator could not be started or reached. That says nothing about the point, so the point stays pending."""
 
 
 @runtime_checkable
@@ -73,16 +72,24 @@ class Outcome:
     seconds: float | None = None
 
 
-def evaluate(truth: Truth, z: list[float]) -> Outcome:
-    """Call `truth` on its own copy of z. A failure is data, so it is returned. This may run in another process."""
-    start = time.perf_counter()
+def evaluate(truth: Truth, z: list[float], stop_file: str | None = None) -> Outcome:
+    """Call `truth` on its own copy of z. The point's failure is data, so it is returned. This may run anywhere."""
+    if (process := multiprocessing.current_process()).daemon:  # as Dask's workers are, which forbids them children
+        process.daemon = False
+    start, token = time.perf_counter(), ending.STOP_FILE.set(stop_file)
     try:
+        ending.check_stop()
         value = truth(np.array(z, dtype=np.float64))
-    except (Unavailable, LabelError):
+    except LabelError:
         raise
     except Exception as error:
-        reason = str(error) if isinstance(error, SimulatorError) else f"{type(error).__name__}: {error}"
-        return Outcome(None, reason, time.perf_counter() - start)
+        fault = faults.of_exception(error)
+        if isinstance(fault, faults.Unavailable | faults.Lost):
+            raise fault from (error.__cause__ if fault is error else error)
+        return Outcome(None, printable(str(fault)), time.perf_counter() - start)
+    finally:
+        ending.hold()
+        ending.STOP_FILE.reset(token)
     return outcome_of(value, time.perf_counter() - start)
 
 
@@ -91,7 +98,7 @@ def outcome_of(value: Any, seconds: float | None = None) -> Outcome:
     try:
         y = as_float64(value, "The simulator's output", finite=False)
     except InputError as error:
-        return Outcome(None, str(error), seconds)
+        return Outcome(None, printable(str(error)), seconds)
     if y.squeeze().dim() > 1 or not 0 < y.numel() <= MAX_OUTPUTS:
         return Outcome(None, f"Expected a vector of 1 to {MAX_OUTPUTS} outputs; got shape {tuple(y.shape)}.", seconds)
     if not y.isfinite().all():

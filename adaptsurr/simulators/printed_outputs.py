@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from itertools import takewhile
 
-from adaptsurr.simulators.numerals import plain_number
+from adaptsurr.tables.numerals import plain_number
 
 
 def printed_outputs(text: str, names: Sequence[str] | None) -> list[float]:

@@ -12,8 +12,8 @@ from typing import TextIO
 from adaptsurr.errors import InputError
 from adaptsurr.problem import Problem
 from adaptsurr.simulators.evaluation import MAX_OUTPUTS, Outcome
-from adaptsurr.simulators.text_table import read_table
-from adaptsurr.surrogates.scaling import MAX_SAMPLES
+from adaptsurr.simulators.store import MAX_SAMPLES
+from adaptsurr.tables.text_table import read_table
 
 
 def read_samples(path: str | os.PathLike[str], problem: Problem) -> list[tuple[list[float], Outcome]]:

@@ -21,12 +21,15 @@ from adaptsurr.problem import Problem
 from adaptsurr.simulators.evaluation import Outcome
 
 FORMAT = 2
+MAX_SAMPLES = 100_000
 _APPLICATION_ID = int.from_bytes(b"asur")
+_LOSSES = "CREATE TABLE IF NOT EXISTS losses (evaluation INTEGER NOT NULL, alone INTEGER NOT NULL, reason TEXT)"
 _SCHEMA = (
     "CREATE TABLE layout (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
     """CREATE TABLE evaluations (
         id INTEGER PRIMARY KEY, z TEXT NOT NULL, y TEXT, failure TEXT, seconds REAL, forecast TEXT
     )""",
+    _LOSSES,
     f"PRAGMA application_id = {_APPLICATION_ID}",
     f"PRAGMA user_version = {FORMAT}",
 )
@@ -42,6 +45,7 @@ class Evaluation:
     failure: str | None
     seconds: float | None
     forecast: dict[str, Any] | None  # what the loop expected when it asked
+    losses: tuple[bool, ...] = ()  # for each try that died with its worker or server, whether no other did
 
     @property
     def pending(self) -> bool:
@@ -57,6 +61,7 @@ class Store:
         """`inputs` has a name, or None, for each input. A file made for other inputs or outputs is refused."""
         self.path = None if path is None else Path(path).expanduser().absolute()
         self._memory = None if self.path else sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
+        self._decoded: dict[tuple[Any, ...], Evaluation] = {}
         if self.path and not self.path.exists():
             try:
                 self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -73,7 +78,14 @@ class Store:
         """All of them, in the order in which they were asked for."""
         with self._transaction("DEFERRED") as db:
             rows = db.execute("SELECT id, z, y, failure, seconds, forecast FROM evaluations ORDER BY id").fetchall()
-        return [Evaluation(i, _load(z), _load(y), why, seconds, _load(f)) for i, z, y, why, seconds, f in rows]
+            losses: dict[int, tuple[bool, ...]] = {}
+            if db.execute("SELECT 1 FROM sqlite_master WHERE name = 'losses'").fetchone():
+                for row, alone in db.execute("SELECT evaluation, alone FROM losses"):
+                    losses[row] = (*losses.get(row, ()), bool(alone))
+        # Decoding a large table again for every round would take longer than the round.
+        keys: list[tuple[Any, ...]] = [(*row, losses.get(row[0], ())) for row in rows]
+        self._decoded = {key: self._decoded.get(key) or _decode(*key) for key in keys}
+        return list(self._decoded.values())
 
     def add_pending(self, points: list[list[float]], forecasts: Sequence[dict[str, Any] | None]) -> None:
         """Note what is being asked, unless another process has just asked for the same."""
@@ -93,9 +105,18 @@ class Store:
                 if not db.execute(update, (*values, row)).rowcount:
                     db.execute("INSERT INTO evaluations (z, y, failure, seconds) VALUES (?, ?, ?, ?)", values)
 
-    def reopen(self, rows: Sequence[int]) -> None:
-        """Make these failures pending again."""
+    def record_loss(self, row: int, alone: bool, reason: str) -> None:
         with self._transaction() as db:
+            db.execute(_LOSSES)
+            db.execute("INSERT INTO losses VALUES (?, ?, ?)", (row, alone, reason))
+
+    def reopen(self, rows: Sequence[int]) -> None:
+        """Make these failures pending again, with all their tries."""
+        if not rows:
+            return
+        with self._transaction() as db:
+            db.execute(_LOSSES)
+            db.executemany("DELETE FROM losses WHERE evaluation = ?", [(row,) for row in rows])
             db.executemany("UPDATE evaluations SET failure = NULL WHERE id = ?", [(row,) for row in rows])
 
     def turn(self) -> AbstractContextManager[Any]:
@@ -152,6 +173,10 @@ def _compatible(stored: Sequence[str | None], wanted: Sequence[str | None]) -> b
 
 def _describe(kind: str, names: Sequence[str | None]) -> str:
     return f"{len(names)} unnamed {kind}" if None in names else f"the {kind} {list(names)}"
+
+
+def _decode(row: int, z: str, y: str, failure: str, seconds: float, forecast: str, losses: Any) -> Evaluation:
+    return Evaluation(row, _load(z), _load(y), failure, seconds, _load(forecast), losses)
 
 
 def _dump(value: Any) -> str | None:

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import json
+import re
+import threading
 import time
 from collections.abc import Mapping
+from concurrent.futures import Future, wait
 from functools import cached_property
 from http.client import HTTPException
 from typing import Any
@@ -15,17 +18,27 @@ import numpy as np
 
 from adaptsurr.errors import InputError, SimulatorError, unknown_name
 from adaptsurr.problem import Problem
-from adaptsurr.simulators.evaluation import MAX_OUTPUT_BYTES, Unavailable, checked_timeout
+from adaptsurr.simulators import ending, faults
+from adaptsurr.simulators.evaluation import MAX_OUTPUT_BYTES, checked_timeout
+from adaptsurr.simulators.faults import Lost, Unavailable
+from adaptsurr.simulators.server_queue import ServerQueue
 
-_BUSY = (429, 502, 503)
+_BUSY = (429, 503)
 _QUESTION_TIMEOUT = 30.0  # s, for anything but an evaluation
+_POLL = 0.05  # s
+_PATIENCE = 10  # timeouts, and at least a minute, for which an earlier call may block the server
+
+
+class _Busy(Exception):
+    """The request was not taken, so it can be sent again."""
 
 
 class UMBridge:
     """The model `name` at `url`. Its input vectors, joined in order, are z, and its output vectors g.
 
     Args:
-        timeout: Seconds to wait for one evaluation. One that takes longer has failed, and is not sent again.
+        timeout: Seconds for one evaluation, from when our earlier calls are answered. One that takes longer has failed,
+            and is not sent again.
         retries: How often to try again, after 0.5, 1, 2, ... s, when the server is busy or out of reach. If it stays
             so, the run ends with a SimulatorError and the point stays pending.
         config: The model's own options.
@@ -63,32 +76,92 @@ class UMBridge:
 
     def __call__(self, z: np.ndarray) -> list[float]:
         vectors = [part.tolist() for part in np.split(np.asarray(z, dtype=float), np.cumsum(self._input_sizes)[:-1])]
-        output = self._request("Evaluate", "output", {**self._model, "input": vectors}, self._timeout)
-        return [value for vector in output for value in vector]
+        ending.hold()
+        try:
+            output = self._request("Evaluate", "output", {**self._model, "input": vectors})
+        except Lost as loss:
+            try:  # a proxy drops every call while its server is down, which must not count against the point
+                self._request("Info", "models")
+            except Unavailable as error:
+                raise Lost(f"{loss} {error}", fatal=True) from error
+            raise
+        return [np.nan if value is None else value for vector in output for value in vector]
 
     @cached_property
     def _input_sizes(self) -> list[int]:
         return self._request("InputSizes", "inputSizes", self._model)
 
-    def _request(self, route: str, key: str, body: Any = None, timeout: float | None = _QUESTION_TIMEOUT) -> Any:
-        url, data = f"{self._url}/{route}", None if body is None else json.dumps(body).encode()
-        fault = SimulatorError if route == "Evaluate" else Unavailable
+    def _request(self, route: str, key: str, body: Any = None) -> Any:
+        url, evaluating = f"{self._url}/{route}", route == "Evaluate"
+        request = Request(
+            url, None if body is None else json.dumps(body).encode(), {"Content-Type": "application/json"}
+        )
         for attempt in range(self._retries + 1):
             time.sleep(min(0.25 * 2**attempt, 60) if attempt else 0)
+            ending.check_stop()
             try:
-                with urlopen(Request(url, data, {"Content-Type": "application/json"}), timeout=timeout) as response:
-                    content = response.read(MAX_OUTPUT_BYTES)
-            except HTTPError as error:
-                cause = f"status {error.code}: {error.read(500).decode(errors='replace').strip()}"
-                if error.code not in _BUSY:
-                    raise fault(f"{url} answered with {cause}") from error
-            except TimeoutError as error:
-                raise fault(f"{url} timed out after {timeout:g} s.") from error
-            except (OSError, HTTPException) as error:
-                cause = str(error.reason if isinstance(error, URLError) else error)
-            else:
-                try:
-                    return json.loads(content)[key]
-                except (ValueError, KeyError, TypeError) as error:
-                    raise fault(f"{url} did not answer as UM-Bridge does: {content[:300]!r}") from error
+                return _field(self._evaluate(request) if evaluating else _send(request, _QUESTION_TIMEOUT), key, url)
+            except (_Busy, Lost) as error:
+                if isinstance(error, Lost) and evaluating and ending.STOP_FILE.get():
+                    raise  # a run counts the tries itself
+                cause = str(error)
+            except SimulatorError as error:
+                if evaluating:
+                    raise
+                raise Unavailable(str(error)) from error
         raise Unavailable(f"Cannot reach {url} in {self._retries + 1} tries: {cause}")
+
+    def _evaluate(self, request: Request) -> bytes:
+        queue, answer = ServerQueue(self._url), Future[bytes]()
+
+        def send() -> None:
+            try:
+                answer.set_result(_send(request, None))
+            except Exception as error:
+                answer.set_exception(error)
+            queue.clear_to(ticket)
+
+        with queue.joining() as ticket:
+            threading.Thread(target=send, daemon=True).start()
+        ahead, since = queue.ahead_of(ticket), time.monotonic()
+        while not wait([answer], _POLL).done:
+            ending.check_stop()
+            if (now_ahead := queue.ahead_of(ticket)) != ahead:
+                ahead, since = now_ahead, time.monotonic()
+            waited = time.monotonic() - since
+            if self._timeout and not ahead and waited > self._timeout:
+                raise SimulatorError(f"{request.full_url} timed out after {self._timeout:g} s.")
+            if self._timeout and waited > max(_PATIENCE * self._timeout, 60):
+                queue.clear_to(ticket)
+                raise Unavailable(f"{self._url} is still busy with a call that was given up. Restart the server.")
+        queue.clear_to(ticket)
+        return answer.result()
+
+
+def _send(request: Request, timeout: float | None) -> bytes:
+    try:
+        with urlopen(request, timeout=timeout) as response:
+            content = response.read(MAX_OUTPUT_BYTES)
+            if response.length and len(content) < MAX_OUTPUT_BYTES:
+                raise HTTPException("the answer broke off")
+            return content
+    except HTTPError as error:
+        body = error.read(500).decode(errors="replace").strip()
+        if error.code in _BUSY:
+            raise _Busy(f"status {error.code}: {body}") from error
+        message = f"{request.full_url} answered with status {error.code}: {body}"
+        raise faults.of_http_status(error.code, body, message) from error
+    except URLError as error:  # in connecting or sending
+        raise _Busy(str(error.reason)) from error
+    except TimeoutError as error:
+        raise Unavailable(f"{request.full_url} timed out after {timeout:g} s.") from error
+    except (OSError, HTTPException) as error:
+        raise Lost(f"The server at {request.full_url} went away during the call ({error}).") from error
+
+
+def _field(content: bytes, key: str, url: str) -> Any:
+    """Servers print numbers as their language does, so one that is not finite may be no JSON."""
+    try:
+        return json.loads(re.sub(rb"(?i)(?<=[\[,\s])[+-]?(nan(\(\w*\))?|inf(inity)?)(?=[\],\s])", b"NaN", content))[key]
+    except (ValueError, KeyError, TypeError) as error:
+        raise Unavailable(f"{url} did not answer as UM-Bridge does: {content[:300]!r}") from error

@@ -45,6 +45,9 @@ class StationaryCorrelation:
     length_scales: Tensor  # (n_g, n_z)
     degree: Tensor  # of the trend: (n_g,)
 
+    def __setstate__(self, state: dict[str, Tensor]) -> None:
+        vars(self).update({"degree": torch.zeros_like(state["smoothness"])} | state)  # format 1 has no trend
+
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
         stationary = self._stationary(a, b)
         return stationary + trend((a @ b.T)[..., None], b.shape[1], self.degree) if self._trended else stationary

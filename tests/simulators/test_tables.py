@@ -1,10 +1,12 @@
 from pathlib import Path
 
+import openpyxl
+import pandas as pd
 import pytest
 
 import adaptsurr as asr
-from adaptsurr.simulators import text_table
 from adaptsurr.simulators.sample_table import read_samples, write_table
+from adaptsurr.tables import text_table
 from tests.helpers import integral
 
 PROBLEM = integral(input_names=["höhe"], output_names=["lift"])
@@ -29,6 +31,10 @@ SAVED = {
     "letter case": CLEAN.upper(),
     "extra columns": "job,lift,note,höhe\n1,0.001,ok,0.25\n2,-1234.5,,0.5\n",
     "joined files": "höhe,lift\n0.25,0.001\nlift,höhe\n-1234.5,0.5\n",
+    "units in the header": CLEAN.replace("höhe,lift", "Höhe [km],lift (-)"),
+    "units under the header": CLEAN.replace("lift\n", "lift\nkm,1\n"),
+    "units and spaces": "höhe [km]  lift (kN m)\n0.25 0.001\n0.5 -1234.5\n",
+    "units under spaces": "höhe lift\n[km] [kN m]\n0.25 0.001\n0.5 -1234.5\n",
     "unfinished job": CLEAN + "0.75,\n",
 }
 
@@ -51,17 +57,55 @@ def test_a_failed_job(mark):
         ("höhe,lift\n0.25,3 kN\n", "line 2, column 'lift': '3 kN' is not a number"),
         ("höhe,lift\n,3\n", "line 2, column 'höhe': an input must be"),
         ("höhe,lift,lift\n1,2,3\n", "line 1: exactly one column must be named 'lift'"),
-        ("höhe,lift [kN]\n1,2\n", "no column is named 'lift'.*rename it"),
+        ("höhe,lift_kN\n1,2\n", "no column is named 'lift'.*rename it"),
+        ("höhe,lift [kN],lift [lbf]\n1,2,3\n", "exactly one column must be named 'lift'; found columns 2 and 3"),
+        ("höhe,lift [kN]\n1,2\nhöhe,lift [N]\n2,3\n", "line 3: lift is in N here, but in kN above"),
+        ("höhe,lift\n0.2x,1\n", "line 2, column 'höhe': '0.2x' is not a number"),
         ("0.25,0.001\n", "needs a header row"),
         ('höhe,lift\n1,"2\n3,4\n', "quotation mark"),
         ("job,höhe,lift\n1,1,2\nMean,1,2\n", "line 3.*summary"),
-        (b"PK\x03\x04", "Save a workbook as CSV"),
-        pytest.param("höhe,lift\n" + "1,2\n" * 5001, "more than 5000 rows", id="long"),
+        (b"PK\x03\x04", "no .xlsx workbook"),
+        pytest.param("höhe,lift\n" + "1,2\n" * 100_001, "more than 100000 rows", id="long"),
     ],
 )
 def test_what_is_ambiguous_is_refused_with_its_place(content, message):
     with pytest.raises(asr.InputError, match=message):
         read(content)
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes on the runs"])
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save("book.xlsx")
+
+
+def test_a_workbook():
+    rows = [["Run 7"], [], [None, "lift [kN]", "note", "höhe"], [None, 1.234, 'a "b"\nc', 1], [None, "#N/A", None, 2]]
+    workbook(runs=rows, thrust=[["t", "u"], ["s", "N"], [0, 5], [2, 7.5]])
+    assert [(z, outcome.y) for z, outcome in read_samples("book.xlsx", PROBLEM)] == [([1], (1.234,)), ([2], None)]
+    assert asr.Control.from_csv("book.xlsx", "u")(3.0) == 7.5
+
+
+def test_a_workbook_with_two_likely_sheets():
+    workbook(old=[["höhe", "lift"], [1, 2]], new=[["höhe", "lift"], [1, 3]])
+    with pytest.raises(asr.InputError, match=r"\['old', 'new'\].*book.xlsx#old"):
+        read_samples("book.xlsx", PROBLEM)
+    assert read_samples("book.xlsx#new", PROBLEM)[0][1].y == (3,)
+
+
+def test_a_formula_that_was_never_calculated_is_no_unfinished_job():
+    workbook(runs=[["höhe", "lift"], [1, "=2*A2"]])
+    with pytest.raises(asr.InputError, match=r"#runs, line 2, column 'lift'.*without a saved value"):
+        read_samples("book.xlsx", PROBLEM)
+
+
+def test_units_in_a_dataframe():
+    frame = pd.DataFrame({"lift [kN]": [3.0], "höhe (km)": [0.5]})
+    assert [part.tolist() for part in asr.Refinement(PROBLEM, data=frame, budget=0).result.samples] == [[[0.5]], [[3]]]
 
 
 def test_a_file_over_the_limit():

@@ -4,6 +4,8 @@ import socket
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import pytest
@@ -12,7 +14,7 @@ import adaptsurr as asr
 from tests.helpers import WAVE_INTEGRAL, holds, integral
 
 SERVER = """
-import functools, math, socket, sys, time
+import math, os, socket, sys, time
 import umbridge
 from aiohttp import web
 
@@ -21,22 +23,39 @@ class Wave(umbridge.Model):
     def get_output_sizes(self, config): return [1]
     def supports_evaluate(self): return True
     def __call__(self, parameters, config):
-        time.sleep(config.get("sleep", 0))
+        z = parameters[0][0]
+        low, high = config.get("where", (-1, 2))
+        time.sleep(config.get("always", 0))
+        if low < z < high:
+            time.sleep(config.get("sleep", 0))
+            if "crash" in config:
+                os._exit(1)
+            if "value" in config:
+                return [[float(config["value"])]]
         return [[2 / config.get("divisor", 1) + math.sin(5 * parameters[0][0])]]
 
 run_app, listening = web.run_app, socket.socket(fileno=int(sys.argv[1]))
 web.run_app = lambda app, **_: run_app(app, sock=listening)  # serve_models would listen on every interface
-umbridge.serve_models([Wave("wave")], max_workers=2)
+umbridge.serve_models([Wave("wave")], max_workers=int(sys.argv[2]))
 """
 
 
-@pytest.fixture(scope="module")
-def url():
-    with socket.create_server(("127.0.0.1", 0)) as listening:
-        command = [sys.executable, "-c", SERVER, str(listening.fileno())]
-        with subprocess.Popen(command, pass_fds=[listening.fileno()]) as server:
-            yield f"http://127.0.0.1:{listening.getsockname()[1]}"
+@contextmanager
+def serving(workers=1, port=0):
+    with socket.create_server(("127.0.0.1", port)) as listening:
+        command = [sys.executable, "-c", SERVER, str(listening.fileno()), str(workers)]
+        server, port = subprocess.Popen(command, pass_fds=[listening.fileno()]), listening.getsockname()[1]
+    with server:
+        try:
+            yield f"http://127.0.0.1:{port}"
+        finally:
             server.kill()
+
+
+@pytest.fixture
+def url():
+    with serving() as address:
+        yield address
 
 
 def test_refining(url):
@@ -54,6 +73,33 @@ def test_a_wrong_name_or_size_costs_no_query(url):
 def test_a_failed_evaluation(url, config, message):
     with pytest.raises(asr.SimulatorError, match=message):
         asr.UMBridge(url, "wave", timeout=1, config=config)(np.zeros(1))
+
+
+@pytest.mark.parametrize("batch", [1, 4])
+def test_a_slow_point_does_not_time_out_those_queued_behind_it(url, batch):
+    server = asr.UMBridge(url, "wave", timeout=1, config={"always": 0.4, "sleep": 3, "where": (-1, 1e-9)})
+    with ThreadPoolExecutor(batch) as executor:
+        result = asr.refine(integral(), server, batch=batch, executor=executor, budget=4)
+    assert [failure.z.item() for failure in result.failures] == [0]
+    assert len(result.samples) == 3
+
+
+def test_a_point_that_crashes_its_server_fails_after_three_restarts():
+    port, starts, result = 0, 0, None
+    while result is None and starts < 6:
+        with serving(port=port) as url, suppress(asr.SimulatorError):
+            port, starts = int(url.split(":")[-1]), starts + 1
+            server = asr.UMBridge(url, "wave", retries=0, config={"crash": True, "where": (-1, 1e-9)})
+            result = asr.refine(integral(), server, rtol=1e-2, store="s.db")
+    assert starts == 4
+    assert holds(result, WAVE_INTEGRAL)
+    assert [failure.z.item() for failure in result.failures] == [0]
+
+
+@pytest.mark.parametrize("value", ["nan", "-inf"])
+def test_a_bare_nan_is_a_failed_point(url, value):
+    result = asr.refine(integral(), asr.UMBridge(url, "wave", config={"value": value, "where": (-1, 1e-9)}), budget=2)
+    assert [failure.reason for failure in result.failures] == ["The output is not finite: [nan]"]
 
 
 def test_a_server_that_is_down_is_tried_again(monkeypatch):

@@ -1,4 +1,4 @@
-"""Named columns of numbers, from a text file as people save it. What is ambiguous is refused, with its place."""
+"""Named columns of numbers, from a text file or a workbook. What is ambiguous is refused, with its place."""
 
 from __future__ import annotations
 
@@ -6,14 +6,15 @@ import codecs
 import csv
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
 
-from adaptsurr._labels import name_key
-from adaptsurr.errors import InputError
-from adaptsurr.simulators.numerals import Notation
+from adaptsurr._labels import name_key, places_of, without_unit
+from adaptsurr.errors import InputError, unknown_name
+from adaptsurr.tables.numerals import Notation, plain_number
+from adaptsurr.tables.workbook import read_sheets
 
 MAX_BYTES = 32 * 2**20
 _HEADER_WITHIN = 200  # lines
@@ -27,6 +28,7 @@ _MARKS = {
 # Digits are the same in all of these, so the names in the header are all that a wrong guess could spoil.
 _ENCODINGS = ("utf-8", "cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gbk", "cp949", "cp850", "cp437", "mac_roman")
 _EMPTY = {"", "-", "na", "n/a", "none", "null"}
+_UNIT = re.compile(r"|1|1\s*/\s*\D.*|[\[(].*[\])]|[-+−.]*|[^\d+\-−.].{0,24}")
 _SUMMARY = {"total", "totals", "subtotal", "grand_total", "sum", "mean", "average"}
 
 
@@ -44,19 +46,33 @@ class Table:
 
 
 def read_table(path: str | os.PathLike[str], names: Sequence[str], most_rows: int, more: Sequence[str] = ()) -> Table:
-    """Read the columns `names`, then as many of `more`, in order, as the file has."""
-    path = Path(path).expanduser()
-    lines, start, delimiter = _find_header(path, _read(path), names)
+    """Read the columns `names`, then as many of `more`, in order, as the file has. book.xlsx#NAME is one sheet."""
+    path, sheet = Path(path).expanduser(), None
+    if not path.exists() and (chosen := re.fullmatch(r"(?i)(.*\.xls[xm])#(.+)", str(path))):
+        path, sheet = Path(chosen[1]), chosen[2]
+    content = _read(path)
+    if content.startswith(b"PK\x03\x04"):
+        path, (lines, start, delimiter) = _find_sheet(path, content, sheet, names, most_rows)
+    else:
+        lines, start, delimiter = _find_header(path, map(_split_lines, _decodings(content)), names, _DELIMITERS)
     header = _header(lines[start], delimiter)
-    found = set(map(name_key, header))
+    found = _keys(header)
     names = [*names, *more[: next((i for i, name in enumerate(more) if name_key(name) not in found), len(more))]]
     columns = _columns(header, names, f"{path}, line {start + 1}")
 
     cells: dict[int, list[str]] = {}
+    units: dict[tuple[str, int], str] = {}
+    _note_units(units, "in", [header[i].removeprefix(without_unit(header[i])) for i in columns], names, str(path))
+    under_header = True
     for number, row in _rows(path, lines, start + 1, delimiter):
         where = f"{path}, line {number}"
-        if not _missing(row, names):  # the header again, where files were joined
-            header, columns = row, _columns(row, names, where)
+        if name_key(names[0]) in name_key(" ".join(row)) and not _missing(row, names):  # files were joined here
+            header, columns, under_header = row, _columns(row, names, where), True
+            _note_units(units, "in", [row[i].removeprefix(without_unit(row[i])) for i in columns], names, where)
+            continue
+        read, is_first, under_header = [row[i] if i < len(row) else "" for i in columns], under_header, False
+        if is_first and _are_units(read):
+            _note_units(units, "under", read, names, where)
             continue
         row = _aligned(row, header, columns, delimiter, where)
         cells[number] = [row[column] for column in columns]
@@ -82,8 +98,10 @@ def _read(path: Path) -> bytes:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
     if len(content) > MAX_BYTES:
         raise InputError(f"{path} is larger than {MAX_BYTES // 2**20} MiB, the most that is taken.")
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"SQLite format", b"\x1f\x8b")):
-        raise InputError(f"{path} is not text. Save a workbook as CSV, unpack an archive, and give a store as store=.")
+    if content.startswith((b"\xd0\xcf\x11\xe0", b"SQLite format", b"\x1f\x8b")):
+        raise InputError(
+            f"{path} is not text. Save a workbook as .xlsx, unpack an archive, and give a store as store=."
+        )
     return content
 
 
@@ -97,13 +115,40 @@ def _decodings(content: bytes) -> Iterator[str]:
             yield content.decode(encoding, "replace")
 
 
-def _find_header(path: Path, content: bytes, names: Sequence[str]) -> tuple[list[str], int, str]:
-    """The file's lines, the first that has all the names, and the delimiter under which it has them."""
+def _split_lines(text: str) -> list[str]:
+    return re.split(r"\r*\n|\r", re.sub("[\ufeff\u200b\x1a\x00]", "", text))
+
+
+def _find_sheet(
+    path: Path, content: bytes, wanted: str | None, names: Sequence[str], most_rows: int
+) -> tuple[Path, tuple[list[str], int, str]]:
+    """The one sheet that has the names, as a path that chooses it, and its header."""
+    sheets = read_sheets(path, content, 10 * most_rows)
+    if wanted is not None and wanted not in (titles := [sheet.name for sheet in sheets]):
+        raise unknown_name(f"sheet of {path}", wanted, titles)
+    found, errors = {}, []
+    for sheet in (sheet for sheet in sheets if wanted in (None, sheet.name)):
+        place = Path(f"{path}#{sheet.name}")
+        try:
+            found[sheet.name] = sheet.visible, place, _find_header(place, [sheet.lines], names, "\t")
+        except InputError as error:
+            errors.append(str(error))
+    likely = [name for name, (visible, *_) in found.items() if visible] or list(found)
+    if len(likely) > 1:
+        raise InputError(f"The sheets {likely} of {path} all have the columns. Choose one, as in {path}#{likely[0]}")
+    if not likely:
+        raise InputError(" ".join(errors[:5]) or f"{path} has no sheet.")
+    return found[likely[0]][1:]
+
+
+def _find_header(
+    path: Path, readings: Iterable[list[str]], names: Sequence[str], delimiters: str
+) -> tuple[list[str], int, str]:
+    """Of the ways to read the file's lines, the first with a header; that line's index; and its delimiter."""
     best: tuple[list[str], list[str], int] = list(names), [], 0
-    for text in _decodings(content):
-        lines = re.split(r"\r*\n|\r", re.sub("[\ufeff\u200b\x1a\x00]", "", text))
+    for lines in readings:
         for index, line in enumerate(lines[:_HEADER_WITHIN]):
-            for delimiter in _DELIMITERS:
+            for delimiter in delimiters:
                 header = _header(line, delimiter)
                 missing = _missing(header, names)
                 if not missing:
@@ -123,7 +168,38 @@ def _header(line: str, delimiter: str) -> list[str]:
         cells = next(csv.reader([_spaced(line.lstrip("#% "), delimiter)], delimiter=delimiter, skipinitialspace=True))
     except csv.Error:
         return []
-    return [cell.strip() for cell in cells]
+    return _with_their_units([cell.strip() for cell in cells], delimiter)
+
+
+def _with_their_units(cells: list[str], delimiter: str) -> list[str]:
+    """Where spaces part the cells, `alpha [rad]` is still one."""
+    if delimiter != " ":
+        return cells
+    joined: list[str] = []
+    for cell in cells:
+        last = joined[-1] if joined else "("
+        unclosed = last.count("[") + last.count("(") > last.count("]") + last.count(")")
+        if joined and (
+            unclosed or (cell.startswith(("[", "(")) and last[0] not in "[(" and last == without_unit(last))
+        ):
+            joined[-1] += f" {cell}"
+        else:
+            joined.append(cell)
+    return joined
+
+
+def _are_units(cells: list[str]) -> bool:
+    """A row of data with a typo must not pass for one of units, so no cell may be a number other than 1."""
+    words = [cell for cell in cells if cell not in ("", "1")]
+    return bool(words) and all(map(_UNIT.fullmatch, cells)) and all(plain_number(word) is None for word in words)
+
+
+def _note_units(
+    units: dict[tuple[str, int], str], place: str, cells: list[str], names: Sequence[str], where: str
+) -> None:
+    for column, unit in enumerate(cell.strip("[]()/ ") for cell in cells):
+        if unit and (before := units.setdefault((place, column), unit)) != unit:
+            raise InputError(f"{where}: {names[column]} is in {unit} here, but in {before} above. None is converted.")
 
 
 def _rows(path: Path, lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -134,7 +210,7 @@ def _rows(path: Path, lines: list[str], start: int, delimiter: str) -> Iterator[
     try:
         for row in reader:
             if any(cell.strip() for cell in row):
-                yield start + reader.line_num, [cell.strip() for cell in row]
+                yield start + reader.line_num, _with_their_units([cell.strip() for cell in row], delimiter)
     except csv.Error as error:
         raise InputError(
             f"{path}, line {start + reader.line_num}: a quotation mark is out of place ({error})."
@@ -158,19 +234,19 @@ def _aligned(row: list[str], header: list[str], columns: list[int], delimiter: s
     return row + [""] * (len(header) - len(row))
 
 
+def _keys(header: list[str]) -> set[str]:
+    return {name_key(form) for cell in header for form in (cell, without_unit(cell))}
+
+
 def _missing(header: list[str], names: Sequence[str]) -> list[str]:
-    found = set(map(name_key, header))
+    found = _keys(header)
     return [name for name in names if name_key(name) not in found]
 
 
 def _columns(header: list[str], names: Sequence[str], where: str) -> list[int]:
-    """A name in its own letter case goes first, since T and t may both be there."""
     columns = []
     for name in names:
-        exact = [i for i, cell in enumerate(header) if cell.removeprefix("'") == name]
-        matches = exact or [
-            i for i, cell in enumerate(header) if name_key(cell) == name_key(name) and cell not in names
-        ]
+        matches = places_of(name, header, names)
         if len(matches) != 1 or matches[0] in columns:
             found = f"columns {' and '.join(str(i + 1) for i in matches)}" if matches else "none"
             raise InputError(f"{where}: exactly one column must be named {name!r}; found {found}.")

@@ -1,0 +1,1 @@
+"""Named columns of numbers, from files as people save them."""
