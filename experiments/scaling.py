@@ -89,6 +89,27 @@ def batches() -> None:
     print(f"glide at 1 s a query, 3 seeds: batch=4 takes {queries:.2f}× the queries and {seconds:.2f}× the time")
 
 
+def tables() -> None:
+    """Refining glide from tables of random points all over its domain."""
+    rounds = {}
+    for rows in (300, 3000, 30_000):
+        with multiprocessing.get_context("forkserver").Pool(1) as pool:
+            status, queries, ratio, rounds[rows], peak = pool.apply(_from_table, (rows,))
+        print(
+            f"{rows} rows: {status} in {queries} queries, error/bound {ratio:.2g}, a peak of {peak:.0f} MiB, ", end=""
+        )
+        print(f"a round takes {rounds[rows] / rounds[300]:.1f}× that of 300 ({rounds[rows]:.1f} s)")
+
+
+def _from_table(rows: int) -> tuple[str, int, float, float, float]:
+    problem = glide.problem()
+    z = np.random.default_rng(0).uniform(*problem.domain.T.numpy(), (rows, 3))
+    data, start = (z, [glide.truth(point) for point in z]), time.process_time()
+    result = asr.refine(problem, glide.truth, data=data)
+    seconds = (time.process_time() - start) / len(result.rounds)
+    return result.status, result.n_queries, abs(result.qoi - TRUE_QOI["glide"]) / result.bound, seconds, _peak()
+
+
 def _direct_calls(method: str, rtol: float) -> float:
     """The calls of a direct solve of reentry, if it is within the same 1e-3."""
     qoi, solution = direct_solve(reentry.problem(), reentry.truth, method=method, rtol=rtol, dense=False)
@@ -153,7 +174,7 @@ def _seconds(function: Callable, repeats: int = 3) -> float:
     return best
 
 
-STUDIES = {study.__name__: study for study in (against_scipy, bracket, long_span, ensemble, memory, batches)}
+STUDIES = {study.__name__: study for study in (against_scipy, bracket, long_span, ensemble, memory, batches, tables)}
 
 if __name__ == "__main__":
     multiprocessing.get_context("forkserver").Pool(1).terminate()  # now, since a child inherits its parent's peak

@@ -1,4 +1,5 @@
 import json
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -27,6 +28,13 @@ def test_format_1_still_loads(kind):
     expected = tensor(json.loads((ROOT / "tests/fixtures/models_1.json").read_text())[kind])
     model = asr.load_model(ROOT / f"tests/fixtures/{kind}_1.npz")
     torch.testing.assert_close(torch.stack([model.predict(Z), model.error_bound(Z)]), expected, rtol=1e-6, atol=0)
+
+
+def test_a_model_that_the_first_release_pickled_for_mlflow():
+    model = pickle.loads((ROOT / "tests/fixtures/corrected_1.pkl").read_bytes())
+    expected = tensor(json.loads((ROOT / "tests/fixtures/corrected_1.json").read_text()))
+    torch.testing.assert_close(torch.stack([model.predict(Z), model.error_bound(Z)]), expected, rtol=1e-6, atol=0)
+    assert model.predict(Z[0]) == pytest.approx(expected[0, 0])
 
 
 def test_other_files_are_refused():
