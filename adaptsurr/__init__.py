@@ -1,19 +1,19 @@
 """Bound what a surrogate's error does to an ODE's answer, and call the true model only where it matters."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
 # Names load on first use, so that `adaptsurr --help` does not wait for torch.
 _HOMES = {
-    "analysis.analysis": ["Analysis", "TrajectoryBound", "analyze"],
-    "control": ["Control"],
+    "analysis.analysis": ["Analysis", "TrajectoryBound"],
+    "analysis.analyze": ["analyze"],
     "errors": ["AdaptsurrError", "InputError", "IntegrationError", "SimulatorError"],
     "model": ["Approximation", "LookAhead", "Model", "Surrogate"],
-    "problem": ["Problem", "QoI"],
     "refinement.loop": ["Refinement"],
-    "refinement.result": ["Callback", "Result", "Round", "Samples", "Status"],
+    "refinement.result": ["Callback", "Result", "Round", "Status"],
+    "refinement.records": ["Samples"],
     "refinement.runner": ["refine"],
     "reporting.mlflow_logger": ["MLflowLogger"],
     "reporting.progress": ["Progress"],
@@ -21,6 +21,9 @@ _HOMES = {
     "saving": ["load_model", "save_model"],
     "simulators.command": ["Command"],
     "simulators.umbridge": ["UMBridge"],
+    "statement.answers": ["QoI"],
+    "statement.control": ["Control"],
+    "statement.problem": ["Problem"],
     "surrogates.corrected": ["Corrected"],
     "surrogates.gaussian_process": ["GaussianProcess"],
     "surrogates.neural_network": ["NeuralNetwork"],
@@ -32,12 +35,49 @@ _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = sorted(_HOME_OF)
 
 
-def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return import_module(f"adaptsurr.{_MODULES[name]}")
-    if name not in _HOME_OF:
-        raise AttributeError(f"module 'adaptsurr' has no attribute {name!r}")
-    return getattr(import_module(f"adaptsurr.{_HOME_OF[name]}"), name)
+if TYPE_CHECKING:  # A checker must not see __getattr__, which would make any misspelt name valid.
+    from adaptsurr import testing as testing
+    from adaptsurr.analysis.analysis import Analysis as Analysis, TrajectoryBound as TrajectoryBound
+    from adaptsurr.analysis.analyze import analyze as analyze
+    from adaptsurr.errors import (
+        AdaptsurrError as AdaptsurrError,
+        InputError as InputError,
+        IntegrationError as IntegrationError,
+        SimulatorError as SimulatorError,
+    )
+    from adaptsurr.model import (
+        Approximation as Approximation,
+        LookAhead as LookAhead,
+        Model as Model,
+        Surrogate as Surrogate,
+    )
+    from adaptsurr.refinement.loop import Refinement as Refinement
+    from adaptsurr.refinement.records import Samples as Samples
+    from adaptsurr.refinement.result import Callback as Callback, Result as Result, Round as Round, Status as Status
+    from adaptsurr.refinement.runner import refine as refine
+    from adaptsurr.reporting import plots as plots
+    from adaptsurr.reporting.mlflow_logger import MLflowLogger as MLflowLogger
+    from adaptsurr.reporting.progress import Progress as Progress
+    from adaptsurr.reporting.report import write_report as write_report
+    from adaptsurr.saving import load_model as load_model, save_model as save_model
+    from adaptsurr.simulators.command import Command as Command
+    from adaptsurr.simulators.umbridge import UMBridge as UMBridge
+    from adaptsurr.statement.answers import QoI as QoI
+    from adaptsurr.statement.control import Control as Control
+    from adaptsurr.statement.problem import Problem as Problem
+    from adaptsurr.surrogates.corrected import Corrected as Corrected
+    from adaptsurr.surrogates.gaussian_process import GaussianProcess as GaussianProcess
+    from adaptsurr.surrogates.neural_network import NeuralNetwork as NeuralNetwork
+    from adaptsurr.surrogates.polynomial import Polynomial as Polynomial
+    from adaptsurr.surrogates.sklearn_regressor import SklearnRegressor as SklearnRegressor
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name in _MODULES:
+            return import_module(f"adaptsurr.{_MODULES[name]}")
+        if name not in _HOME_OF:
+            raise AttributeError(f"module 'adaptsurr' has no attribute {name!r}")
+        return getattr(import_module(f"adaptsurr.{_HOME_OF[name]}"), name)
 
 
 def __dir__() -> list[str]:

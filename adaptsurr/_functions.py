@@ -56,6 +56,10 @@ class Function:
                 f"{self.name} raised {type(error).__name__}: {error}.{hint if 'Double' in str(error).title() else ''}"
             ) from error
 
+    def is_a_test(self, *point: Tensor) -> bool:
+        """Whether it returns True or False."""
+        return torch.as_tensor(self._function(*[p.clone() for p in point])).dtype == torch.bool
+
     def __call__(self, *points: Tensor) -> Tensor:
         """Values at n points: (n, n_out)."""
         if self._vmap:

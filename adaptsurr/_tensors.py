@@ -75,3 +75,12 @@ def distances(a: Tensor, b: Tensor) -> Tensor:
 
 def format_point(names: tuple[str, ...], values: Tensor) -> str:
     return ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, values.tolist(), strict=True))
+
+
+def brief(value: float | Tensor, digits: int = 7) -> str:
+    """A number, a few numbers, or the range of many."""
+    if not isinstance(value, Tensor):
+        return f"{value:.{digits}g}"
+    if value.numel() <= 4:
+        return "[" + ", ".join(f"{number:.{digits}g}" for number in value.flatten().tolist()) + "]"
+    return f"[{value.min():.{digits}g} to {value.max():.{digits}g}]"

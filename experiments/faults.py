@@ -135,6 +135,8 @@ def study(fault: str, batch: int, count: int, moments: random.Random) -> Counter
             process = _PROCESSES.Process(target=run, args=(folder, batch, server.port, 2 * batch, seed))
             process.start()
             process.join()
+            if process.exitcode:
+                raise RuntimeError("The undisturbed run failed.")
         finally:
             server.stop()
         return tally + _audit(times)

@@ -6,7 +6,7 @@ import numpy as np
 
 from adaptsurr.problems import glider
 from adaptsurr.simulators.evaluation import evaluate
-from adaptsurr.simulators.sample_table import write_table
+from adaptsurr.storage.sample_table import write_table
 from experiments.reference import DATA
 
 if __name__ == "__main__":

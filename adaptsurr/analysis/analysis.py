@@ -1,9 +1,8 @@
-"""`analyze` and its result. The mathematics is in the files beside this one; here it gets its public shapes."""
+"""What `analyze` returns. The mathematics is in the files beside this one; here it gets its public shapes."""
 
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,51 +12,19 @@ import torch
 from torch import Tensor
 
 from adaptsurr._functions import Function
-from adaptsurr._tensors import as_float64
-from adaptsurr.analysis import gronwall
+from adaptsurr._tensors import as_float64, brief
 from adaptsurr.analysis.envelope import envelope
-from adaptsurr.analysis.metric import q_norm, weight_matrices
-from adaptsurr.analysis.qoi_bound import DUAL, qoi_density
+from adaptsurr.analysis.gronwall import gronwall_bound, growth_constants
+from adaptsurr.analysis.metric import q_norm, weights_on_mesh
+from adaptsurr.analysis.qoi_bound import qoi_bounds, qoi_density
 from adaptsurr.analysis.regions import Region, rank_regions
 from adaptsurr.analysis.replay import replay_qoi
 from adaptsurr.analysis.trajectory_bound import worst_trajectory
 from adaptsurr.errors import InputError
-from adaptsurr.integration.solution import Solution, integrate
+from adaptsurr.integration.solution import Solution
 from adaptsurr.integration.system import System
-from adaptsurr.model import Approximation, Model
-from adaptsurr.problem import Problem
-
-_PANELS = 256
-
-
-def analyze(problem: Problem, model: Model, *, norm: float = math.inf, panels: int = _PANELS) -> Analysis:
-    """Solve the ODE with `model` for g, and bound what its error ε does to the answer. The true g is never called.
-
-    Args:
-        norm: The errors δ that count as possible are those with ‖δ/ε‖ ≤ 1 in this norm at each time. The default is
-            |δ| ≤ ε for each output. With 1 or 2, and one ε for all outputs, they form a ball of radius ε.
-        panels: The mesh has at least twice this many intervals.
-    """
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem must be an adaptsurr.Problem; got {type(problem).__name__}.")
-    if norm not in DUAL:
-        raise InputError(f"norm must be 1, 2 or math.inf; got {norm!r}.")
-    if not isinstance(panels, int) or panels < 1:
-        raise InputError(f"panels must be a positive whole number; got {panels!r}.")
-    system = System(problem, model)
-    analysis = Analysis(integrate(system, 1e-6, panels=panels), norm)
-    for _ in range(2):
-        solution, excess = analysis._solution, analysis._excess_solver_error()
-        if excess <= 1:
-            break
-        tolerance = max(0.3 * solution.tolerance / min(excess, 100), 1e-11)
-        analysis = Analysis(integrate(system, tolerance, panels=panels, like=solution), norm)
-    if analysis._excess_solver_error() > 1e3 and (analysis._solution.qoi_error > 0.1 * analysis._bounds).any():
-        error = brief(analysis.integration_error, 3)
-        warnings.warn(f"The integrator's own error is as large as {error}, so do not rely on qoi_bound.", stacklevel=2)
-    if note := analysis._event_note():
-        warnings.warn(note, stacklevel=2)
-    return analysis
+from adaptsurr.model import Approximation
+from adaptsurr.statement.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +54,9 @@ class Analysis:
     def __init__(self, solution: Solution, norm: float = math.inf) -> None:
         self._solution, self._p = solution, norm
         self._system = solution.system
-        self.problem = solution.system.problem
-        self.model = solution.system.model.model
+        self._public = solution.system.form.public
+        self.problem: Problem = solution.system.form.problem
+        self.model = solution.system.form.by_term(solution.system.joint.models)
 
     def __repr__(self) -> str:
         return f"Analysis(qoi={brief(self.qoi)}, qoi_bound={brief(self.qoi_bound, 3)}, n_t={len(self.t)})"
@@ -127,7 +95,7 @@ class Analysis:
     @property
     def qoi_bound(self) -> Any:
         """∫ |w|ᵀε dt: to first order, the most that the model's error can change the QoI."""
-        return self._public(self._bounds, qoi_axis=1)
+        return self._public(qoi_bounds(self._solution, self._p), qoi_axis=1)
 
     @property
     def integration_error(self) -> Any:
@@ -197,7 +165,7 @@ class Analysis:
 
     def log_norm(self, Q: Any = None, truth: Callable[[Tensor], Any] | None = None) -> Tensor:
         """The logarithmic norm of A in the Q-norm (n_t,). With `truth`, a torch function of one z, it uses that g."""
-        return self._public(self._gronwall_constants(Q, truth)[0])
+        return self._public(growth_constants(self._solution, self._matrices(Q), self._true(truth))[0])
 
     def gronwall(self, L: float | None = None, Q: Any = None, truth: Callable[[Tensor], Any] | None = None) -> Tensor:
         """The classical bound on ‖δx(t)‖_Q at each time (n_t,), capped at 1e300.
@@ -207,19 +175,7 @@ class Analysis:
         constant = None if L is None else as_float64(L, "L")
         if constant is not None and (constant.dim() or constant < 0):
             raise InputError(f"L must be a finite number, not negative; got {L!r}.")
-        solution = self._solution
-        if any(switch.by_state.any() or switch.by_output.any() for switch in solution.linearisation.switches):
-            warnings.warn("The dynamics jump with the state, so Gronwall's bound does not hold.", stacklevel=2)
-        mu, lipschitz = self._gronwall_constants(Q, truth)
-        radius = solution.epsilon.norm(dim=-1) if self._p == math.inf else solution.epsilon.amax(-1)
-        mean = ((solution.mesh.weights * radius).sum(-1) / solution.mesh.lengths).nan_to_num(0)
-        constant = lipschitz.amax(1, keepdim=True) if constant is None else constant
-        return self._public(gronwall.gronwall(solution.mesh.lengths, mu, constant * mean))
-
-    @cached_property
-    def _bounds(self) -> Tensor:
-        solution = self._solution
-        return qoi_density(solution.adjoint.masses.mT, solution.epsilon[..., None, :], self._p).sum((1, 2))
+        return self._public(gronwall_bound(self._solution, self._matrices(Q), self._true(truth), constant, self._p))
 
     @cached_property
     def _node_inputs(self) -> Tensor:
@@ -227,7 +183,7 @@ class Analysis:
 
     @cached_property
     def _node_epsilon(self) -> Tensor:
-        return self._system.model.error_bound(self._node_inputs)
+        return self._system.joint.error_bound(self._node_inputs)
 
     @cached_property
     def _node_weights(self) -> Tensor:
@@ -236,18 +192,11 @@ class Analysis:
         running = solution.mesh.t <= solution.trajectory.end[:, None]
         return torch.cat(blocks, 1) * running[..., None, None]
 
-    def _gronwall_constants(self, Q: Any, truth: Callable[[Tensor], Any] | None) -> tuple[Tensor, Tensor]:
-        n_x, factor = self._system.n_x, gronwall.cholesky_factor(self._matrices(Q))
-        other = None if truth is None else System(self.problem, Approximation(truth, truth))
-        blocks = [
-            (gronwall.log_norm(j.a[..., :n_x, :n_x], factor), gronwall.lipschitz(j.b[..., :n_x, :], factor))
-            for _, j in self._solution.linearisation.node_jacobians(other)
-        ]
-        mu, lipschitz = (torch.cat(parts, 1) for parts in zip(*blocks, strict=True))
-        return mu, lipschitz
+    def _true(self, truth: Callable[[Tensor], Any] | None) -> System | None:
+        return None if truth is None else System(self._system.form, [Approximation(truth, truth)])
 
     def _matrices(self, Q: Any) -> Tensor:
-        return weight_matrices(Q, self._solution.mesh.node_times.amax(0), self._system.n_x)
+        return weights_on_mesh(Q, self._solution)
 
     def _along(self, delta: Callable[[Tensor], Any]) -> Tensor:
         z, n_g = self._solution.z, self._system.n_g
@@ -255,34 +204,3 @@ class Analysis:
         if values.shape[-1] != n_g or not values.isfinite().all():
             raise InputError(f"delta must return {n_g} finite values, one for each output; got {values[0].tolist()}.")
         return values.reshape(*z.shape[:-1], n_g)
-
-    def _excess_solver_error(self) -> float:
-        """The solver's error over what is harmless beside the QoI, its bound and the states."""
-        solution = self._solution
-        in_qoi = solution.qoi_error / torch.maximum(1e-4 * self._bounds, 1e-5 * solution.qoi.abs())
-        in_states = solution.correction.abs().amax(1) / (1e-3 * solution.x.abs().amax(1))
-        return max(in_qoi.nan_to_num(0).max().item(), in_states.nan_to_num(0).max().item())
-
-    def _event_note(self) -> str:
-        missed = (~self._solution.trajectory.fired).nonzero().flatten().tolist()
-        if self.problem.event is None or not missed:
-            return ""
-        members = f" for members {missed}" if self.problem.x0.dim() == 2 else ""
-        return f"The event never fired{members}, so the QoI is taken at tf = {self.problem.t_span[1]:g}."
-
-    def _public(self, value: Tensor, qoi_axis: int | None = None) -> Any:
-        """Drop the axes that this problem does not have."""
-        if qoi_axis is not None:
-            value = value.squeeze(qoi_axis)
-        if self.problem.x0.dim() == 1:
-            value = value[0]
-        return value.item() if value.dim() == 0 else value
-
-
-def brief(value: float | Tensor, digits: int = 7) -> str:
-    """A number, a few numbers, or the range of many."""
-    if not isinstance(value, Tensor):
-        return f"{value:.{digits}g}"
-    if value.numel() <= 4:
-        return "[" + ", ".join(f"{number:.{digits}g}" for number in value.flatten().tolist()) + "]"
-    return f"[{value.min():.{digits}g} to {value.max():.{digits}g}]"

@@ -1,13 +1,37 @@
 """The classical bound ‖δx(t)‖_Q ≤ L ∫₀ᵗ ‖ε(s)‖ exp(∫ₛᵗ μ) ds, where μ is the logarithmic norm of A."""
 
 import math
+import warnings
 
 import torch
 from torch import Tensor
 
 from adaptsurr.errors import InputError
+from adaptsurr.integration.solution import Solution
+from adaptsurr.integration.system import System
 
 CEILING = 1e300
+
+
+def gronwall_bound(solution: Solution, matrices: Tensor, true: System | None, L: Tensor | None, p: float) -> Tensor:
+    """Shape (n_s, N + 1). L defaults to the largest value along the trajectory."""
+    if any(switch.by_state.any() or switch.by_output.any() for switch in solution.linearisation.switches):
+        warnings.warn("The dynamics jump with the state, so Gronwall's bound does not hold.", stacklevel=3)
+    mu, steepness = growth_constants(solution, matrices, true)
+    radius = solution.epsilon.norm(dim=-1) if p == math.inf else solution.epsilon.amax(-1)
+    mean = ((solution.mesh.weights * radius).sum(-1) / solution.mesh.lengths).nan_to_num(0)
+    return gronwall(solution.mesh.lengths, mu, (steepness.amax(1, keepdim=True) if L is None else L) * mean)
+
+
+def growth_constants(solution: Solution, matrices: Tensor, true: System | None) -> tuple[Tensor, Tensor]:
+    """μ and L at the nodes, with the model's g or that of the `true` system."""
+    n_x, factor = solution.system.n_x, cholesky_factor(matrices)
+    blocks = [
+        (log_norm(j.a[..., :n_x, :n_x], factor), lipschitz(j.b[..., :n_x, :], factor))
+        for _, j in solution.linearisation.node_jacobians(true)
+    ]
+    mu, steepness = (torch.cat(parts, 1) for parts in zip(*blocks, strict=True))
+    return mu, steepness
 
 
 def cholesky_factor(matrices: Tensor) -> Tensor:

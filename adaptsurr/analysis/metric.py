@@ -10,6 +10,7 @@ from torch import Tensor
 from adaptsurr._functions import Function
 from adaptsurr._tensors import F64, as_float64
 from adaptsurr.errors import InputError
+from adaptsurr.integration.solution import Solution
 
 
 def weight_matrices(Q: Any, t: Tensor, n_x: int) -> Tensor:
@@ -37,6 +38,10 @@ def weight_matrices(Q: Any, t: Tensor, n_x: int) -> Tensor:
     lowest = torch.linalg.eigvalsh(scaled)[:, 0]
     require(lowest >= -1e-6, "positive semidefinite", ": it has a negative eigenvalue")
     return (matrices + matrices.mT) / 2
+
+
+def weights_on_mesh(Q: Any, solution: Solution) -> Tensor:
+    return weight_matrices(Q, solution.mesh.node_times.amax(0), solution.system.n_x)
 
 
 def q_norm(x: Tensor, matrices: Tensor, node_weights: Tensor) -> Tensor:

@@ -28,7 +28,7 @@ def probes(solution: Solution, p: float) -> Iterator[Tensor]:
         patterns.append(stirring)
     for s in patterns:
         yield from (s, -s)
-    if solution.system.functions.event is not None:
+    if solution.system.form.event is not None:
         yield from _towards_the_event(solution, p)
 
 

@@ -8,6 +8,8 @@ import math
 import torch
 from torch import Tensor
 
+from adaptsurr.integration.solution import Solution
+
 DUAL = {math.inf: 1.0, 2.0: 2.0, 1.0: math.inf}
 """The norms p that we take, each with its dual."""
 
@@ -15,6 +17,11 @@ DUAL = {math.inf: 1.0, 2.0: 2.0, 1.0: math.inf}
 def qoi_density(weights: Tensor, epsilon: Tensor, p: float) -> Tensor:
     """The rate at which the bound grows: |w|ᵀε for the box. Shapes: (..., n_g) twice -> (...)."""
     return torch.linalg.vector_norm(weights * epsilon, DUAL[p], dim=-1)
+
+
+def qoi_bounds(solution: Solution, p: float) -> Tensor:
+    """∫ |w|ᵀε dt for each member and QoI: (n_s, n_q)."""
+    return qoi_density(solution.adjoint.masses.mT, solution.epsilon[..., None, :], p).sum((1, 2))
 
 
 def worst_direction(gradient: Tensor, p: float, dim: int = -1) -> Tensor:

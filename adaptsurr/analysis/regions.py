@@ -23,23 +23,28 @@ class Region:
 
 def rank_regions(solution: Solution, contributions: Tensor, count: int) -> list[Region]:
     """Cut the run into `count` equal times. `contributions` (n_s, N, 3, n_g) are the bound's terms, |w| ε dt."""
-    problem, mesh = solution.system.problem, solution.mesh
+    joint, mesh = solution.system.joint, solution.mesh
     edges = torch.linspace(mesh.t[0].item(), mesh.t[-1].item(), count + 1, dtype=F64)
     window = torch.searchsorted(edges[1:-1], mesh.times.contiguous())
     total = contributions.sum().clamp(min=1e-300)
+    inputs = [label for term in joint.terms for label in term.qualified_inputs]
+    sizes = zip(joint.terms, joint.start, strict=True)
+    outputs = [term.qualified(label) for term, g in sizes for label in term.output_labels(g.shape[1])]
     regions = []
     for i in window.unique().tolist():
         chosen = (window == i) & (mesh.weights > 0)
         if not chosen.any():
             continue
-        by_output, z = contributions[chosen].sum(0), solution.z[chosen]
-        ranges = zip(z.amin(0).tolist(), z.amax(0).tolist(), strict=True)
+        by_output = torch.cat([part.sum((0, 1)) for part in joint.split_outputs(contributions[chosen])])
+        ends = [torch.stack(z.flatten(0, 1).aminmax(dim=0), 1) for z in joint.split_inputs(solution.z[chosen])]
         regions.append(
             Region(
                 share=(by_output.sum() / total).item(),
                 times=(edges[i].item(), edges[i + 1].item()),
-                inputs=dict(zip(problem._names.inputs, ranges, strict=True)),
-                output=problem._output_labels(len(by_output))[int(by_output.argmax())],
+                inputs={
+                    label: (low, high) for label, (low, high) in zip(inputs, torch.cat(ends).tolist(), strict=True)
+                },
+                output=outputs[int(by_output.argmax())],
             )
         )
     return sorted(regions, key=lambda region: -region.share)

@@ -13,7 +13,6 @@ from adaptsurr.analysis.probes import probes
 from adaptsurr.integration.solution import Solution, integrate, solve_to_end, solver_accuracy
 from adaptsurr.integration.system import System
 from adaptsurr.integration.trajectory import MAX_WORK, SolveFailed
-from adaptsurr.model import Banded
 
 _ROUGHER = 30.0  # The Newton step of `integrate` removes nearly all the error that this adds.
 _ROUGHEST = 1e-3
@@ -70,12 +69,12 @@ def _solved(system: System, tolerance: float, like: Solution, work: float) -> So
 
 def _perturbed(solution: Solution, s: Tensor) -> System:
     """A band is followed wherever the new trajectory goes: g may be decades apart on the two at one time."""
-    problem, model, times = solution.system.problem, solution.system.model.model, solution.mesh.times.flatten(1)
-    if isinstance(model, Banded):
+    form, joint, times = solution.system.form, solution.system.joint, solution.mesh.times.flatten(1)
+    if joint.banded:
         share = _interpolant(times, s.expand_as(solution.epsilon).flatten(1, 2))
-        return System(problem, model, lambda t, z: model.towards_edge(z, share(t)))
+        return System(form, joint.models, lambda t, z: joint.towards_edge(z, share(t)))
     delta = _interpolant(times, (s * solution.epsilon).flatten(1, 2))
-    return System(problem, model, lambda t, z: (torch.ones_like(shift := delta(t)), shift))
+    return System(form, joint.models, lambda t, z: (torch.ones_like(shift := delta(t)), shift))
 
 
 def _interpolant(times: Tensor, values: Tensor) -> Callable[[Tensor], Tensor]:

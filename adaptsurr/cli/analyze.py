@@ -8,7 +8,9 @@ from typing import Any
 
 import torch
 
-from adaptsurr.analysis.analysis import Analysis, analyze, brief
+from adaptsurr._tensors import brief
+from adaptsurr.analysis.analysis import Analysis
+from adaptsurr.analysis.analyze import analyze
 from adaptsurr.analysis.regions import Region
 from adaptsurr.cli.exits import DONE
 from adaptsurr.cli.job import Job
@@ -27,7 +29,7 @@ _ROWS = 5
 
 def run(job: Job) -> int:
     analysis = analyze(job.problem, _model(job))
-    _warn_if_extrapolating(analysis)
+    _warn_if_extrapolating(analysis, job)
     trajectory = analysis.trajectory_bound(job.build("Q"))
     figures: dict[str, Any] = {"trajectory_bound": trajectory.upper, "trajectory_attained": trajectory.attained}
     regions = {"trajectory": trajectory.regions}
@@ -71,12 +73,12 @@ def _model(job: Job) -> Model:
     return job.build("model")
 
 
-def _warn_if_extrapolating(analysis: Analysis) -> None:
+def _warn_if_extrapolating(analysis: Analysis, job: Job) -> None:
     if isinstance(analysis.model, CalibratedModel):
         z, sampled = analysis.z.flatten(0, -2), analysis.model.sampled
         sampled = torch.stack([sampled[..., 0].amin(0), sampled[..., 1].amax(0)], 1)
         if Reach(sampled, replace(analysis.model.inputs, window=sampled), z[:0], z[:0]).outside(z, margin=0.01).any():
-            ranges = beyond(z, sampled, analysis.problem._names.inputs, "the samples cover")
+            ranges = beyond(z, sampled, job.form.terms[0].input_labels, "the samples cover")
             print(f"warning: the surrogate extrapolates, where its error is a guess: {ranges}.", file=sys.stderr)
 
 

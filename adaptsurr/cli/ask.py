@@ -12,7 +12,7 @@ from adaptsurr.cli.refine import summarise
 from adaptsurr.refinement.loop import Refinement
 from adaptsurr.reporting.mlflow_logger import MLflowLogger
 from adaptsurr.reporting.progress import Progress
-from adaptsurr.simulators.sample_table import write_table
+from adaptsurr.storage.sample_table import write_table
 
 
 def run(job: Job) -> int:
@@ -20,8 +20,7 @@ def run(job: Job) -> int:
         problem, store, out = job.problem, job.required("store"), job.config.out
         logger = MLflowLogger(job.config.experiment, run_name=job.name, params=job.params(), out=out)
         loop = Refinement(problem, store=store, callbacks=[Progress()], **job.options())
-        with loop._store.turn():
-            z = loop.ask()
+        z = loop.ask()
         status = DONE
         if loop.done:
             for round_ in loop.result.rounds:
@@ -30,8 +29,9 @@ def run(job: Job) -> int:
             status = summarise(loop.result, out)
         else:
             print(f"{len(z)} to evaluate. Fill in the outputs, then: {job.command('tell', data='results.csv')}")
-    outputs = problem.output_names or problem._output_labels(max(loop._ledger.samples.y.shape[1], 1))
+    (term,) = job.form.terms
+    outputs = term.output_names or term.output_labels(max(loop.samples.y.shape[1], 1))
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")  # a file must keep the names, whatever the console's code page
-    write_table(sys.stdout, [*problem._names.inputs, *outputs], [[*row, *[None] * len(outputs)] for row in z.tolist()])
+    write_table(sys.stdout, [*term.input_labels, *outputs], [[*row, *[None] * len(outputs)] for row in z.tolist()])
     return status

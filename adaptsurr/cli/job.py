@@ -46,12 +46,18 @@ class Job:
 
     @cached_property
     def problem(self) -> Any:
-        from adaptsurr.problem import Problem
+        from adaptsurr.statement.problem import Problem
 
         problem = self.build("problem")
         if not isinstance(problem, Problem):
             raise InputError("The problem's file needs `problem:` with a `_target_` that returns an adaptsurr.Problem.")
         return problem
+
+    @cached_property
+    def form(self) -> Any:
+        from adaptsurr.statement.problem import form_of
+
+        return form_of(self.problem)
 
     def options(self) -> dict[str, Any]:
         """What `refine` and `Refinement` both take, less the store."""

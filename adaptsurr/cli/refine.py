@@ -11,7 +11,7 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
-from adaptsurr.analysis.analysis import brief
+from adaptsurr._tensors import brief
 from adaptsurr.cli.exits import DONE, NOT_CONVERGED
 from adaptsurr.cli.job import Job
 from adaptsurr.errors import InputError
@@ -20,7 +20,7 @@ from adaptsurr.refinement.runner import refine
 from adaptsurr.reporting.mlflow_logger import MLflowLogger
 from adaptsurr.reporting.progress import Progress
 from adaptsurr.simulators.command import Command
-from adaptsurr.simulators.store import Store
+from adaptsurr.storage.store import Store
 
 
 def run(job: Job) -> int:
@@ -78,7 +78,7 @@ def _default_store(job: Job, truth: Any) -> Path:
 
 
 def _fingerprint(job: Job, truth: Any) -> str:
-    sources = truth._sources() if isinstance(truth, Command) else []
+    sources = truth.sources() if isinstance(truth, Command) else []
     with suppress(OSError, TypeError):
         sources.append(inspect.getsource(getattr(truth, "func", truth)).encode())
     return hashlib.sha256(b"".join([OmegaConf.to_yaml(job.config.truth, resolve=True).encode(), *sources])).hexdigest()
@@ -86,4 +86,4 @@ def _fingerprint(job: Job, truth: Any) -> str:
 
 def _stored(store: Path, job: Job) -> int:
     """The number of samples in it."""
-    return sum(e.y is not None for e in Store.for_problem(store, job.problem).evaluations()) if store.exists() else 0
+    return sum(e.y is not None for e in Store.for_term(store, job.form.terms[0]).evaluations()) if store.exists() else 0

@@ -106,7 +106,7 @@ class Linearisation:
         system, t, h = self.system, self.mesh.times[:, part], self.mesh.lengths[:, part, None, None]
         rates, a, b = system.jacobians(t, self.trajectory.states(t))
         rho = torch.nn.functional.pad(rates[..., : system.n_x] - self.trajectory.slopes(t), (0, system.n_q))
-        integrate = implicit_transitions if system.problem.stiff else explicit_transitions
+        integrate = implicit_transitions if system.form.stiff else explicit_transitions
         matrices = integrate(h[..., None] * a, h[..., None] * b, h * rho)
         matrices[h[..., 0, 0] == 0] = torch.eye(*matrices.shape[-2:], dtype=F64)
         for switch in (switch for switch in self.switches if part.start <= switch.interval < part.stop):

@@ -17,7 +17,6 @@ from adaptsurr.integration import radau
 from adaptsurr.integration.solver import inside
 from adaptsurr.integration.system import System
 from adaptsurr.integration.trajectory import Trajectory, failure, out_of_work
-from adaptsurr.model import Banded
 
 PANELS = 128  # the fewest
 MAX_PANELS = 250_000
@@ -70,7 +69,7 @@ def build_mesh(system: System, trajectory: Trajectory, tolerance: float, panels:
 def _resolve_dynamics(system: System, trajectory: Trajectory, panels: int) -> Tensor:
     """Panels short enough for the eigenvalues of A, with an edge at every step, jump and end."""
     start, end = trajectory.knots[0], trajectory.end.max()
-    jumps = torch.tensor(system.problem.breakpoints, dtype=F64)
+    jumps = torch.tensor(system.form.breakpoints, dtype=F64)
     # A thin panel after a jump lets values on the nodes jump too.
     edges = torch.cat([trajectory.knots, trajectory.end, jumps + 1e-9 * (end - start)]).clamp(max=end).unique()
     middle = edges[:-1] + edges.diff() / 2
@@ -78,7 +77,7 @@ def _resolve_dynamics(system: System, trajectory: Trajectory, panels: int) -> Te
     h = edges.diff()[at, None]
 
     rate = torch.maximum(2 * mu.imag.abs(), mu.real)
-    if system.problem.stiff:
+    if system.form.stiff:
         rate = torch.where(mu.real * h.clamp(max=(end - start) / panels) < -5, 0.0, rate)  # dead within a panel
     else:
         rate = torch.maximum(rate, -mu.real / 3)
@@ -88,11 +87,11 @@ def _resolve_dynamics(system: System, trajectory: Trajectory, panels: int) -> Te
     counts = (edges.diff() * rate.clamp(min=panels / (end - start).item()) - 1e-6).ceil().clamp(min=1)
     if counts.sum() > MAX_PANELS:
         cause = f"perturbations change at a rate of {rate.max():.3g}, too fast to follow on {MAX_PANELS} panels."
-        error = failure(system, trajectory, end.item(), cause + ("" if system.problem.stiff else " Set stiff=True."))
-        error.stiff = not system.problem.stiff
+        error = failure(system, trajectory, end.item(), cause + ("" if system.form.stiff else " Set stiff=True."))
+        error.stiff = not system.form.stiff
         raise error
     edges = _cut(edges, counts.long())
-    if system.problem.stiff:  # the adjoint has a boundary layer before each end
+    if system.form.stiff:  # the adjoint has a boundary layer before each end
         halvings = math.ceil(math.log2(max((end - start).item() / panels * mu.abs().max().item(), 1)))
         layer = (end - start) / panels * 0.5 ** torch.arange(min(halvings, 30) + 1, dtype=F64)
         edges = torch.cat([edges, (trajectory.end.unique()[:, None] - layer).flatten().clamp(min=start)]).unique()
@@ -101,23 +100,19 @@ def _resolve_dynamics(system: System, trajectory: Trajectory, panels: int) -> Te
 
 def _resolve_pieces(system: System, trajectory: Trajectory, edges: Tensor) -> Tensor:
     """Ever thinner panels towards each jump of ĝ. ε is large in a bracket round it, which may be of any width."""
-    model = system.model.model
-    if not isinstance(model, Banded):
-        return edges
 
-    def piece(t: Tensor) -> Tensor:
-        pieces = model.piece(system.inputs(t, trajectory.states(t)))
-        return torch.zeros_like(t) if pieces is None else pieces
+    def changes_along(t: Tensor) -> Tensor:
+        pieces = system.joint.pieces(system.inputs(t, trajectory.states(t)))
+        return (t.diff() < 0) if pieces is None else (pieces.diff(dim=-2) != 0).any(-1)
 
     t = trajectory.times(edges)
-    changes = piece(t).diff() != 0
-    if not changes.any():
+    if not system.joint.banded or not (changes := changes_along(t)).any():
         return edges
     at = changes.int().argsort(dim=1, descending=True, stable=True)[:, : int(changes.sum(1).max())]
     start, end = t.gather(1, at)[..., None], t.gather(1, at + 1)[..., None]
     for _ in range(14):  # each pass keeps an eighth
         trials = start.lerp(end, EIGHTHS)
-        first = (piece(trials).diff() != 0).int().argmax(-1, keepdim=True)
+        first = changes_along(trials).int().argmax(-1, keepdim=True)
         start, end = trials.gather(2, first), trials.gather(2, first + 1)
     reach = edges.diff().max() * 0.25 ** torch.arange(14, dtype=F64)
     around = start[changes.gather(1, at)] + torch.cat([reach, -reach])
@@ -159,7 +154,7 @@ def _resolve_integrands(
         cost = system.running(t, x, g)
         parts, sizes = [cost], [cost]
         if system.offset is None or not n_q:
-            epsilon, f = system.model.error_bound(system.inputs(t, x)), system.dynamics(t, x, g)
+            epsilon, f = system.joint.error_bound(system.inputs(t, x)), system.dynamics(t, x, g)
             if nudge is None:
                 nudge = 1e-5 * (g.abs() + epsilon).amax((1, 2), keepdim=True)
             parts += [epsilon, system.running(t, x, g + nudge) - cost, system.dynamics(t, x, g + nudge) - f]

@@ -108,21 +108,21 @@ def integrate(
     error = _solver_error(adjoint, trajectory, mesh) + unseen + mesh.quadrature_error
     error += 100 * ROUNDOFF * (terminal.abs() + running.abs().sum((1, 2)))
     z = system.inputs(mesh.times, states)
-    epsilon = system.model.error_bound(z)
+    epsilon = system.joint.error_bound(z)
     return Solution(linearisation, tolerance, z, g, epsilon, corrected, correction, end, qoi, error, adjoint, stops)
 
 
 def solve_to_end(system: System, accuracy: Accuracy) -> Trajectory:
     trajectory = solve(system, accuracy)
-    return trajectory if system.functions.event is None else end_at_events(system, trajectory)
+    return trajectory if system.form.event is None else end_at_events(system, trajectory)
 
 
 def solver_accuracy(system: System, tolerance: float, like: Solution | None, work: float) -> Accuracy:
-    size = system.problem._members.abs() if like is None else like.x.abs().amax(1)
+    size = system.form.x0.abs() if like is None else like.x.abs().amax(1)
     largest = size.amax(-1, keepdim=True)
     # A state that is zero gives no hint of its size, so it is taken to be small.
     size = torch.maximum(size, (size == 0) * 1e-4 * torch.where(largest > 0, largest, 1.0))
-    t0, tf = system.problem.t_span
+    t0, tf = system.form.t_span
     return Accuracy(tolerance, 1e-2 * tolerance * size, (tf - t0) / 16, like.stops if like else (), min(work, MAX_WORK))
 
 

@@ -36,7 +36,7 @@ def find_switches(system: System, trajectory: Trajectory, mesh: Mesh, x: Tensor,
     rates = system.rates(t, x, g)
     shares = mesh.weights.flatten(1) / mesh.lengths.sum(1, keepdim=True)
     size = (shares[:, None] @ rates.abs()).clamp(min=1e-300)
-    suspect = _suspects(t, rates / size, torch.tensor(system.problem.breakpoints, dtype=F64))
+    suspect = _suspects(t, rates / size, torch.tensor(system.form.breakpoints, dtype=F64))
     if not suspect.any():
         return
 
@@ -91,7 +91,7 @@ def _saltation(
     Nudged up and down, the incoming line is on different sides for a short while, as long before `time` as after.
     The difference of the rates is integrated over that while. `jump` is infinite for a rate that has none.
     """
-    n_x, (t0, tf) = system.n_x, system.problem.t_span
+    n_x, (t0, tf) = system.n_x, system.form.t_span
     moves, origin = torch.diag_embed(nudges)[:, None, :, None], trajectory.states(time)[:, :, None, None]
     before, jump = before[:, :, None, None], jump[:, :, None, None]
 

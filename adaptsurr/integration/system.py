@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from adaptsurr._functions import BatchFunction, Function
-from adaptsurr.integration.checks import check_shapes, starting_inputs
-from adaptsurr.model import Checked, Model
-from adaptsurr.problem import Problem
+from adaptsurr._functions import Function
+from adaptsurr.form import Form
+from adaptsurr.integration.joint import Joint
+from adaptsurr.integration.trials import check_shapes, starting_inputs
+from adaptsurr.model import Model
 
 Offset = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """(a, b), with which a·ĝ + b replaces ĝ: times (n_s, ...) and inputs (n_s, ..., n_z) -> (n_s, ..., n_g) twice."""
@@ -31,45 +32,40 @@ class Jacobians(NamedTuple):
 class System:
     """x' = f(t, x, ĝ(z)), with ĝ moved by `offset`. Methods take times (n_s, ...) and states (n_s, ..., n_x)."""
 
-    def __init__(self, problem: Problem, model: Model, offset: Offset | None = None) -> None:
-        self.problem = problem
-        self.model = Checked(model)
-        self.offset = offset
-        self.functions = problem._functions
-        self._predict = BatchFunction(f"{type(model).__name__}.predict", self.model.predict)
-        # Differences would mistake the rounding of a model that is written in torch for a fault.
-        self._exact = getattr(model, "differentiable", False)
-        g0 = self.model.finite_prediction(starting_inputs(problem))[0]
-        self.n_s, self.n_x = problem._members.shape
-        self.n_g = len(g0)
-        self.n_q = check_shapes(problem, g0)
+    def __init__(self, form: Form, models: Sequence[Model], offset: Offset | None = None) -> None:
+        self.form, self.offset = form, offset
+        self.joint = Joint(form.terms, models, torch.cat([starting_inputs(form, term) for term in form.terms], -1))
+        self.n_s, self.n_x = form.x0.shape
+        self.n_g = sum(self.joint.g_sizes)
+        self.n_q = check_shapes(form, self.joint.start)
 
     def rhs(self, t: Tensor, x: Tensor) -> Tensor:
         """f for the solver, at one time: (), (n_s, n_x) -> (n_s, n_x)."""
         if self.n_s > 1:
             times = t.expand(self.n_s)
-            return self.functions.dynamics(times, x, self.g(times, x)).detach()
+            return self.dynamics(times, x, self.g(times, x))
         state = x[0]  # one point is several times faster without vmap
-        z = self.functions.inputs.at(t, state).detach().reshape(-1)
-        g = self.model.predict(z).detach()
+        inputs = [term.inputs.at(t, state).detach().reshape(-1) for term in self.form.terms]
+        z = inputs[0] if len(inputs) == 1 else torch.cat(inputs)
+        g = self.joint.predict(z)
         if self.offset is not None:
             g = self._moved(t.reshape(1), z[None], g)[0]
-        return self.functions.dynamics.at(t, state, g).detach().reshape(x.shape)
+        return self.form.dynamics.at(t, state, *self._by_term(g)).detach().reshape(x.shape)
 
     def inputs(self, t: Tensor, x: Tensor) -> Tensor:
-        return _evaluate(self.functions.inputs, t, x)
+        return torch.cat([_evaluate(term.inputs, t, x) for term in self.form.terms], -1)
 
     def g(self, t: Tensor, x: Tensor) -> Tensor:
         z = self.inputs(t, x)
-        return self._moved(t, z, self.model.predict(z).detach())
+        return self._moved(t, z, self.joint.predict(z))
 
     def dynamics(self, t: Tensor, x: Tensor, g: Tensor) -> Tensor:
-        return _evaluate(self.functions.dynamics, t, x, g)
+        return _evaluate(self.form.dynamics, t, x, *self._by_term(g))
 
     def running(self, t: Tensor, x: Tensor, g: Tensor) -> Tensor:
-        if self.functions.running is None:
+        if self.form.running is None:
             return x.new_zeros(*t.shape, self.n_q)
-        return _evaluate(self.functions.running, t, x, g)
+        return _evaluate(self.form.running, t, x, *self._by_term(g))
 
     def rates(self, t: Tensor, x: Tensor, g: Tensor | None = None) -> Tensor:
         """(f, l), by default with the model's g."""
@@ -77,44 +73,64 @@ class System:
         return torch.cat([self.dynamics(t, x, g), self.running(t, x, g)], -1)
 
     def event(self, t: Tensor, x: Tensor) -> Tensor:
-        assert self.functions.event is not None
-        return _evaluate(self.functions.event, t, x)[..., 0]
+        assert self.form.event is not None
+        return _evaluate(self.form.event, t, x)[..., 0]
 
     def jacobians(self, t: Tensor, x: Tensor, *, verify: bool = False) -> Jacobians:
         """A = f_x + f_g ĝ_x and B = f_g. With `verify`, each derivative is first checked at these points."""
         times, states = t.reshape(-1), x.reshape(-1, self.n_x)
-        z, (z_x,) = _differentiate(self.functions.inputs, verify, (1,), times, states)
-        g, (g_z,) = _differentiate(self._predict, verify and not self._exact, (0,), z)
-        if self.offset is not None:  # its own slope is left out, which is of the size of ε
-            gain, shift = (part.reshape(g.shape) for part in self.offset(t, z.reshape(*t.shape, -1)))
-            g, g_z = gain * g + shift, gain[..., None] * g_z
-        f, (f_x, f_g) = _differentiate(self.functions.dynamics, verify, (1, 2), times, states, g)
-        if self.functions.running is None:
+        inputs = [_differentiate(term.inputs, verify, (1,), times, states) for term in self.form.terms]
+        z, z_x = torch.cat([z for z, _ in inputs], 1), torch.cat([z_x for _, (z_x,) in inputs], 1)
+        g, g_z = self.slopes(t, z, verify)
+        f, f_x, f_g = self._partials(self.form.dynamics, verify, times, states, g)
+        if self.form.running is None:
             l, l_x, l_g = (part.new_zeros(len(f), self.n_q, *part.shape[2:]) for part in (f, f_x, f_g))
         else:
-            l, (l_x, l_g) = _differentiate(self.functions.running, verify, (1, 2), times, states, g)
+            l, l_x, l_g = self._partials(self.form.running, verify, times, states, g)
         b = torch.cat([f_g, l_g], 1)
-        a = torch.nn.functional.pad(torch.cat([f_x, l_x], 1) + b @ g_z @ z_x, (0, self.n_q))
+        a = torch.nn.functional.pad(torch.cat([f_x, l_x], 1) + self._through_g(b, g_z) @ z_x, (0, self.n_q))
         return Jacobians(*(part.reshape(*t.shape, *part.shape[1:]) for part in (torch.cat([f, l], 1), a, b)))
+
+    def slopes(self, t: Tensor, z: Tensor, verify: bool) -> tuple[Tensor, list[Tensor]]:
+        """As `Joint.slopes`, with the offset. Its own slope is left out, which is of the size of ε."""
+        g, g_z = self.joint.slopes(z, verify)
+        if self.offset is None:
+            return g, g_z
+        gain, shift = (part.reshape(g.shape) for part in self.offset(t, z.reshape(*t.shape, -1)))
+        return gain * g + shift, [a[..., None] * b for a, b in zip(self.joint.split_outputs(gain), g_z, strict=True)]
 
     def terminal(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """φ (n_s, n_q) and φ_x (n_s, n_q, n_x) at the final states."""
-        if self.functions.terminal is None:
+        if self.form.terminal is None:
             return x.new_zeros(self.n_s, self.n_q), x.new_zeros(self.n_s, self.n_q, self.n_x)
-        value, (gradient,) = _differentiate(self.functions.terminal, True, (0,), x)
+        value, (gradient,) = _differentiate(self.form.terminal, True, (0,), x)
         return value, gradient
 
     def event_gradient(self, t: Tensor, x: Tensor) -> Tensor:
         """e_x, in the shape of x."""
-        assert self.functions.event is not None
-        _, (e_x,) = self.functions.event.jacobian(t.flatten(), x.reshape(-1, self.n_x), wrt=(1,))
+        assert self.form.event is not None
+        _, (e_x,) = self.form.event.jacobian(t.flatten(), x.reshape(-1, self.n_x), wrt=(1,))
         return e_x.reshape(x.shape)
 
     def event_time_gradient(self, t: Tensor, x: Tensor, f: Tensor) -> Tensor:
         """∂T/∂x = −e_x / (e_t + e_x f): how a change of the final state moves the event. Shape (n_s, n_x)."""
-        assert self.functions.event is not None
-        _, (e_t, e_x) = _differentiate(self.functions.event, True, (0, 1), t, x)
+        assert self.form.event is not None
+        _, (e_t, e_x) = _differentiate(self.form.event, True, (0, 1), t, x)
         return -e_x[:, 0] / (e_t[:, 0] + (e_x[:, 0] * f).sum(-1, keepdim=True))
+
+    def _by_term(self, g: Tensor) -> Sequence[Tensor]:
+        return (g,) if len(self.form.terms) == 1 else g.split(self.joint.g_sizes, -1)
+
+    def _partials(self, function: Function, verify: bool, t: Tensor, x: Tensor, g: Tensor) -> tuple[Tensor, ...]:
+        """The value at n points, and its Jacobians by x and by g."""
+        parts = self._by_term(g)
+        value, (by_x, *by_g) = _differentiate(function, verify, tuple(range(1, 2 + len(parts))), t, x, *parts)
+        return value, by_x, torch.cat(by_g, -1)
+
+    def _through_g(self, by_g: Tensor, g_z: list[Tensor]) -> Tensor:
+        """Rows of derivatives by g (n, r, G) as derivatives by z (n, r, Z). ĝ_z has a block for each site."""
+        pairs = zip(self.joint.split_outputs(by_g), g_z, strict=True)
+        return torch.cat([(rows.transpose(1, 2) @ slopes).transpose(1, 2).flatten(2) for rows, slopes in pairs], -1)
 
     def _moved(self, t: Tensor, z: Tensor, g: Tensor) -> Tensor:
         if self.offset is None:

@@ -8,7 +8,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64, ROUNDOFF
+from adaptsurr._tensors import F64, ROUNDOFF, evenly_spaced
 from adaptsurr.errors import IntegrationError
 from adaptsurr.integration.solver import Accuracy, Explicit, Implicit, Step, StepUnderflow
 from adaptsurr.integration.system import System
@@ -17,6 +17,7 @@ MAX_STEPS = 100_000
 MAX_WORK = 20 * MAX_STEPS  # in calls of the right-hand side, so that rejected steps count too
 _JACOBIAN_WORK = 8
 _STIFF_STEPS = 20_000  # a solve held back by stability is given up if it would take more steps than this
+_SITES_KEPT = 32  # of a failed solve
 _WINDOW = 200  # steps between two looks at the solver's progress
 
 
@@ -61,9 +62,9 @@ class Trajectory:
 
 
 class SolveFailed(IntegrationError):
-    """A failure that keeps the inputs (n, n_z) along the part that was solved, for the loop to query."""
+    """A failure that keeps each term's inputs (n, n_z) along the part solved, for the loop to query."""
 
-    inputs: Tensor
+    inputs: list[Tensor]
     stiff = False
     out_of_work = False  # nothing was seen to be wrong, and a higher limit may be enough
 
@@ -76,23 +77,25 @@ def out_of_work(system: System, solved: Trajectory | None, time: float, work: fl
 
 def failure(system: System, solved: Trajectory | None, time: float, cause: str) -> SolveFailed:
     error = SolveFailed(f"The integration failed at t = {time:.6g}: {cause}", time)
-    t0 = system.problem.t_span[0]
+    t0 = system.form.t_span[0]
     if solved is None:
-        t, x = torch.full((system.n_s, 1), t0, dtype=F64), system.problem._members[:, None]
+        t, x = torch.full((system.n_s, 1), t0, dtype=F64), system.form.x0[:, None]
     else:
         t = solved.times(torch.cat([solved.knots.clamp(max=time), torch.linspace(t0, time, 200, dtype=F64)]).unique())
         x = solved.states(t)
-    z = system.inputs(t, x).flatten(0, 1)
-    error.inputs = z[z.isfinite().all(-1)]
+    error.inputs = []
+    for by_site in system.joint.split_inputs(system.inputs(t, x)):
+        z = by_site[:, :, evenly_spaced(by_site.shape[2], _SITES_KEPT)].transpose(1, 2).flatten(0, 2)
+        error.inputs.append(z[z.isfinite().all(-1)])
     return error
 
 
 def name_state(system: System, member: int, state: int) -> str:
-    return f"state {system.problem._names.states[state]}{name_member(system, member)}"
+    return f"state {system.form.state_labels[state]}{name_member(system, member)}"
 
 
 def name_member(system: System, member: int) -> str:
-    return f" of member {member}" if system.problem.x0.dim() == 2 else ""
+    return f" of member {member}" if system.form.is_ensemble else ""
 
 
 def solve(system: System, accuracy: Accuracy) -> Trajectory:
@@ -106,21 +109,21 @@ class _Run:
 
     def __init__(self, system: System, accuracy: Accuracy) -> None:
         self.system, self.accuracy = system, accuracy
-        self.t, self.x = system.problem.t_span[0], system.problem._members
+        self.t, self.x = system.form.t_span[0], system.form.x0
         self.accepted: list[Step] = []
         self.active = torch.ones(system.n_s, 1, dtype=torch.bool)
         self.all_active = True
-        self.side = self._event_sign() if system.functions.event else None
+        self.side = self._event_sign() if system.form.event else None
         self.stiff_steps = self.next_hop = self.work = 0
         self.solver: Explicit | Implicit
 
     def steps(self) -> list[Step]:
-        problem = self.system.problem
-        for start, end in pairwise(sorted({*problem.t_span, *problem.breakpoints, *self.accuracy.stops})):
+        form = self.system.form
+        for start, end in pairwise(sorted({*form.t_span, *form.breakpoints, *self.accuracy.stops})):
             step = max((end - start) / 100, 1e3 * ROUNDOFF * abs(start))
             while self.t < end and self.active.any():
                 span = (self.t, end)
-                if problem.stiff:
+                if form.stiff:
                     self.solver = Implicit(self._rhs, span, self._accept, self._jacobian)
                 else:
                     self.solver = Explicit(self._rhs, span, self._accept)
@@ -187,7 +190,7 @@ class _Run:
                 "switch, as with torch.tanh(v / width) for torch.sign(v), or end the run there with an event."
             )
         pace = (self.t - self.accepted[-_WINDOW].t0) / _WINDOW
-        to_go = (self.system.problem.t_span[1] - self.t) / pace
+        to_go = (self.system.form.t_span[1] - self.t) / pace
         if self.side is not None and n < 25 * _WINDOW:
             to_go = 0  # the event may come long before tf
         stiff, self.stiff_steps = self.stiff_steps >= 10, 0
@@ -230,7 +233,7 @@ class _Run:
                 f"{name_state(self.system, member, state)} grew to {self.x[member, state]:.3g}; the solution blows up."
             )
         t = torch.tensor(self.t, dtype=F64)
-        ahead = 1e-6 * (self.system.problem.t_span[1] - t)
+        ahead = 1e-6 * (self.system.form.t_span[1] - t)
         f = self._rhs(t, self.x)
         if f.isfinite().all():
             f = self._rhs(t + ahead, self.x + ahead * f)

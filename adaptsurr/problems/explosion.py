@@ -48,7 +48,7 @@ def problem(fuel: str = "hydrogen", vent_pressure: float | None = None) -> asr.P
         t_span=(0.0, _fuel(fuel).end_time * (3 if vented else 1)),
         inputs=unburnt_gas,
         domain=[(290.0, 560.0), (0.9, 8.0)],
-        event=(lambda t, p: p[0] - vent_pressure) if vented else None,
+        event=(lambda t, p: p[0] - vent_pressure) if vent_pressure is not None else None,
         qoi=asr.QoI(running=lambda t, p, speed: 1.0) if vented else asr.QoI(terminal=lambda p: p[0]),
         state_names=["pressure"],
         input_names=["temperature", "pressure"],

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,13 +13,11 @@ from torch import Tensor
 from adaptsurr._tensors import F64, gaps
 from adaptsurr.errors import InputError
 from adaptsurr.model import Checked, LookAhead, Model
+from adaptsurr.refinement.fitting import Fit
 from adaptsurr.refinement.forecast import Test
 from adaptsurr.surrogates.pieces import PiecewiseModel
 from adaptsurr.surrogates.scales import InputScales, OutputScales
 from adaptsurr.surrogates.scaling import output_spread
-
-if TYPE_CHECKING:
-    from adaptsurr.refinement.fitting import Fit
 
 _WINDOW = 3  # queries, or a whole batch if that is more
 _MARGIN = 1.5

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from adaptsurr._tensors import distances, format_point
 from adaptsurr.errors import InputError
+from adaptsurr.form import TermForm
 from adaptsurr.model import Checked, Model, Surrogate, WarmStart
-from adaptsurr.problem import Problem
 from adaptsurr.refinement.framing import nearby
-from adaptsurr.refinement.result import Samples
+from adaptsurr.refinement.records import Samples
 from adaptsurr.surrogates.corrected import Corrected
 from adaptsurr.surrogates.pieces import PiecewiseModel
 from adaptsurr.surrogates.scales import InputScales, OutputScales
@@ -41,18 +41,18 @@ class Fit:
         return self.outputs.inverse(Checked(self.model).predict(self.inputs.forward(z))).detach()
 
 
-def fit(problem: Problem, surrogate: Surrogate, samples: Samples, inputs: InputScales, last: Fit | None = None) -> Fit:
+def fit(term: TermForm, surrogate: Surrogate, samples: Samples, inputs: InputScales, last: Fit | None = None) -> Fit:
     """A model that can start warm does so from `last`, if the scales are still the same."""
     unit_free = getattr(surrogate, "unit_free", None)
     if unit_free is False:
-        inputs = replace(_as_asked(problem, inputs), window=problem.domain)
-    near = nearby(inputs, problem.domain, samples.z)
+        inputs = replace(_as_asked(term, inputs), window=term.domain)
+    near = nearby(inputs, term.domain, samples.z)
     z, y = samples = Samples(samples.z[near], samples.y[near])
-    asked = problem._output_scales(y.shape[1])
+    asked = term.output_scales(y.shape[1])
     base = surrogate.cheap_values(z, y.shape[1]) if isinstance(surrogate, Corrected) else None
-    forced = _forced_logarithms(problem, samples, base)
+    forced = _forced_logarithms(term, samples, base)
     outputs = OutputScales.of(y, output_evidence(inputs.to_unit(z), y, asked, base)[0])
-    plain = _as_asked(problem, inputs), OutputScales.of(y, forced)
+    plain = _as_asked(term, inputs), OutputScales.of(y, forced)
     chosen = inputs.small.any() or outputs.any_log
     if unit_free is False or (
         unit_free is None and chosen and _knows_units(surrogate, samples, plain, inputs, outputs)
@@ -112,21 +112,21 @@ def _doubt(model: Model, inputs: InputScales, z: Tensor, spread: Tensor) -> Tens
     return (spread * gap[widest] / 4 / Checked(model).error_bound(middle)).nan_to_num(1).clamp(1, 1e3)
 
 
-def _as_asked(problem: Problem, inputs: InputScales) -> InputScales:
+def _as_asked(term: TermForm, inputs: InputScales) -> InputScales:
     """With no logarithm that the user did not ask for."""
-    return replace(inputs, small=inputs.small * torch.tensor([scale == "log" for scale in problem._scales.inputs]))
+    return replace(inputs, small=inputs.small * torch.tensor([scale == "log" for scale in term.input_scales]))
 
 
-def _forced_logarithms(problem: Problem, samples: Samples, base: Tensor | None) -> Tensor:
+def _forced_logarithms(term: TermForm, samples: Samples, base: Tensor | None) -> Tensor:
     z, y = samples
-    forced = torch.tensor([scale == "log" for scale in problem._output_scales(y.shape[1])])
+    forced = torch.tensor([scale == "log" for scale in term.output_scales(y.shape[1])])
     values = y if base is None else torch.cat([y, base])
     for i in (forced & ~one_signed(values)).nonzero()[:, 0].tolist():
         row = int((values[:, i] * values[:, i].median().sign() <= 0).nonzero()[0])
         raise InputError(
-            f'output_scales has "log" for {problem._output_labels(len(forced))[i]}, which must then keep one sign, but '
+            f'output_scales has "log" for {term.output_labels(len(forced))[i]}, which must then keep one sign, but '
             f"{'it' if row < len(y) else 'cheap'} is {values[row, i]:.6g} at "
-            f'{format_point(problem._names.inputs, z[row % len(z)])}. Use "auto".'
+            f'{format_point(term.input_labels, z[row % len(z)])}. Use "auto".'
         )
     return forced
 

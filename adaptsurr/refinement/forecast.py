@@ -40,6 +40,7 @@ class Forecast:
     scales: dict[str, Any] | None = None  # of the inputs
     work: float = 0  # of the solve
     focus: list[list[float]] | None = None  # the trajectory round which a large table was fitted
+    turn: int = 0  # the finished evaluations of all terms, which puts their forecasts in one order
 
     def covers(self, y: list[float], slack: float = 1) -> bool:
         """Whether the true outputs lay within `slack` times ε."""

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from adaptsurr.errors import InputError
-from adaptsurr.problem import Problem
-from adaptsurr.refinement.result import Samples
+from adaptsurr.form import TermForm
+from adaptsurr.refinement.records import Samples
 from adaptsurr.surrogates.scales import InputScales
 from adaptsurr.surrogates.scaling import domain_width
 from adaptsurr.surrogates.screening import output_evidence
@@ -26,36 +26,34 @@ _SLACK = 2.0  # and how much wider than that an old one may be
 _NARROWEST = 1e-7  # share of the domain, under which an input counts as constant
 
 
-def first_scales(problem: Problem, z: Tensor) -> InputScales:
+def first_scales(term: TermForm, z: Tensor) -> InputScales:
     """Before there is a model. z (m, n_z) are inputs near the start, at times over the whole span."""
-    domain, asked = problem.domain, problem._scales.inputs
+    domain, asked = term.domain, term.input_scales
     sizes, small = domain.abs().sort(1).values, domain.new_zeros(len(domain))
     for i, ((least, most), scale) in enumerate(zip(sizes.tolist(), asked, strict=True)):
         one_signed = domain[i].sign().prod() > 0
         if scale == "log" or (scale == "auto" and one_signed and most > _DOMAIN_DECADES * least):
             small[i] = least / 3 if one_signed else min(1e-6 * most, abs(z[0, i].item()) or math.inf) or 1.0
-    whole = _whole(problem, z)
+    whole = _whole(term, z)
     return InputScales(domain, small * ~whole, whole)
 
 
-def scales_along(
-    problem: Problem, z: Tensor, weights: Tensor | None, samples: Samples, last: InputScales
-) -> InputScales:
+def scales_along(term: TermForm, z: Tensor, weights: Tensor | None, samples: Samples, last: InputScales) -> InputScales:
     """For a trajectory's inputs (m, n_z) and their weights in the answer (m,), which a failed solve lacks."""
-    whole = _whole(problem, z)
+    whole = _whole(term, z)
     small = last.small.clone()
-    for i, scale in enumerate(problem._scales.inputs):
+    for i, scale in enumerate(term.input_scales):
         if weights is not None and scale in ("auto", "log"):
             small[i] = _small(z[:, i], weights, last.small[i].item(), scale == "log")
-    z = z.clamp(*problem.domain.T)
-    scales = _windowed(problem.domain, z, replace(last, small=small * ~whole, whole=whole))
-    for i, scale in enumerate(problem._scales.inputs):
+    z = z.clamp(*term.domain.T)
+    scales = _windowed(term.domain, z, replace(last, small=small * ~whole, whole=whole))
+    for i, scale in enumerate(term.input_scales):
         if scale == "auto" and (scales.small[i] or last.small[i]) and weights is not None and not whole[i]:
             # The samples may overrule the trajectory: against a logarithm, or for one that it would give up.
             small = scales.small.index_fill(0, torch.tensor(i), 0 if scales.small[i] else last.small[i])
-            other = _windowed(problem.domain, z, replace(scales, small=small))
+            other = _windowed(term.domain, z, replace(scales, small=small))
             informed = not scales.small[i] or _covered(scales, i, z, samples.z)
-            if informed and _favoured(problem, other, scales, samples):
+            if informed and _favoured(term, other, scales, samples):
                 scales = other
     return scales
 
@@ -67,9 +65,9 @@ def nearby(scales: InputScales, domain: Tensor, z: Tensor) -> Tensor:
     return distance <= distance.min().clamp(min=1.0)
 
 
-def _whole(problem: Problem, z: Tensor) -> Tensor:
+def _whole(term: TermForm, z: Tensor) -> Tensor:
     whole = []
-    for column, scale, name in zip(z.T, problem._scales.inputs, problem._names.inputs, strict=True):
+    for column, scale, name in zip(z.T, term.input_scales, term.input_labels, strict=True):
         broken = column[column != column.round()]
         if scale == "integer" and len(broken):
             raise InputError(
@@ -123,8 +121,8 @@ def _covered(scales: InputScales, i: int, z: Tensor, sampled: Tensor) -> bool:
     return bool(points.sort().values.diff().max() <= _WIDEST_GAP * (high - low))
 
 
-def _favoured(problem: Problem, scales: InputScales, other: InputScales, samples: Samples) -> bool:
-    z, y = (part[nearby(other, problem.domain, samples.z)] for part in samples)
-    asked = problem._output_scales(y.shape[1])
+def _favoured(term: TermForm, scales: InputScales, other: InputScales, samples: Samples) -> bool:
+    z, y = (part[nearby(other, term.domain, samples.z)] for part in samples)
+    asked = term.output_scales(y.shape[1])
     first, second = (output_evidence(option.to_unit(z), y, asked)[1] for option in (scales, other))
     return bool(first > second + _MARGIN)

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from adaptsurr.analysis.analysis import Analysis
-from adaptsurr.analysis.metric import q_norm
+from adaptsurr.analysis.metric import q_norm, weights_on_mesh
+from adaptsurr.analysis.qoi_bound import qoi_bounds
 from adaptsurr.analysis.replay import Replay, replay_qoi, replay_trajectory
 from adaptsurr.analysis.trajectory_bound import worst_trajectory
+from adaptsurr.form import Form
 from adaptsurr.integration.solution import TIGHTEST, Solution, integrate
 from adaptsurr.integration.system import System
 from adaptsurr.integration.trajectory import SolveFailed
-from adaptsurr.problem import Problem
 from adaptsurr.refinement.calibration import CalibratedModel
 from adaptsurr.refinement.options import Options
 
@@ -30,18 +32,14 @@ _PANELS = 128
 class Assessment:
     """Arrays of shape (n_s, m) have a column for each QoI, or one for the trajectory's norm."""
 
-    analysis: Analysis
-    model: CalibratedModel
+    solution: Solution
+    models: Sequence[CalibratedModel]
     options: Options
     value: Tensor
     model_bound: Tensor
     solver_error: Tensor
-    sensitivity: Tensor  # |w| dt at the Radau points: (n_s, N, 3, n_g, m)
+    sensitivity: Tensor  # |w| dt at the Radau points: (n_s, N, 3, G, m)
     worst_signs: Tensor | None  # of the trajectory's worst case
-
-    @property
-    def solution(self) -> Solution:
-        return self.analysis._solution
 
     @property
     def bound(self) -> Tensor:
@@ -51,16 +49,35 @@ class Assessment:
     def tolerance(self) -> Tensor:
         return self.options.atol + self.options.rtol * self.value.abs()
 
+    @cached_property
+    def spread(self) -> Tensor:
+        """How much g is seen to vary, along the trajectory."""
+        return self.each(lambda k, _, g: self.models[k].spread_at(g))
+
+    @cached_property
+    def _size(self) -> Tensor:
+        return self.each(lambda k, _, g: self.models[k].size_at(g))
+
+    def each(self, rule: Callable[[int, Tensor, Tensor], Tensor]) -> Tensor:
+        """rule(k, z (m, n_z), ĝ (m, n_g)) for each term k, as one array (n_s, N, 3, G)."""
+        joint = self.solution.system.joint
+        outputs = joint.split_outputs(self.solution.g)
+        return joint.each(lambda k, z: rule(k, z, outputs[k].reshape(len(z), -1)), self.solution.z)
+
+    def of_term(self, k: int) -> Tensor:
+        """Which of the G outputs are term k's."""
+        return torch.repeat_interleave(torch.tensor(self.solution.system.joint.g_sizes)) == k
+
     def integral(self, epsilon: Tensor) -> Tensor:
-        """∫ |w|ᵀε dt for another ε, which broadcasts to (n_s, N, 3, n_g)."""
+        """∫ |w|ᵀε dt for another ε, which broadcasts to (n_s, N, 3, G)."""
         return (self.sensitivity * epsilon[..., None]).sum((1, 2, 3))
 
     def total(self, where: Tensor | bool = True) -> Tensor:
-        """The bound if g were off by its whole size, at the Radau points (n_s, N, 3, 1) that are `where`."""
-        return self.integral(where * self.model.size_at(self.solution.g))
+        """The bound if g were off by its whole size, at the Radau points and outputs that are `where`."""
+        return self.integral(where * self._size)
 
     def urgency(self) -> Tensor:
-        """The sensitivities as one (n_s, N, 3, n_g), led by the member and QoI furthest from its tolerance."""
+        """The sensitivities as one (n_s, N, 3, G), led by the member and QoI furthest from its tolerance."""
         excess = self.model_bound / torch.maximum(self.tolerance, 1e-12 * self.model_bound).clamp(min=1e-300)
         weight = (excess / excess.max()) ** 2 / self.model_bound
         return (self.sensitivity * weight.nan_to_num(0, 0)[:, None, None, None]).sum(-1)
@@ -70,11 +87,11 @@ class Assessment:
         work = max(LEAST_WORK, _REPLAY_WORK * self.solution.work)
         if self.worst_signs is None:
             return replay_qoi(self.solution, math.inf, work, 1.25 * self.bound)
-        matrices = self.analysis._matrices(self.options.Q)
+        matrices = weights_on_mesh(self.options.Q, self.solution)
         return replay_trajectory(self.solution, self.worst_signs, matrices, work)
 
     def public(self, values: Tensor) -> Any:
-        return self.analysis._public(values, qoi_axis=1)
+        return self.solution.system.form.public(values, qoi_axis=1)
 
     def solver_excess(self) -> float:
         """The solver's error over its allowance: a small share of the bound and, once that is met, of x."""
@@ -91,16 +108,18 @@ class Assessment:
         return min(max(10 ** (math.floor(2 * math.log10(wanted) + 0.5) / 2), TIGHTEST), LOOSEST)
 
 
-def assess(problem: Problem, model: CalibratedModel, options: Options, ode_tolerance: float, work: float) -> Assessment:
-    system = System(problem, model)
-    options.check_lengths(system.n_g, system.n_q)
-    assessment = _assess(integrate(system, ode_tolerance, panels=_PANELS, work=work), options)
+def assess(
+    form: Form, models: Sequence[CalibratedModel], options: Options, ode_tolerance: float, work: float
+) -> Assessment:
+    system = System(form, models)
+    options.check_lengths(system.n_q)
+    assessment = _assess(integrate(system, ode_tolerance, panels=_PANELS, work=work), models, options)
     while assessment.solver_excess() > 1 and assessment.solution.tolerance > TIGHTEST:
         previous, like, tolerance = assessment, assessment.solution, assessment.next_ode_tolerance()
         # Both solvers are of order five. Far more work than that explains is spent on the model's roughness.
         allowed = max(work, 4 * like.work * (like.tolerance / tolerance) ** 0.2)
         try:
-            assessment = _assess(integrate(system, tolerance, panels=_PANELS, like=like, work=allowed), options)
+            assessment = _assess(integrate(system, tolerance, panels=_PANELS, like=like, work=allowed), models, options)
         except SolveFailed as error:
             if not error.out_of_work:
                 raise
@@ -110,18 +129,12 @@ def assess(problem: Problem, model: CalibratedModel, options: Options, ode_toler
     return assessment
 
 
-def _assess(solution: Solution, options: Options) -> Assessment:
-    analysis, model = Analysis(solution), solution.system.model.model
-    assert isinstance(model, CalibratedModel)
+def _assess(solution: Solution, models: Sequence[CalibratedModel], options: Options) -> Assessment:
     if options.goal == "qoi":
-        sensitivity = solution.adjoint.masses.abs()
-        return Assessment(
-            analysis, model, options, solution.qoi, analysis._bounds, solution.qoi_error, sensitivity, None
-        )
-    matrices = analysis._matrices(options.Q)
+        bounds, sensitivity = qoi_bounds(solution, math.inf), solution.adjoint.masses.abs()
+        return Assessment(solution, models, options, solution.qoi, bounds, solution.qoi_error, sensitivity, None)
+    matrices = weights_on_mesh(options.Q, solution)
     size, drift = (q_norm(x, matrices, solution.mesh.node_weights)[:, None] for x in (solution.x, solution.correction))
     worst = worst_trajectory(solution, matrices, math.inf, precision=1e-4)
-    error = drift + solution.tolerance * size
-    return Assessment(
-        analysis, model, options, size, worst.upper[:, None], error, worst.masses.abs()[..., None], worst.s
-    )
+    error, sensitivity = drift + solution.tolerance * size, worst.masses.abs()[..., None]
+    return Assessment(solution, models, options, size, worst.upper[:, None], error, sensitivity, worst.s)

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from adaptsurr.form import TermForm
 from adaptsurr.refinement.calibration import CalibratedModel
-from adaptsurr.refinement.result import Jump
+from adaptsurr.refinement.records import Jump
 from adaptsurr.surrogates.pieces import PiecewiseModel
 
 
@@ -57,7 +58,8 @@ def crossed(paths: Tensor, model: CalibratedModel) -> tuple[Jump, ...]:
     return tuple(found.values())
 
 
-def describe(jumps: Sequence[Jump], inputs: Sequence[str], outputs: Sequence[str], most: int = 3) -> str:
+def describe(jumps: Sequence[Jump], term: TermForm, most: int = 3) -> str:
+    inputs, outputs = term.qualified_inputs, [term.qualified(name) for name in term.output_labels(len(jumps[0].size))]
     sentences = []
     for before, after, size in jumps[:most]:
         steps = " and ".join(

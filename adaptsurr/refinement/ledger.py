@@ -11,10 +11,10 @@ from torch import Tensor
 from adaptsurr._tensors import F64
 from adaptsurr.refinement.forecast import Forecast, Test
 from adaptsurr.refinement.reach import Reach
-from adaptsurr.refinement.result import Check, Failure, Samples
+from adaptsurr.refinement.records import Check, Failure, Samples
 from adaptsurr.refinement.selection import MOST_FITTED
 from adaptsurr.simulators.faults import tries_allowed
-from adaptsurr.simulators.store import Evaluation
+from adaptsurr.storage.store import Evaluation
 from adaptsurr.surrogates.scales import InputScales
 
 

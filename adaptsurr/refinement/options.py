@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict
 
 import torch
 from torch import Tensor
@@ -13,14 +14,30 @@ from adaptsurr._labels import in_order
 from adaptsurr._tensors import F64, as_float64
 from adaptsurr.analysis.metric import weight_matrices
 from adaptsurr.errors import InputError, unknown_name
-from adaptsurr.problem import Problem
+from adaptsurr.form import Form, TermForm
 from adaptsurr.refinement.acquisition import ACQUISITIONS, Acquisition
 
 _GOALS = ("qoi", "trajectory")
 
 
+class LoopOptions(TypedDict, total=False):
+    """The keywords of `Refinement`, for type checkers. `refine` says what they mean."""
+
+    rtol: Any
+    atol: Any
+    goal: str
+    Q: Any
+    acquisition: str | Acquisition
+    budget: int
+    batch: int
+    noise: Any
+    seed: int
+
+
 @dataclass(frozen=True)
 class Options:
+    """Those that all terms share."""
+
     rtol: Tensor
     atol: Tensor
     goal: str
@@ -28,67 +45,54 @@ class Options:
     acquisition: Acquisition
     budget: int
     batch: int
-    noise: Tensor
     seed: int
 
     @classmethod
     def checked(
         cls,
-        problem: Problem,
+        form: Form,
         *,
         rtol: Any = 1e-3,
         atol: Any = 0,
         goal: str = "qoi",
         Q: Any = None,
-        acquisition: str | Acquisition = "lookahead",
+        acquisition: str | Callable[..., Tensor] = "lookahead",
         budget: int = 100,
         batch: int = 1,
-        noise: Any = 0,
         seed: int = 0,
         **unknown: Any,
     ) -> Options:
         for name in unknown:
-            raise unknown_name("option", name, [*cls.__dataclass_fields__, "data", "store", "callbacks"])
+            raise unknown_name("option", name, [*LoopOptions.__annotations__, "data", "store", "callbacks"])
         if goal not in _GOALS:
             raise unknown_name("goal", goal, _GOALS)
-        if goal == "qoi" and problem.qoi is None:
+        if goal == "qoi" and not form.has_qoi:
             raise InputError('The problem has no qoi. Give it one, or use goal="trajectory".')
         if goal == "qoi" and Q is not None:
             raise InputError('Q weighs the trajectory\'s norm, so it needs goal="trajectory".')
-        weight_matrices(Q, torch.linspace(*problem.t_span, 101, dtype=F64)[1:-1], problem.x0.shape[-1])
+        if Q is not None:
+            weight_matrices(Q, torch.linspace(*form.t_span, 101, dtype=F64)[1:-1], form.x0.shape[1])
         if not callable(acquisition):
             if not isinstance(acquisition, str) or acquisition not in ACQUISITIONS:
                 raise unknown_name("acquisition", acquisition, ACQUISITIONS)
             acquisition = ACQUISITIONS[acquisition]
-        counts = _whole("budget", budget, 0), _whole("batch", batch, 1)
-        options = cls(
-            _sizes("rtol", rtol),
-            _sizes("atol", atol),
-            goal,
-            Q,
-            acquisition,
-            *counts,
-            _sizes("noise", in_order(noise, problem.output_names, "noise", "output_names")),
-            _whole("seed", seed, 0),
-        )
+        counts = _whole("budget", budget, 0), _whole("batch", batch, 1), _whole("seed", seed, 0)
+        options = cls(_sizes("rtol", rtol), _sizes("atol", atol), goal, Q, acquisition, *counts)
         if not (options.rtol.any() or options.atol.any()):
             raise InputError("rtol and atol are both zero, and no bound can meet that.")
         return options
 
-    def check_lengths(self, n_g: int | None, n_q: int | None) -> None:
-        """Each option is one number, or one for each of what it applies to. None means not yet known."""
+    def check_lengths(self, n_q: int | None) -> None:
+        """None means not yet known."""
         for name in ("rtol", "atol"):
-            _check_length(name, getattr(self, name), 1 if self.goal == "trajectory" else n_q, "QoI")
-        _check_length("noise", self.noise, n_g, "output")
+            check_length(name, getattr(self, name), 1 if self.goal == "trajectory" else n_q, "QoI")
 
 
-def per_output(name: str, value: Any, n_g: int) -> Tensor:
-    sizes = _sizes(name, value)
-    _check_length(name, sizes, n_g, "output")
-    return sizes
+def noise_of(noise: Any, term: TermForm) -> Tensor:
+    return _sizes("noise", in_order(noise, term.output_names, "noise", "output_names"))
 
 
-def _check_length(name: str, sizes: Tensor, count: int | None, what: str) -> None:
+def check_length(name: str, sizes: Tensor, count: int | None, what: str) -> None:
     if count is not None and len(sizes) not in (1, count):
         raise InputError(f"{name} must be one number, or one for each {what}: expected {count}, got {len(sizes)}.")
 

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 from torch import Tensor
 
-from adaptsurr.analysis.analysis import Analysis, TrajectoryBound, brief
-from adaptsurr.problem import Problem
-
-if TYPE_CHECKING:
-    from adaptsurr.refinement.calibration import CalibratedModel
+from adaptsurr._tensors import brief
+from adaptsurr.analysis.analysis import Analysis, TrajectoryBound
+from adaptsurr.form import Form, TermForm
+from adaptsurr.integration.solution import Solution
+from adaptsurr.refinement.calibration import CalibratedModel
+from adaptsurr.refinement.records import Check, Failure, Jump, Samples
+from adaptsurr.statement.problem import Problem
 
 
 class Status(StrEnum):
@@ -22,44 +24,6 @@ class Status(StrEnum):
     budget = "budget"
     stalled = "stalled"
     blocked = "blocked"
-
-
-@dataclass(frozen=True, eq=False)
-class Samples:
-    """Successful evaluations: z (n, n_z) and y (n, n_g)."""
-
-    z: Tensor
-    y: Tensor
-
-    def __len__(self) -> int:
-        return len(self.z)
-
-    def __iter__(self) -> Any:
-        """Unpacks as (z, y), so that it can be passed as `data=`."""
-        return iter((self.z, self.y))
-
-    def __repr__(self) -> str:
-        return f"Samples(n={len(self.z)}, n_z={self.z.shape[1]}, n_g={self.y.shape[1]})"
-
-
-class Failure(NamedTuple):
-    z: Tensor
-    reason: str
-
-
-class Jump(NamedTuple):
-    """g jumps, or changes too steeply to tell, between two samples (n_z,). `size` (n_g,) is zero for smooth outputs."""
-
-    before: Tensor
-    after: Tensor
-    size: Tensor
-
-
-class Check(NamedTuple):
-    """A query as a test of the model that asked for it, for each output: (n_g,) each."""
-
-    error: Tensor
-    epsilon: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,28 +41,16 @@ class Round:
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
-    """The answer and its bound. `qoi`, `bound` and `tolerance` have the shape of `Analysis.qoi`.
+class TermResult:
+    """What a run found out about one term. `model` is None until a query has succeeded."""
 
-    For goal="trajectory", `bound` and `tolerance` are on ‖δx‖_Q, one for each member, and `trajectory_bound` is set.
-    `model` is None until a query has succeeded, and `analysis` while the ODE cannot be solved.
-    """
-
-    status: Status
-    message: str
-    qoi: Any
-    bound: Any
-    tolerance: Any
+    term: TermForm = field(repr=False)
     n_queries: int
     samples: Samples
-    model: CalibratedModel | None
-    analysis: Analysis | None
-    rounds: tuple[Round, ...]
     failures: tuple[Failure, ...]
-    checks: tuple[Check, ...]
-    problem: Problem
-    trajectory_bound: TrajectoryBound | None = field(default=None)
-    jumps: tuple[Jump, ...] = ()
+    model: CalibratedModel | None
+    checks: tuple[Check, ...] = field(repr=False)
+    jumps: tuple[Jump, ...] = field(repr=False)
 
     @property
     def input_scales(self) -> tuple[str, ...]:
@@ -108,6 +60,37 @@ class Result:
     @property
     def output_scales(self) -> tuple[str, ...]:
         return self.model.outputs.names if self.model else ()
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The answer and its bound. `qoi`, `bound` and `tolerance` have the shape of `Analysis.qoi`.
+
+    For goal="trajectory", `bound` and `tolerance` are on ‖δx‖_Q, one for each member, and `trajectory_bound` is set.
+    `analysis` is None while the ODE cannot be solved. From `samples` to `output_scales`, see `TermResult`.
+    """
+
+    status: Status
+    message: str
+    qoi: Any
+    bound: Any
+    tolerance: Any
+    n_queries: int
+    samples: Any
+    failures: Any
+    model: Any
+    checks: Any
+    jumps: Any
+    input_scales: Any
+    output_scales: Any
+    analysis: Analysis | None
+    rounds: tuple[Round, ...]
+    problem: Problem
+    trajectory_bound: TrajectoryBound | None
+    # The same with every axis, for the reports.
+    form: Form
+    parts: tuple[TermResult, ...]
+    solution: Solution | None
 
     def __repr__(self) -> str:
         return (

@@ -7,16 +7,20 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
+from torch import Tensor
+
 from adaptsurr.errors import InputError
+from adaptsurr.form import Form
 from adaptsurr.model import Surrogate
-from adaptsurr.problem import Problem
+from adaptsurr.refinement.account import Account
 from adaptsurr.refinement.acquisition import Acquisition
-from adaptsurr.refinement.loop import Refinement
 from adaptsurr.refinement.result import Callback, Result, Round
+from adaptsurr.refinement.run import Run
 from adaptsurr.simulators.dispatch import Dispatcher
 from adaptsurr.simulators.ending import orderly_end
 from adaptsurr.simulators.evaluation import Truth, bind, checked_timeout
 from adaptsurr.simulators.time_limit import TimeLimited
+from adaptsurr.statement.problem import Problem, form_of
 from adaptsurr.surrogates.gaussian_process import GaussianProcess
 
 
@@ -60,41 +64,49 @@ def refine(
         timeout: Seconds after which a call of `truth` is ended and has failed. Each call then has its own process.
         retry: Query the store's failed points again, as after mending the simulator.
     """
-    if executor is not None and not hasattr(executor, "submit"):
-        raise InputError(f"executor must be a concurrent.futures.Executor; got {executor!r:.100}.")
-    simulator = bind(truth, problem)
-    if (seconds := checked_timeout(timeout)) is not None:
-        simulator = TimeLimited(simulator, seconds)
-    loop = Refinement(
-        problem, surrogate, rtol=rtol, atol=atol, goal=goal, Q=Q, acquisition=acquisition, budget=budget,
+    form = form_of(problem)
+    dispatchers = dispatchers_for(form, truth, executor, timeout)
+    run = Run(
+        form, surrogate, rtol=rtol, atol=atol, goal=goal, Q=Q, acquisition=acquisition, budget=budget,
         batch=batch, noise=noise, data=data, store=store, callbacks=callbacks, seed=seed,
     )  # fmt: skip
-    dispatcher = Dispatcher(simulator, executor)
-    with orderly_end(), dispatcher.running():
+    return drive(run, dispatchers, retry)
+
+
+def dispatchers_for(form: Form, truth: Any, executor: Executor | None, timeout: float | None) -> list[Dispatcher]:
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InputError(f"executor must be a concurrent.futures.Executor; got {executor!r:.100}.")
+    simulators, seconds = [bind(truth, term) for term in form.terms], checked_timeout(timeout)
+    return [Dispatcher(each if seconds is None else TimeLimited(each, seconds), executor) for each in simulators]
+
+
+def drive(run: Run, dispatchers: list[Dispatcher], retry: bool) -> Result:
+    with orderly_end(), dispatchers[0].running():
         try:
-            loop._reopen_failures(retry)
-            while not loop.done:
-                with loop._store.turn():
-                    _query(loop, dispatcher)
+            for account in run.accounts:
+                account.reopen_failures(retry)
+            while not run.done:
+                with run.turn():
+                    for account, z in run.ask()[:1]:  # none if another run has finished the work
+                        _query(run, account, z, dispatchers[run.accounts.index(account)])
         except BaseException as error:
-            error.samples = loop._ledger.samples  # type: ignore[attr-defined]
-            for callback in loop._callbacks:
+            vars(error)["samples"] = run.form.by_term([account.ledger.samples for account in run.accounts])
+            for callback in run.callbacks:
                 callback.on_abort(error)
             raise
-    return loop.result
+    return run.result
 
 
-def _query(loop: Refinement, dispatcher: Dispatcher) -> None:
+def _query(run: Run, account: Account, z: Tensor, dispatcher: Dispatcher) -> None:
     """A point that was lost goes alone, so that it is clear whether it is the one that kills its worker or server."""
-    z = loop.ask()
-    if not len(z):  # another run has finished the work
-        return
-    suspects = [i for i, point in enumerate(z.tolist()) if (request := loop._ledger.request(point)) and request.losses]
+    requests = [account.ledger.request(point) for point in z.tolist()]
+    suspects = [i for i, request in enumerate(requests) if request and request.losses]
     z = z[suspects[:1]] if suspects else z
-    for callback in loop._callbacks:
+    for callback in run.callbacks:
         callback.on_query(z)
-    lost = dispatcher.run(z.tolist(), lambda point, outcome: loop._record([(point, outcome)]))
-    loop._record_losses(lost)
+    lost = dispatcher.run(z.tolist(), lambda point, outcome: run.record(account, [(point, outcome)]))
+    if lost:
+        run.record(account, account.count_losses(lost))
     for _, loss in lost:
         if loss.fatal:
             raise loss

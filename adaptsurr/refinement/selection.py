@@ -15,7 +15,7 @@ from adaptsurr.refinement.calibration import needed_factor, with_factor
 from adaptsurr.refinement.fitting import Fit
 from adaptsurr.refinement.framing import nearby
 from adaptsurr.refinement.reach import Reach
-from adaptsurr.refinement.result import Samples
+from adaptsurr.refinement.records import Samples
 
 MOST_FITTED = 300  # rows. With no more than these, all are fitted
 _FOCUS = 128  # points that stand for the trajectory

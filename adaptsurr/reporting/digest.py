@@ -22,12 +22,12 @@ def furthest(figures: Round | Result) -> tuple[float, float, float]:
 def furthest_member(result: Result) -> int:
     """For a result that has an analysis."""
     excess = torch.as_tensor(result.bound, dtype=F64) / result.tolerance
-    return int(excess.reshape(len(result.problem._members), -1).nan_to_num(0).amax(1).argmax())
+    return int(excess.reshape(len(result.form.x0), -1).nan_to_num(0).amax(1).argmax())
 
 
 def scale_rows(result: Result) -> list[list[str]]:
     """A header, then the scale of each input and output."""
-    inputs, outputs = result.problem._names.inputs, result.problem._output_labels(len(result.output_scales))
+    inputs, outputs = result.form.terms[0].input_labels, result.form.terms[0].output_labels(len(result.output_scales))
     sides = ("input", inputs, result.input_scales), ("output", outputs, result.output_scales)
     rows = [[side, *pair] for side, names, scales in sides for pair in zip(names, scales, strict=False)]
     return [["", "name", "scale"], *rows]

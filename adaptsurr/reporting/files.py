@@ -12,14 +12,14 @@ import torch
 
 from adaptsurr import __version__
 from adaptsurr.refinement.result import Result
-from adaptsurr.simulators.sample_table import write_table
+from adaptsurr.storage.sample_table import write_table
 
 FORMAT = 1
 
 
 def write_result(result: Result, folder: Path) -> list[Path]:
     """Write result.json and samples.csv. Returns their paths."""
-    problem, samples = result.problem, result.samples
+    (term,), samples = result.form.terms, result.samples
     summary = {name: getattr(result, name) for name in ("status", "message", "qoi", "bound", "tolerance", "n_queries")}
     summary |= {
         "n_samples": len(samples),
@@ -30,9 +30,9 @@ def write_result(result: Result, folder: Path) -> list[Path]:
         "rounds": [asdict(round_) for round_ in result.rounds],
     }
     write_json(summary, folder / "result.json")
-    outputs = problem._output_labels(samples.y.shape[1]) if len(samples) else ()
+    outputs = term.output_labels(samples.y.shape[1]) if len(samples) else ()
     with (folder / "samples.csv").open("w", newline="", encoding="utf-8") as file:
-        write_table(file, [*problem._names.inputs, *outputs], torch.cat([samples.z, samples.y], 1).tolist())
+        write_table(file, [*term.input_labels, *outputs], torch.cat([samples.z, samples.y], 1).tolist())
     return [folder / "result.json", folder / "samples.csv"]
 
 

@@ -97,8 +97,8 @@ def _save_pyfunc(result: Result, scratch: Path) -> Path:
     from adaptsurr.reporting import pyfunc
 
     assert result.model is not None
-    outputs = result.problem._output_labels(result.samples.y.shape[1])
-    config = {"inputs": list(result.problem._names.inputs), "outputs": list(outputs)}
+    outputs = result.form.terms[0].output_labels(result.samples.y.shape[1])
+    config = {"inputs": list(result.form.terms[0].input_labels), "outputs": list(outputs)}
     try:
         save_model(result.model, scratch / "model.npz")
         source = {"python_model": pyfunc.__file__, "artifacts": {"model": str(scratch / "model.npz")}}

@@ -49,7 +49,7 @@ def convergence(result: Result) -> Figure:
 def states(result: Result) -> Figure:
     """Each state with its envelope."""
     analysis, member = _analysis(result), furthest_member(result)
-    x, names = _members(analysis, analysis.x), result.problem._names.states
+    x, names = _members(analysis, analysis.x), result.form.state_labels
     work = x.numel() * x.shape[1] * result.samples.y.shape[1] * (1.5 + len(names) / 15)
     envelope = _members(analysis, analysis.envelope())[member] if work < _ENVELOPE_WORK else None
     chosen = evenly_spaced(len(names), _PANELS).tolist()
@@ -81,7 +81,7 @@ def density(result: Result) -> Figure:
 
 def samples(result: Result) -> Figure:
     """The samples and failures beside the trajectory, for pairs of inputs. The dashed box is the domain."""
-    names, domain, analysis = result.problem._names.inputs, result.problem.domain.tolist(), result.analysis
+    names, domain, analysis = result.form.terms[0].input_labels, result.problem.domain.tolist(), result.analysis
     failed = torch.tensor([failure.z.tolist() for failure in result.failures], dtype=F64).reshape(-1, len(names))
     paths = _members(analysis, analysis.z) if analysis else torch.zeros(0, 0, len(names))
     paths = paths[evenly_spaced(len(paths), _MEMBERS)]
@@ -129,10 +129,10 @@ def outputs(result: Result) -> Figure:
         scales = result.model.inputs
         low, high = scales.to_unit(torch.cat([path, z])).aminmax()
         path = scales.from_unit(torch.linspace(low, high, 400, dtype=F64)[:, None]).unique(dim=0)
-        across, label = path[:, 0], _text(result.problem._names.inputs[0])
+        across, label = path[:, 0], _text(result.form.terms[0].input_labels[0])
     shown = evenly_spaced(len(path), 2000)
     g, epsilon = analysis.model.predict(path[shown]).detach(), analysis.model.error_bound(path[shown])
-    names, chosen = result.problem._output_labels(y.shape[1]), evenly_spaced(y.shape[1], _PANELS).tolist()
+    names, chosen = result.form.terms[0].output_labels(y.shape[1]), evenly_spaced(y.shape[1], _PANELS).tolist()
     figure, axes = _grid(len(chosen), strips=True)
     for ax, i in zip(axes, chosen, strict=True):
         _draw_banded(ax, across[shown], g[:, i], epsilon[:, i], names[i], label, result.output_scales[i] == "log")

@@ -12,9 +12,10 @@ from typing import TextIO
 
 from torch import Tensor
 
+from adaptsurr._tensors import brief
 from adaptsurr._text import printable
-from adaptsurr.analysis.analysis import brief
-from adaptsurr.refinement.result import Callback, Failure, Result, Round
+from adaptsurr.refinement.records import Failure
+from adaptsurr.refinement.result import Callback, Result, Round
 from adaptsurr.reporting.digest import furthest
 
 

@@ -15,8 +15,7 @@ from typing import Any
 import torch
 
 from adaptsurr import __version__
-from adaptsurr._tensors import F64, format_point
-from adaptsurr.analysis.analysis import brief
+from adaptsurr._tensors import F64, brief, format_point
 from adaptsurr.errors import InputError
 from adaptsurr.refinement.result import Result, Status
 from adaptsurr.reporting.digest import furthest, furthest_member, ranked_regions, region_rows, scale_rows
@@ -41,7 +40,7 @@ def write_report(
     source = files("adaptsurr.reporting").joinpath("report.html.j2").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
     qoi, bound, tolerance = furthest(result)
-    names = result.problem._names.inputs
+    names = result.form.terms[0].input_labels
     page = template.render(
         title=title,
         command=command,
@@ -53,7 +52,7 @@ def write_report(
         bound=brief(bound, 3),
         tolerance=brief(tolerance, 3),
         answers=_answer_rows(result),
-        member=furthest_member(result) if result.analysis and result.problem.x0.dim() == 2 else None,
+        member=furthest_member(result) if result.analysis and result.form.is_ensemble else None,
         regions=region_rows(ranked_regions(result)[:5]),
         failures=[["inputs", "reason"], *([format_point(names, z), reason] for z, reason in result.failures)],
         scales=scale_rows(result),
@@ -67,7 +66,7 @@ def _answer_rows(result: Result) -> list[list[str]]:
     """A header, then a row for each member and QoI. Empty if there is only one."""
     if not isinstance(result.qoi, torch.Tensor):
         return []
-    n_s = len(result.problem._members)
+    n_s = len(result.form.x0)
     columns = (
         torch.as_tensor(part, dtype=F64).reshape(n_s, -1) for part in (result.qoi, result.bound, result.tolerance)
     )

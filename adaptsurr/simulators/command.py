@@ -17,12 +17,13 @@ import numpy as np
 from adaptsurr._labels import LabelError
 from adaptsurr._text import decoded, split_command
 from adaptsurr.errors import InputError
-from adaptsurr.problem import Problem
+from adaptsurr.form import TermForm
 from adaptsurr.simulators import ending, faults
 from adaptsurr.simulators.evaluation import MAX_OUTPUT_BYTES, checked_timeout, outcome_of, outputs_in_order
 from adaptsurr.simulators.printed_outputs import printed_outputs
 from adaptsurr.simulators.process import Child, describe
 from adaptsurr.simulators.template import Template
+from adaptsurr.statement.problem import Problem, term_of
 
 _STDIN, _STDOUT, _STDERR = "stdin.txt", "stdout.txt", "stderr.txt"
 _NO_PROGRAM = re.compile(r"^\S*sh: .*: (command )?not found$", re.MULTILINE)
@@ -73,15 +74,18 @@ class Command:
     def __repr__(self) -> str:
         return f"Command({' '.join(self._arguments)!r})"
 
-    def for_problem(self, problem: Problem) -> Command:
+    def for_problem(self, problem: Problem, term: str | None = None) -> Command:
         """A copy that knows the problem's names, and so can be called by hand. `refine` does this itself."""
+        return self.for_term(term_of(problem, term))
+
+    def for_term(self, term: TermForm) -> Command:
         bound = copy.copy(self)
-        bound._inputs, bound._outputs = problem._names.inputs, problem.output_names
-        fields = [Template(text, bound._inputs).fields for text in [*self._arguments, *self._files.values()]]
+        vars(bound).update(_inputs=term.input_labels, _outputs=term.output_names)
+        fields = [Template(text, term.input_labels).fields for text in [*self._arguments, *self._files.values()]]
         if not any(fields):
             raise InputError(
-                f"{self!r} passes no input to the program. Write {{{bound._inputs[0]}}} where it goes: in the command, "
-                "in stdin, or in a template listed in input_files."
+                f"{self!r} passes no input to the program. Write {{{term.input_labels[0]}}} where it goes: in the "
+                "command, in stdin, or in a template listed in input_files."
             )
         return bound
 
@@ -118,7 +122,7 @@ class Command:
             status, f"`{' '.join(arguments):.300}` {failure.rstrip('.')}. It ran in a new folder, {folder}{said}"
         )
 
-    def _sources(self) -> list[bytes]:
+    def sources(self) -> list[bytes]:
         """The templates, and the files that the command names: as much of the simulator as can be seen from here."""
         named = [
             Path(word).read_bytes()

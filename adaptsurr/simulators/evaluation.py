@@ -16,7 +16,7 @@ from adaptsurr._labels import LabelError, in_order, labelled
 from adaptsurr._tensors import as_float64
 from adaptsurr._text import printable
 from adaptsurr.errors import InputError
-from adaptsurr.problem import Problem
+from adaptsurr.form import TermForm
 from adaptsurr.simulators import ending, faults
 
 MAX_OUTPUTS = 1000
@@ -27,17 +27,15 @@ Truth = Callable[[np.ndarray], Any]
 
 @runtime_checkable
 class Bindable(Protocol):
-    """A simulator that needs the problem's names, or can check itself against the problem."""
+    """A simulator that needs its term's names, or can check itself against them."""
 
-    def for_problem(self, problem: Problem) -> Truth: ...
+    def for_term(self, term: TermForm) -> Truth: ...
 
 
-def bind(truth: Truth, problem: Problem) -> Truth:
+def bind(truth: Truth, term: TermForm) -> Truth:
     if not callable(truth):
         raise InputError(f"truth must be a function of one NumPy array; got {truth!r:.100}.")
-    if not isinstance(problem, Problem):
-        return truth
-    return _ByName(truth.for_problem(problem) if isinstance(truth, Bindable) else truth, problem.output_names)
+    return _ByName(truth.for_term(term) if isinstance(truth, Bindable) else truth, term.output_names)
 
 
 @dataclass(frozen=True)

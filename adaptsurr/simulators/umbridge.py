@@ -17,11 +17,12 @@ from urllib.request import Request, urlopen
 import numpy as np
 
 from adaptsurr.errors import InputError, SimulatorError, unknown_name
-from adaptsurr.problem import Problem
+from adaptsurr.form import TermForm
 from adaptsurr.simulators import ending, faults
 from adaptsurr.simulators.evaluation import MAX_OUTPUT_BYTES, checked_timeout
 from adaptsurr.simulators.faults import Lost, Unavailable
 from adaptsurr.simulators.server_queue import ServerQueue
+from adaptsurr.statement.problem import Problem, term_of
 
 _BUSY = (429, 503)
 _QUESTION_TIMEOUT = 30.0  # s, for anything but an evaluation
@@ -63,12 +64,15 @@ class UMBridge:
     def __repr__(self) -> str:
         return f"UMBridge({self._url!r}, {self._model['name']!r})"
 
-    def for_problem(self, problem: Problem) -> UMBridge:
+    def for_problem(self, problem: Problem, term: str | None = None) -> UMBridge:
         """Check the model's name and sizes against the problem. `refine` does this itself."""
+        return self.for_term(term_of(problem, term))
+
+    def for_term(self, term: TermForm) -> UMBridge:
         if self._model["name"] not in (models := self._request("Info", "models")):
             raise unknown_name("UM-Bridge model", self._model["name"], models)
         outputs = self._request("OutputSizes", "outputSizes", self._model)
-        sides = ("inputs", self._input_sizes, problem._names.inputs), ("outputs", outputs, problem.output_names)
+        sides = ("inputs", self._input_sizes, term.input_labels), ("outputs", outputs, term.output_names)
         for kind, sizes, names in sides:
             if names and sum(sizes) != len(names):
                 raise InputError(f"{self!r} has {sum(sizes)} {kind}, but the problem has {len(names)}.")

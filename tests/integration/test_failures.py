@@ -5,6 +5,7 @@ import adaptsurr as asr
 from adaptsurr.integration.solution import integrate
 from adaptsurr.integration.system import System
 from adaptsurr.integration.trajectory import SolveFailed
+from adaptsurr.statement.problem import form_of
 from tests.helpers import constant, scalar
 
 
@@ -46,8 +47,8 @@ def test_failing_member_is_named():
 
 
 def test_a_solve_stops_at_its_limit_of_work():
-    system = System(scalar(lambda t, x, g: g * (300 * t).sin()), constant(1.0))
+    system = System(form_of(scalar(lambda t, x, g: g * (300 * t).sin())), [constant(1.0)])
     with pytest.raises(SolveFailed, match="limit of 200 evaluations") as caught:
         integrate(system, 1e-8, work=200)
     assert caught.value.out_of_work
-    assert 0 < caught.value.inputs.max() < 1
+    assert 0 < caught.value.inputs[0].max() < 1

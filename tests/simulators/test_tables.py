@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import adaptsurr as asr
-from adaptsurr.simulators.sample_table import read_samples, write_table
+from adaptsurr.statement.problem import term_of
+from adaptsurr.storage.sample_table import read_samples, write_table
 from adaptsurr.tables import text_table
 from tests.helpers import integral
 
@@ -15,7 +16,7 @@ CLEAN = "höhe,lift\n0.25,0.001\n0.5,-1234.5\n"
 
 def read(content, problem=PROBLEM):
     Path("table.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-    return [(*z, *(outcome.y or ["failed"])) for z, outcome in read_samples("table.csv", problem)]
+    return [(*z, *(outcome.y or ["failed"])) for z, outcome in read_samples("table.csv", term_of(problem, None))]
 
 
 SAVED = {
@@ -86,21 +87,24 @@ def workbook(**sheets):
 def test_a_workbook():
     rows = [["Run 7"], [], [None, "lift [kN]", "note", "höhe"], [None, 1.234, 'a "b"\nc', 1], [None, "#N/A", None, 2]]
     workbook(runs=rows, thrust=[["t", "u"], ["s", "N"], [0, 5], [2, 7.5]])
-    assert [(z, outcome.y) for z, outcome in read_samples("book.xlsx", PROBLEM)] == [([1], (1.234,)), ([2], None)]
+    assert [(z, outcome.y) for z, outcome in read_samples("book.xlsx", term_of(PROBLEM, None))] == [
+        ([1], (1.234,)),
+        ([2], None),
+    ]
     assert asr.Control.from_csv("book.xlsx", "u")(3.0) == 7.5
 
 
 def test_a_workbook_with_two_likely_sheets():
     workbook(old=[["höhe", "lift"], [1, 2]], new=[["höhe", "lift"], [1, 3]])
     with pytest.raises(asr.InputError, match=r"\['old', 'new'\].*book.xlsx#old"):
-        read_samples("book.xlsx", PROBLEM)
-    assert read_samples("book.xlsx#new", PROBLEM)[0][1].y == (3,)
+        read_samples("book.xlsx", term_of(PROBLEM, None))
+    assert read_samples("book.xlsx#new", term_of(PROBLEM, None))[0][1].y == (3,)
 
 
 def test_a_formula_that_was_never_calculated_is_no_unfinished_job():
     workbook(runs=[["höhe", "lift"], [1, "=2*A2"]])
     with pytest.raises(asr.InputError, match=r"#runs, line 2, column 'lift'.*without a saved value"):
-        read_samples("book.xlsx", PROBLEM)
+        read_samples("book.xlsx", term_of(PROBLEM, None))
 
 
 def test_units_in_a_dataframe():

@@ -1,4 +1,4 @@
-"""Values that users hand in: their shapes, and which request each one answers."""
+"""Values that users hand in: their shapes, and which request each one settles."""
 
 from __future__ import annotations
 
@@ -12,45 +12,43 @@ from torch import Tensor
 from adaptsurr._labels import columns_in_order, in_order, is_frame, is_series, labelled
 from adaptsurr._tensors import F64, as_float64
 from adaptsurr.errors import InputError
-from adaptsurr.problem import Problem
-from adaptsurr.refinement.ledger import Ledger
+from adaptsurr.form import TermForm
 from adaptsurr.simulators.evaluation import Outcome, outcome_of
-from adaptsurr.simulators.store import MAX_SAMPLES
+from adaptsurr.storage.sample_table import read_samples
+from adaptsurr.storage.store import MAX_SAMPLES, Evaluation
 from adaptsurr.surrogates.scaling import domain_width
 
-Answer = tuple[list[float], Outcome]
+Told = tuple[list[float], Outcome]
 
 
-def read_data(data: Any, problem: Problem) -> list[Answer]:
+def read_data(data: Any, term: TermForm) -> list[Told]:
     """`data` is (z, y), a table that has the columns of both, or the path of one."""
     if isinstance(data, str | os.PathLike):
-        from adaptsurr.simulators.sample_table import read_samples
-
-        return read_samples(data, problem)
+        return read_samples(data, term)
     if labelled(data) is not None and not isinstance(data, tuple):
-        return read_answers(*_sides(data, problem), problem)
+        return _read_pair(*_sides(data, term), term)
     try:
         z, y = data
     except (TypeError, ValueError) as error:
         raise InputError(
             f"data must be (z, y), a DataFrame or the path of a table; got {type(data).__name__}."
         ) from error
-    return read_answers(z, y, problem)
+    return _read_pair(z, y, term)
 
 
-def read_answers(z: Any, y: Any, problem: Problem) -> list[Answer]:
+def _read_pair(z: Any, y: Any, term: TermForm) -> list[Told]:
     """z is (k, n_z) and y (k, n_g). An axis of length one may be left out of either."""
-    n_z = len(problem._names.inputs)
+    n_z = len(term.input_labels)
     if all(is_frame(part) or is_series(part) for part in (z, y)):
         y = _aligned(y, z)
-    points = _rows(z, problem.input_names, "z", "input_names", finite=True, one_row=n_z > 1)
+    points = _rows(z, term.input_names, "z", "input_names", finite=True, one_row=n_z > 1)
     if points.dim() < 2 and (n_z == 1 or points.numel() == n_z):
         points = points.reshape(-1, n_z)
     if points.dim() != 2 or points.shape[1] != n_z:
         raise InputError(f"z must have shape (k, {n_z}); got {tuple(points.shape)}.")
     if len(points) > MAX_SAMPLES:
         raise InputError(f"At most {MAX_SAMPLES} samples are taken; got {len(points)}.")
-    values = _rows(y, problem.output_names, "y", "output_names", finite=False, one_row=len(points) == 1)
+    values = _rows(y, term.output_names, "y", "output_names", finite=False, one_row=len(points) == 1)
     if len(points) == 1 and values.squeeze().dim() <= 1:
         values = values.reshape(1, -1)
     if values.dim() == 0 or len(values) != len(points) or (len(values) and values[0].squeeze().dim() > 1):
@@ -58,9 +56,9 @@ def read_answers(z: Any, y: Any, problem: Problem) -> list[Answer]:
     return [(point, outcome_of(value)) for point, value in zip(points.tolist(), values, strict=True)]
 
 
-def _sides(table: Any, problem: Problem) -> tuple[dict[str, Any], dict[str, Any]]:
-    inputs, found = problem._names.inputs, {label for label, _ in labelled(table) or ()}
-    outputs = problem.output_names or ["g0", *takewhile(found.__contains__, (f"g{i}" for i in count(1)))]
+def _sides(table: Any, term: TermForm) -> tuple[dict[str, Any], dict[str, Any]]:
+    inputs, found = term.input_labels, {label for label, _ in labelled(table) or ()}
+    outputs = term.output_names or ["g0", *takewhile(found.__contains__, (f"g{i}" for i in count(1)))]
     names = [*inputs, *outputs]
     columns = columns_in_order(
         dict(labelled(table) or ()), names, "The table", "what it needs, by the problem's names,"
@@ -89,16 +87,17 @@ def _rows(value: Any, names: Any, what: str, option: str, *, finite: bool, one_r
     return columns.reshape(len(columns), -1).T
 
 
-def match(answers: list[Answer], ledger: Ledger, problem: Problem) -> list[tuple[int | None, list[float], Outcome]]:
+def match(told: list[Told], stored: list[Evaluation], term: TermForm) -> list[tuple[int | None, list[float], Outcome]]:
     """Pair each answer with the stored request that it settles, if any, and drop those that are stored already.
 
     The answer's own z is kept, since that is where the simulator ran.
     """
-    _check_lengths(answers, ledger, problem)
-    known = {(tuple(e.z), e.y and tuple(e.y)) for e in ledger.evaluations if not e.pending}
-    unsettled = [e for e in ledger.evaluations if e.y is None]
+    samples = [e.y for e in stored if e.y is not None]
+    _check_lengths(told, len(samples[0] if samples else term.output_names or ()))
+    known = {(tuple(e.z), e.y and tuple(e.y)) for e in stored if not e.pending}
+    unsettled = [e for e in stored if e.y is None]
     rows: list[tuple[int | None, list[float], Outcome]] = []
-    for z, outcome in answers:
+    for z, outcome in told:
         if (tuple(z), outcome.y) in known:
             continue
         known.add((tuple(z), outcome.y))
@@ -107,15 +106,15 @@ def match(answers: list[Answer], ledger: Ledger, problem: Problem) -> list[tuple
     # The closest pairs go first, so that an extra point cannot take the place of the true answer.
     if rows and unsettled:
         asked = torch.tensor([e.z for e in unsettled], dtype=F64)
-        mismatch = torch.stack([_mismatch(z, asked, ledger.domain) for _, z, _ in rows])
+        mismatch = torch.stack([_mismatch(z, asked, term.domain) for _, z, _ in rows])
         was_failure = torch.tensor([not e.pending for e in unsettled])
         mismatch[was_failure & (mismatch > 0)] = torch.inf  # only the very same point takes a failure back
         while mismatch.min() <= 1:
             i, j = divmod(int(mismatch.argmin()), len(unsettled))
             rows[i] = (unsettled[j].id, *rows[i][1:])
             mismatch[i], mismatch[:, j] = torch.inf, torch.inf
-    if len(ledger.samples) + sum(outcome.y is not None and row is None for row, _, outcome in rows) > MAX_SAMPLES:
-        raise InputError(f"At most {MAX_SAMPLES} samples are taken, and {len(ledger.samples)} are stored already.")
+    if len(samples) + sum(outcome.y is not None and row is None for row, _, outcome in rows) > MAX_SAMPLES:
+        raise InputError(f"At most {MAX_SAMPLES} samples are taken, and {len(samples)} are stored already.")
     return rows
 
 
@@ -133,9 +132,8 @@ def _last_digit(value: float) -> float:
     return 10.0 ** (int(exponent) - len(digits.split(".")[1].rstrip("0")))
 
 
-def _check_lengths(answers: list[Answer], ledger: Ledger, problem: Problem) -> None:
-    expected = ledger.samples.y.shape[1] or len(problem.output_names or ())
-    for z, outcome in answers:
+def _check_lengths(told: list[Told], expected: int) -> None:
+    for z, outcome in told:
         if outcome.y is not None:
             expected = expected or len(outcome.y)
             if len(outcome.y) != expected:

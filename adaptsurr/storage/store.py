@@ -17,7 +17,7 @@ from typing import Any
 from filelock import FileLock
 
 from adaptsurr.errors import InputError
-from adaptsurr.problem import Problem
+from adaptsurr.form import TermForm
 from adaptsurr.simulators.evaluation import Outcome
 
 FORMAT = 2
@@ -71,8 +71,8 @@ class Store:
             self._create_or_check(db, list(inputs), None if outputs is None else list(outputs))
 
     @classmethod
-    def for_problem(cls, path: str | os.PathLike[str] | None, problem: Problem) -> Store:
-        return cls(path, problem.input_names or [None] * len(problem._names.inputs), problem.output_names)
+    def for_term(cls, path: str | os.PathLike[str] | None, term: TermForm) -> Store:
+        return cls(path, term.input_names or [None] * term.n_z, term.output_names)
 
     def evaluations(self) -> list[Evaluation]:
         """All of them, in the order in which they were asked for."""

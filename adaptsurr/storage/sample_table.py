@@ -10,17 +10,17 @@ from collections.abc import Iterable, Sequence
 from typing import TextIO
 
 from adaptsurr.errors import InputError
-from adaptsurr.problem import Problem
+from adaptsurr.form import TermForm
 from adaptsurr.simulators.evaluation import MAX_OUTPUTS, Outcome
-from adaptsurr.simulators.store import MAX_SAMPLES
+from adaptsurr.storage.store import MAX_SAMPLES
 from adaptsurr.tables.text_table import read_table
 
 
-def read_samples(path: str | os.PathLike[str], problem: Problem) -> list[tuple[list[float], Outcome]]:
+def read_samples(path: str | os.PathLike[str], term: TermForm) -> list[tuple[list[float], Outcome]]:
     """A row with empty outputs is a job that has not finished, and is left out. One with nan or failed is a failure."""
-    inputs = problem._names.inputs
-    outputs = problem.output_names or problem._output_labels(MAX_OUTPUTS)
-    required = len(outputs) if problem.output_names else 1
+    inputs = term.input_labels
+    outputs = term.output_names or term.output_labels(MAX_OUTPUTS)
+    required = len(outputs) if term.output_names else 1
     table = read_table(path, [*inputs, *outputs[:required]], MAX_SAMPLES, more=outputs[required:])
     samples = []
     for i, row in enumerate(table.rows):

@@ -1,0 +1,56 @@
+"""`analyze`: one solve, as accurate as its bound needs."""
+
+from __future__ import annotations
+
+import math
+import warnings
+
+import torch
+
+from adaptsurr._tensors import brief
+from adaptsurr.analysis.analysis import Analysis
+from adaptsurr.analysis.notes import event_note
+from adaptsurr.analysis.qoi_bound import DUAL, qoi_bounds
+from adaptsurr.errors import InputError
+from adaptsurr.integration.solution import Solution, integrate
+from adaptsurr.integration.system import System
+from adaptsurr.model import Model
+from adaptsurr.statement.problem import Problem, form_of
+
+_PANELS = 256
+
+
+def analyze(problem: Problem, model: Model, *, norm: float = math.inf, panels: int = _PANELS) -> Analysis:
+    """Solve the ODE with `model` for g, and bound what its error ε does to the answer. The true g is never called.
+
+    Args:
+        norm: The errors δ that count as possible are those with ‖δ/ε‖ ≤ 1 in this norm at each time. The default is
+            |δ| ≤ ε for each output. With 1 or 2, and one ε for all outputs, they form a ball of radius ε.
+        panels: The mesh has at least twice this many intervals.
+    """
+    form = form_of(problem)
+    if norm not in DUAL:
+        raise InputError(f"norm must be 1, 2 or math.inf; got {norm!r}.")
+    if not isinstance(panels, int) or panels < 1:
+        raise InputError(f"panels must be a positive whole number; got {panels!r}.")
+    system = System(form, [model])
+    solution = integrate(system, 1e-6, panels=panels)
+    for _ in range(2):
+        if (excess := _excess_solver_error(solution, norm)) <= 1:
+            break
+        tolerance = max(0.3 * solution.tolerance / min(excess, 100), 1e-11)
+        solution = integrate(system, tolerance, panels=panels, like=solution)
+    analysis = Analysis(solution, norm)
+    if _excess_solver_error(solution, norm) > 1e3 and (solution.qoi_error > 0.1 * qoi_bounds(solution, norm)).any():
+        error = brief(analysis.integration_error, 3)
+        warnings.warn(f"The integrator's own error is as large as {error}, so do not rely on qoi_bound.", stacklevel=2)
+    if note := event_note(solution):
+        warnings.warn(note, stacklevel=2)
+    return analysis
+
+
+def _excess_solver_error(solution: Solution, p: float) -> float:
+    """The solver's error over what is harmless beside the QoI, its bound and the states."""
+    in_qoi = solution.qoi_error / torch.maximum(1e-4 * qoi_bounds(solution, p), 1e-5 * solution.qoi.abs())
+    in_states = solution.correction.abs().amax(1) / (1e-3 * solution.x.abs().amax(1))
+    return max(in_qoi.nan_to_num(0).max().item(), in_states.nan_to_num(0).max().item())

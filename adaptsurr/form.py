@@ -1,0 +1,94 @@
+"""The one internal form of a problem. It has every axis and name, and none of the user's shorthands."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from adaptsurr._functions import Function
+from adaptsurr.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class TermForm:
+    """One expensive function, which the dynamics use at one or more sites."""
+
+    name: str | None  # None for the one g of a problem without terms
+    inputs: Function  # (t, x) -> the sites' inputs end to end: (sites · n_z,)
+    sites: int
+    has_sites: bool  # whether the user's arrays have an axis for them
+    domain: Any  # (n_z, 2), or None if the problem is only analyzed
+    input_labels: tuple[str, ...]
+    input_names: tuple[str, ...] | None  # as the user gave them
+    output_names: tuple[str, ...] | None
+    input_scales: tuple[str, ...]
+    asked_output_scales: tuple[str, ...] | None
+    cost: float = 1.0
+
+    @property
+    def n_z(self) -> int:
+        return len(self.input_labels)
+
+    @property
+    def n_g(self) -> int | None:
+        """If it is known before the first query."""
+        return len(self.output_names or self.asked_output_scales or ()) or None
+
+    def qualified(self, label: str) -> str:
+        """For where the inputs or outputs of all terms stand together."""
+        return label if self.name is None else f"{self.name}.{label}"
+
+    @property
+    def qualified_inputs(self) -> tuple[str, ...]:
+        return tuple(map(self.qualified, self.input_labels))
+
+    def output_labels(self, n_g: int) -> tuple[str, ...]:
+        if self.output_names and len(self.output_names) != n_g:
+            names = list(self.output_names)
+            raise InputError(f"output_names has {len(names)} names, {names}, for {n_g} values.")
+        return self.output_names or tuple(f"g{i}" for i in range(n_g))
+
+    def output_scales(self, n_g: int) -> tuple[str, ...]:
+        if self.asked_output_scales and len(self.asked_output_scales) != n_g:
+            scales = list(self.asked_output_scales)
+            raise InputError(f"output_scales has {len(scales)} entries, {scales}, for {n_g} outputs.")
+        return self.asked_output_scales or ("auto",) * n_g
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """`dynamics` and `running` take t, x, and each term's outputs with its sites end to end."""
+
+    problem: Any  # what the user wrote, only to hand back
+    x0: Tensor  # (n_s, n_x)
+    is_ensemble: bool
+    t_span: tuple[float, float]
+    breakpoints: tuple[float, ...]
+    stiff: bool
+    state_labels: tuple[str, ...]
+    terms: tuple[TermForm, ...]
+    dynamics: Function
+    terminal: Function | None
+    running: Function | None
+    event: Function | None
+
+    @property
+    def has_qoi(self) -> bool:
+        return self.terminal is not None or self.running is not None
+
+    def public(self, value: Tensor, qoi_axis: int | None = None) -> Any:
+        """The way out: drop the axes that the user's problem does not have. The members' is the first."""
+        if qoi_axis is not None:
+            value = value.squeeze(qoi_axis)
+        if not self.is_ensemble:
+            value = value[0]
+        return value.item() if value.dim() == 0 else value
+
+    def by_term(self, values: Sequence[Any]) -> Any:
+        """The way out for what each term has one of: a dict, or the one value."""
+        if self.terms[0].name is None:
+            return values[0]
+        return {term.name: value for term, value in zip(self.terms, values, strict=True)}

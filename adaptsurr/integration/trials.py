@@ -1,0 +1,145 @@
+"""Trial calls of a problem's functions, which find its faults before a true evaluation is spent."""
+
+from __future__ import annotations
+
+import hashlib
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import chain, islice, product
+
+import torch
+from torch import Tensor
+
+from adaptsurr._functions import Function
+from adaptsurr._tensors import F64
+from adaptsurr.errors import InputError
+from adaptsurr.form import Form, TermForm
+
+_MOST_OUTPUTS_TRIED = 256
+
+Outputs = Sequence[Tensor]
+"""A value of g for each term: (sites, n_g)."""
+
+
+def starting_inputs(form: Form, term: TermForm) -> Tensor:
+    """z at t0 for each member: (n_s, sites · n_z)."""
+    z0 = term.inputs(form.x0.new_full((len(form.x0),), form.t_span[0]), form.x0).detach()
+    if not z0.isfinite().all():
+        raise InputError(f"{term.inputs.name} must be finite at t0; got {z0.squeeze(0).tolist()!r:.200}.")
+    return z0
+
+
+def early_inputs(form: Form, term: TermForm) -> Tensor:
+    """Inputs that need no model (m, n_z): at times over the whole span, and a little way along made-up rates."""
+    (t0, tf), start = form.t_span, starting_inputs(form, term).reshape(-1, term.n_z)
+    shares = (torch.arange(1, 33, dtype=F64) * 0.5**0.5 % 1).repeat_interleave(len(form.x0))
+    t, x = t0 + shares * (tf - t0), form.x0.repeat(32, 1)
+    for sizes in _sizes_to_try([other.n_g for other in form.terms]):
+        with suppress(InputError):
+            check_shapes(form, g := _made_up(form, sizes))
+            moving = form.dynamics(t, x, *(part.flatten().expand(len(t), -1) for part in g)).detach().nan_to_num(0)
+            x = x + 1e-9 * shares[:, None] * moving.sign() * torch.where(x == 0, 1.0, x.abs())
+            break
+    try:
+        z = term.inputs(t, x).detach().reshape(-1, term.n_z)
+    except InputError:  # it may refuse a state at a time when the run is not there
+        return start
+    return torch.cat([start, z[z.isfinite().all(-1)]])
+
+
+def fingerprint(form: Form, sizes: Sequence[int]) -> str:
+    """Tells problems apart by their start, their span, and what their functions give beside the start."""
+    values = [form.x0, torch.tensor([*form.t_span, *form.breakpoints], dtype=F64)]
+    values += [function(*points) for function, points, _ in _trial_calls(form, _made_up(form, sizes))]
+    text = " ".join(f"{number + 0.0:.8e}" for part in values for number in part.flatten().tolist())
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def check_shapes(form: Form, outputs: Outputs) -> int:
+    """Check what each function returns at the start, for this value of g. Returns the number of QoIs."""
+    t, x, g = torch.tensor(form.t_span[0], dtype=F64), form.x0[0], [part.flatten() for part in outputs]
+    for term, part in zip(form.terms, outputs, strict=True):
+        term.output_labels(part.shape[1])
+        term.output_scales(part.shape[1])
+    f = form.dynamics.at(t, x, *g)
+    if f.squeeze().shape != x.squeeze().shape:
+        raise _ShapeError(f"dynamics must return one rate for each state: expected shape ({len(x)},), got {_shape(f)}.")
+    if form.event is not None and (e := form.event.at(t, x)).numel() != 1:
+        raise _ShapeError(f"event must return a scalar; got shape {_shape(e)}. Combine several with torch.minimum.")
+    if form.event is not None and form.event.is_a_test(t, x):
+        raise _ShapeError("event must return a number that changes sign, such as x[0] - 1, not a test like x[0] > 1.")
+    parts = [function.at(*point) for function, point in ((form.terminal, (x,)), (form.running, (t, x, *g))) if function]
+    if any(part.squeeze().dim() > 1 or part.numel() not in {max(parts[0].numel(), 1)} for part in parts):
+        shapes = " and ".join(str(_shape(part)) for part in parts)
+        raise _ShapeError(f"The QoI's terms must be scalars, or vectors of one length; got shape {shapes}.")
+    return parts[0].numel() if parts else 1
+
+
+def check_before_queries(form: Form, known: Sequence[int | None]) -> int | None:
+    """Try the problem with made-up values of g. Returns the number of QoIs, unless it depends on an unknown n_g.
+
+    While a term's n_g is not `known`, the problem passes if it works for some n_g.
+    """
+    errors: list[InputError] = []
+    for sizes in _sizes_to_try(known):
+        g = _made_up(form, sizes)
+        try:
+            n_q = check_shapes(form, g)
+        except InputError as error:
+            errors.append(error)
+            continue
+        for function, points, wrt in _trial_calls(form, g):
+            function.verify(*points, wrt=wrt)
+        larger = [n_g or size + 1 for n_g, size in zip(known, sizes, strict=True)]
+        return n_q if all(known) or form.terminal else _fixed_count(form, larger, n_q)
+    # A g that is too short raises in many ways; the fault that matters is there for every longer one.
+    message = Counter(map(str, errors)).most_common(1)[0][0]
+    wrong_shape = [error for error in errors if isinstance(error, _ShapeError)]
+    raise wrong_shape[0] if wrong_shape else next(error for error in errors if str(error) == message)
+
+
+def _sizes_to_try(known: Sequence[int | None]) -> Iterator[tuple[int, ...]]:
+    """Every mixture of small sizes, then the same size for all."""
+    mixed = islice(product(*([n_g] if n_g else range(1, 9) for n_g in known)), 4096)
+    same = (tuple(n_g or size for n_g in known) for size in range(9, _MOST_OUTPUTS_TRIED + 1))
+    return mixed if all(known) else chain(mixed, same)
+
+
+def _made_up(form: Form, sizes: Sequence[int]) -> Outputs:
+    return [torch.linspace(0.6, 0.9, n, dtype=F64).expand(t.sites, n) for t, n in zip(form.terms, sizes, strict=True)]
+
+
+def _fixed_count(form: Form, other_sizes: Sequence[int], n_q: int) -> int | None:
+    try:
+        return n_q if check_shapes(form, _made_up(form, other_sizes)) == n_q else None
+    except InputError:
+        return n_q
+
+
+def _trial_calls(form: Form, outputs: Outputs) -> list[tuple[Function, tuple[Tensor, ...], tuple[int, ...]]]:
+    """Each function, points, and the arguments to differentiate by. They are beside x0, where much is zero."""
+    generator = torch.Generator().manual_seed(0)
+
+    def near(vector: Tensor) -> Tensor:
+        spread = 0.01 * torch.where(vector == 0, 1.0, vector)
+        return vector + spread * torch.rand(6, len(vector), dtype=F64, generator=generator)
+
+    t, x = torch.linspace(*form.t_span, 8, dtype=F64)[1:-1], near(form.x0[0])
+    g, state_and_g = [near(part.flatten()) for part in outputs], tuple(range(1, 2 + len(outputs)))
+    checks: list[tuple[Function | None, tuple[Tensor, ...], tuple[int, ...]]] = [
+        (form.dynamics, (t, x, *g), state_and_g),
+        (form.running, (t, x, *g), state_and_g),
+        *((term.inputs, (t, x), (1,)) for term in form.terms),
+        (form.event, (t, x), (0, 1)),
+        (form.terminal, (x,), (0,)),
+    ]
+    return [(function, points, wrt) for function, points, wrt in checks if function is not None]
+
+
+class _ShapeError(InputError):
+    """A function ran, and returned the wrong shape."""
+
+
+def _shape(value: Tensor) -> tuple[int, ...]:
+    return tuple(value.shape)

@@ -1,0 +1,118 @@
+"""What the user is told of each verdict. Nothing here decides anything."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from adaptsurr._tensors import brief, format_point
+from adaptsurr.integration.trajectory import SolveFailed
+from adaptsurr.refinement.goals import Assessment
+from adaptsurr.refinement.parts import Part
+from adaptsurr.refinement.reach import beyond
+from adaptsurr.refinement.stopping.situation import Situation
+from adaptsurr.refinement.stopping.verdict import Verdict
+
+NONLINEAR = "first order is not enough yet"
+_MEANINGLESS = 0.1  # a bound over this share of the answer's size is not worth offering as a tolerance
+
+
+class Floor(NamedTuple):
+    """The parts of a bound that queries do not lower: (n_s, n_q) each."""
+
+    noise: Tensor
+    rounding: Tensor  # the integrator's
+    misfit: Tensor  # the surrogate's at its own samples
+    rough: Tensor  # the part of that which is beyond its own rounding
+
+
+def converged(assessment: Assessment, bound: Tensor) -> str:
+    return (
+        f"The bound {_figure(assessment, bound)} is within the tolerance {_figure(assessment, assessment.tolerance)}."
+    )
+
+
+def unfinished(verdict: Verdict | None, n_queries: int, budget: int) -> str:
+    start = f"The budget of {budget} queries is spent" if n_queries >= budget else "The loop has not finished"
+    if verdict is None:
+        return f"{start}, and there is no sample yet."
+    if verdict.bound is None:
+        return f"{start}, and the ODE cannot yet be solved with the surrogate. {verdict.message}"
+    if left := sum(verdict.confirmations_left):
+        return f"{start}. The bound is within the tolerance, but needs {left} more to confirm it."
+    return f"{start}. The bound is above the tolerance, and no query has confirmed it."
+
+
+def leaning(now: Situation) -> str:
+    leaving = _leaving(now.parts, [now.inputs(k) for k in range(len(now.parts))])
+    return f"{leaving} The answer depends on g there, where nothing bounds it. Check the domain's units."
+
+
+def astray(now: Situation) -> str:
+    leaving = _leaving(now.parts, [now.inputs(k) for k in range(len(now.parts))])
+    return f"{leaving} Widen the domain if the simulator allows it. {_reached(now.assessment, now.assessment.bound)}"
+
+
+def failing(now: Situation) -> str:
+    sentences = []
+    for k, part in enumerate(now.parts):
+        reach, names, z = part.reach, part.account.term.qualified_inputs, now.inputs(k)
+        if len(z := z[reach.near_failure(reach.clip(z)) & ~reach.outside(z)]):
+            ranges = zip(names, z.amin(0).tolist(), z.amax(0).tolist(), strict=True)
+            region = ", ".join(f"{name} in [{low:.3g}, {high:.3g}]" for name, low, high in ranges)
+            nearest = part.account.ledger.failures[int(reach.gap(reach.failed, z).argmin())]
+            sentences.append(
+                f"The simulator fails where the trajectory needs it, within {region}. "
+                f"At {format_point(names, nearest.z)} it gave: {nearest.reason.rstrip('.')}."
+            )
+    return " ".join([*sentences, _reached(now.assessment, now.assessment.bound)])
+
+
+def stalled(now: Situation, floor: Floor, hopeless: bool) -> str:
+    assessment, total = now.assessment, floor.noise + floor.rounding + floor.misfit
+    causes = {
+        "The declared noise": floor.noise,
+        "The integrator's accuracy": floor.rounding,
+        "The surrogate's error at its own samples (noise in g, or a feature too sharp for it)": floor.rough,
+        "The surrogate's own rounding (Polynomial has the least)": floor.misfit - floor.rough,
+    }
+    cause = max(causes, key=lambda name: (causes[name] / total).nan_to_num(0).max().item())
+    if not hopeless:
+        cause = "The trajectory has no new point to query, which"
+    declared = f" The option noise= alone gives {_figure(assessment, floor.noise)}." if floor.noise.any() else ""
+    tolerance = _figure(assessment, assessment.tolerance)
+    return f"{cause} sets a floor above the tolerance {tolerance}.{declared} {_reached(assessment, now.bound)}"
+
+
+def too_uncertain(queries: int, error: SolveFailed) -> str:
+    return (
+        f"After {queries} queries the surrogate is still too uncertain for the ODE to be solved with it. g may be "
+        f"noisy, or too sharp for this surrogate. {error}"
+    )
+
+
+def broke_outside(parts: Sequence[Part], error: SolveFailed) -> str:
+    return f"{_leaving(parts, error.inputs)} Beyond it the surrogate only extrapolates. {error}"
+
+
+def _figure(assessment: Assessment, values: Tensor) -> str:
+    return brief(assessment.public(values), 3)
+
+
+def _reached(assessment: Assessment, bound: Tensor) -> str:
+    """A tolerance that can be met, with room for the confirming queries."""
+    if not (bound <= _MEANINGLESS * (assessment.total() + assessment.value.abs())).all():
+        return f"The bound is {_figure(assessment, bound)}, too large for the answer to mean anything."
+    absolute, relative = (2 * size.max().item() for size in (bound, bound / assessment.value.abs()))
+    option = f"rtol={relative:.1e}" if relative < 1 else f"atol={absolute:.1e}"
+    return f"The bound is {_figure(assessment, bound)}, so {option} can be reached."
+
+
+def _leaving(parts: Sequence[Part], inputs: Sequence[Tensor]) -> str:
+    ranges = [
+        beyond(z, part.reach.domain, part.account.term.qualified_inputs, "may only be queried in")
+        for part, z in zip(parts, inputs, strict=True)
+    ]
+    return f"The trajectory leaves the domain: {'; '.join(filter(None, ranges))}."

@@ -1,0 +1,1 @@
+"""Evaluations at rest: the store, and the tables and arrays that users hand in."""

@@ -1,0 +1,76 @@
+"""Each check of the stopping rule, on a case that goes wrong without it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import adaptsurr as asr
+from adaptsurr.refinement.forecast import Outlook
+from adaptsurr.refinement.run import Run
+from adaptsurr.refinement.runner import dispatchers_for, drive
+from adaptsurr.refinement.stopping import checks, confirmation
+from adaptsurr.statement.problem import form_of
+from tests.helpers import WAVE_INTEGRAL, holds, integral, scalar, wave
+
+
+def blocked_by_other_units():
+    kelvin = scalar(lambda t, x, g: g, inputs=lambda t, x: 300 + 50 * t[None], domain=[(27, 77)], x0=1.0)
+    with pytest.warns(match="outside the domain"):
+        return asr.refine(kelvin, lambda z: np.exp(20 - 6000 / z[0]), budget=15).status == "blocked"
+
+
+def follows_the_replay():
+    """To first order the noise moves the answer by 1, and in truth by e − 1."""
+    result = asr.refine(scalar(lambda t, x, g: (5 * (g - 2)).exp()), lambda z: 2.0, rtol=1.4, noise=0.1, budget=12)
+    return any("first order" in round_.note for round_ in result.rounds)
+
+
+def finds_a_bump():
+    bump = lambda z: 1 + np.exp(-(((z[0] - 0.45) / 0.05) ** 2))
+    return holds(asr.refine(integral(), bump, rtol=1e-2), 1 + 0.05 * np.sqrt(np.pi))
+
+
+CASES = {
+    checks.leans_on_the_outside: blocked_by_other_units,
+    checks.first_order_fails: follows_the_replay,
+    checks.unconfirmed: finds_a_bump,
+    checks.out_of_reach: lambda: asr.refine(integral(domain=[(0, 0.6)]), wave, budget=25).status == "blocked",
+    checks.at_floor: lambda: asr.refine(integral(), wave, rtol=1e-4, noise=1e-2, budget=20).status == "stalled",
+    checks.above_the_tolerance: lambda: holds(asr.refine(integral(), wave), WAVE_INTEGRAL),
+}
+
+
+@pytest.mark.parametrize("check", checks.CHECKS)
+def test_check(check, monkeypatch):
+    assert CASES[check]()
+    monkeypatch.setattr(checks, "CHECKS", [other for other in checks.CHECKS if other is not check])
+    assert not CASES[check]()
+
+
+def forecast(**changes):
+    return lambda test: test._replace(forecast=replace(test.forecast, **changes))
+
+
+SPOILT = {
+    confirmation.asked_for_another_goal: forecast(goal="trajectory"),
+    confirmation.asked_before_the_bound_was_met: forecast(outlook=Outlook.open),
+    confirmation.fell_outside_epsilon: lambda test: test._replace(y=[test.y[0] + 0.1]),
+    confirmation.moved_the_answer: forecast(value=[WAVE_INTEGRAL + 0.1]),
+    confirmation.lies_off_the_trajectory: lambda test: test._replace(z=[1.5]),
+}
+
+
+@pytest.mark.parametrize("objection", confirmation.OBJECTIONS)
+def test_objection(objection, monkeypatch):
+    form = form_of(integral(domain=[(0, 2)]))
+    run = Run(form, asr.GaussianProcess())
+    path = drive(run, dispatchers_for(form, wave, None, None), retry=False).analysis.z
+    *earlier, last = run.accounts[0].ledger.tests("GaussianProcess")
+
+    def left(test):
+        return confirmation.confirm([*earlier, test], run._state.assessment, run._state.parts[0].reach, path)[0]
+
+    assert (left(last), left(SPOILT[objection](last))) == (0, 2)
+    monkeypatch.setattr(confirmation, "OBJECTIONS", set(confirmation.OBJECTIONS) - {objection})
+    assert left(SPOILT[objection](last)) == 0
