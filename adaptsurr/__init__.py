@@ -24,6 +24,7 @@ _HOMES = {
     "statement.answers": ["QoI"],
     "statement.control": ["Control"],
     "statement.problem": ["Problem"],
+    "statement.terms": ["Term"],
     "surrogates.corrected": ["Corrected"],
     "surrogates.gaussian_process": ["GaussianProcess"],
     "surrogates.neural_network": ["NeuralNetwork"],
@@ -65,6 +66,7 @@ if TYPE_CHECKING:  # A checker must not see __getattr__, which would make any mi
     from adaptsurr.statement.answers import QoI as QoI
     from adaptsurr.statement.control import Control as Control
     from adaptsurr.statement.problem import Problem as Problem
+    from adaptsurr.statement.terms import Term as Term
     from adaptsurr.surrogates.corrected import Corrected as Corrected
     from adaptsurr.surrogates.gaussian_process import GaussianProcess as GaussianProcess
     from adaptsurr.surrogates.neural_network import NeuralNetwork as NeuralNetwork

@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from adaptsurr._differences import STEP, Quotient, central, contradicts, step_scale
 from adaptsurr._tensors import F64
 from adaptsurr.errors import AdaptsurrError, InputError
 
@@ -21,7 +22,8 @@ _HOW_TO_WRITE = (
     "Use torch operations on the arguments: torch.stack([...]) for torch.tensor([...]), torch.sin for math.sin "
     "or np.sin, torch.where for `if`, and no float(), .item() or .detach()."
 )
-_STEP = 6e-6  # the cube root of the float64 roundoff, best for central differences
+_TRIAL_STEPS = (1e-3, -1e-3, 1e-4, -1e-4)
+_MOST_CHECKED = 64  # entries of an argument, one by one. More are checked along random directions
 
 
 class Function:
@@ -34,6 +36,7 @@ class Function:
     _autograd = True
     _batch_checked = False
     _tracking = False  # whether it differentiates by its arguments as they come
+    pattern: Any = None  # where its Jacobian is not zero, once a large system has asked
 
     def __init__(self, name: str, function: Callable[..., Any]) -> None:
         if not callable(function):
@@ -117,11 +120,11 @@ class Function:
         if self._autograd:
             if not any(self._is_cut(points, i, value, j) for i, j in zip(wrt, jacobians, strict=True)):
                 return value, jacobians
-            self._use_differences()
+            self.use_differences()
             value, jacobians = self.jacobian(*points, wrt=wrt)
         for i, fine in zip(wrt, jacobians, strict=True):
-            coarse = self._central(points, i, 100 * _STEP)
-            allowed = 1e-3 * coarse.nan_to_num(0, 0, 0).abs().amax(0) + _rounding(value, _STEP * _scale(points[i]))
+            coarse = self._central(points, i, 100 * STEP)
+            allowed = 1e-3 * coarse.nan_to_num(0, 0, 0).abs().amax(0) + _rounding(value, STEP * step_scale(points[i]))
             # A kink spoils the few points beside it; rounding to float32 spoils nearly all.
             spoilt = ((fine - coarse).abs() > allowed).double().mean(0)
             if (spoilt > 0.5).any() and not self._settles(points, i, fine, allowed):
@@ -131,13 +134,29 @@ class Function:
                 )
         return value, jacobians
 
+    @property
+    def by_autograd(self) -> bool:
+        return self._autograd
+
+    def differences(self, quotient: Quotient, argument: Tensor) -> Tensor:
+        """The entries of the Jacobian by one argument (n, n_in), in the layout that `quotient` gives them."""
+        step = STEP * step_scale(argument)
+        return central(quotient(step), quotient(-step))
+
+    def is_cut_along(self, points: tuple[Tensor, ...], i: int, direction: Tensor, claimed: Tensor) -> bool:
+        """Whether differences belie the `claimed` derivative (n, n_out) along a direction (n, n_in) of argument i."""
+        value = self(*points).detach()
+        moved = [self(*points[:i], points[i] + h * direction, *points[i + 1 :]).detach() for h in _TRIAL_STEPS]
+        slopes = torch.stack([(other - value) / h for other, h in zip(moved, _TRIAL_STEPS, strict=True)])
+        return contradicts(slopes, claimed, 1e-8 * value.nan_to_num(0, 0, 0).abs().amax(0))
+
     def _settles(self, points: tuple[Tensor, ...], i: int, fine: Tensor, allowed: Tensor) -> bool:
         """Whether a nearby step confirms `fine`, so that curvature, not rounding, spoilt the long step."""
-        near = self._central(points, i, 2.7 * _STEP)
-        confirmed = ((fine - near).abs() <= allowed) & ((fine != 0) | (self._central(points, i, 100 * _STEP) == 0))
+        near = self._central(points, i, 2.7 * STEP)
+        confirmed = ((fine - near).abs() <= allowed) & ((fine != 0) | (self._central(points, i, 100 * STEP) == 0))
         return bool((confirmed.double().mean(0) >= 0.5).all())
 
-    def _use_differences(self) -> None:
+    def use_differences(self) -> None:
         self._autograd = False
         warnings.warn(
             f"{self.name} cuts its derivative, so slower finite differences replace it. {_HOW_TO_WRITE}", stacklevel=3
@@ -153,7 +172,7 @@ class Function:
             try:
                 columns = _rows(value.sum(0), leaves) if value.requires_grad else columns
             except RuntimeError:  # it has written over a value that its derivative needs
-                self._use_differences()
+                self.use_differences()
         return value.detach(), [column.detach().transpose(0, 1).reshape(*value.shape, -1) for column in columns]
 
     def _shifted(self, points: tuple[Tensor, ...], i: int, step: Tensor) -> Tensor:
@@ -164,24 +183,21 @@ class Function:
         return self(*args).detach().reshape(n, n_in, -1).mT
 
     def _differences(self, points: tuple[Tensor, ...], i: int, value: Tensor) -> Tensor:
-        """Central, but one-sided where the other side lies across a jump."""
-        step = _STEP * _scale(points[i])
-        up, down = ((self._shifted(points, i, h) - value[..., None]) / h[:, None] for h in (step, -step))
-        central = (up + down) / 2
-        return torch.where(up.abs() > 100 * down.abs(), down, torch.where(down.abs() > 100 * up.abs(), up, central))
+        return self.differences(lambda h: (self._shifted(points, i, h) - value[..., None]) / h[:, None], points[i])
 
     def _central(self, points: tuple[Tensor, ...], i: int, relative: float) -> Tensor:
-        step = relative * _scale(points[i])
+        step = relative * step_scale(points[i])
         return (self._shifted(points, i, step) - self._shifted(points, i, -step)) / (2 * step[:, None])
 
     def _is_cut(self, points: tuple[Tensor, ...], i: int, value: Tensor, jacobian: Tensor) -> bool:
-        """Whether four one-sided differences agree with each other and not with `jacobian`."""
-        steps = [relative * _scale(points[i]) for relative in (1e-3, -1e-3, 1e-4, -1e-4)]
+        size = step_scale(points[i])
+        if size.shape[1] > _MOST_CHECKED:
+            generator = torch.Generator().manual_seed(0)
+            directions = (size * torch.randn(size.shape[1], dtype=F64, generator=generator) for _ in range(4))
+            return any(self.is_cut_along(points, i, d, (jacobian @ d[..., None])[..., 0]) for d in directions)
+        steps = [relative * size for relative in _TRIAL_STEPS]
         slopes = torch.stack([(self._shifted(points, i, h) - value[..., None]) / h[:, None] for h in steps])
-        mean, spread = slopes.mean(0), slopes.amax(0) - slopes.amin(0)
-        allowed = 2 * spread + 1e-4 * mean.abs() + _rounding(value, steps[2])
-        # NaN from autograd where the differences agree is the 0/0 in a branch that torch.where discards.
-        return bool(((spread < 0.1 * mean.abs()) & ~((jacobian - mean).abs() <= allowed)).any())
+        return contradicts(slopes, jacobian, _rounding(value, steps[2]))
 
 
 class BatchFunction(Function):
@@ -194,10 +210,10 @@ class BatchFunction(Function):
         try:
             return super()._backpropagate(points, wrt)
         except (RuntimeError, InputError):  # NumPy refuses a tensor that tracks gradients
-            self._use_differences()
+            self.use_differences()
             return self.jacobian(*points, wrt=wrt)
 
-    def _use_differences(self) -> None:
+    def use_differences(self) -> None:
         self._autograd = False  # on a whole batch they cost little, so there is nothing to warn of
 
 
@@ -222,14 +238,6 @@ def _as_tensor(value: Any) -> Tensor:
     if value is None:
         raise TypeError("it returned None")
     return torch.as_tensor(value, dtype=F64)
-
-
-def _scale(points: Tensor) -> Tensor:
-    """The size against which a difference step is measured: (n, n_in)."""
-    size = points.reshape(len(points), -1).abs()
-    peak = size.amax(0)
-    # Next to other terms of order one, a step in an entry that is only rounding noise would vanish.
-    return torch.where(peak > 1e-9, size + 1e-2 * peak, 1.0)
 
 
 def _rounding(value: Tensor, step: Tensor) -> Tensor:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
 
 from adaptsurr._functions import Function
-from adaptsurr.errors import InputError
+from adaptsurr.errors import InputError, unknown_name
+
+MOST_DENSE = 40  # states. Beyond them, no matrix with a row and a column for each is formed
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +81,14 @@ class Form:
     def has_qoi(self) -> bool:
         return self.terminal is not None or self.running is not None
 
+    @property
+    def large(self) -> bool:
+        return self.x0.shape[1] > MOST_DENSE
+
+    @property
+    def has_terms(self) -> bool:
+        return self.terms[0].name is not None
+
     def public(self, value: Tensor, qoi_axis: int | None = None) -> Any:
         """The way out: drop the axes that the user's problem does not have. The members' is the first."""
         if qoi_axis is not None:
@@ -89,6 +99,30 @@ class Form:
 
     def by_term(self, values: Sequence[Any]) -> Any:
         """The way out for what each term has one of: a dict, or the one value."""
-        if self.terms[0].name is None:
+        if not self.has_terms:
             return values[0]
         return {term.name: value for term, value in zip(self.terms, values, strict=True)}
+
+    def term_index(self, name: str | None) -> int:
+        names = [term.name for term in self.terms]
+        if name in names:
+            return names.index(name)
+        if not self.has_terms:
+            raise InputError(f"The problem has no terms, so there is none called {name!r}.")
+        if name is None:
+            raise InputError(f"Say which term this is for, with term=NAME. The problem has {names}.")
+        raise unknown_name("term", name, map(str, names))
+
+    def for_terms(self, option: str, value: Any, default: Any = ..., *, shared: bool = False) -> list[Any]:
+        """The way in for what each term has one of. With terms it is a dict, or one value if that can be `shared`."""
+        names = [term.name for term in self.terms]
+        if not self.has_terms or value is default or (shared and not isinstance(value, Mapping)):
+            return [value] * len(names)
+        if not isinstance(value, Mapping):
+            raise InputError(f"The problem has the terms {names}, so {option} must be a dict by those names.")
+        for name in value:
+            if name not in names:
+                raise unknown_name(f"term in {option}", name, map(str, names))
+        if default is ... and (missing := [name for name in names if name not in value]):
+            raise InputError(f"{option} has no entry for the terms {missing}.")
+        return [value.get(name, default) for name in names]

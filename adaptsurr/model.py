@@ -13,7 +13,7 @@ from adaptsurr._functions import Function
 from adaptsurr._tensors import F64
 from adaptsurr.errors import AdaptsurrError, InputError
 
-_BLOCK = 4096  # points per call of a model, whose memory grows with points times samples
+BLOCK = 4096  # points per call of a model, whose memory grows with points times samples
 
 
 @runtime_checkable
@@ -125,8 +125,8 @@ class Checked:
         return epsilon
 
     def _call(self, method: str, z: Tensor) -> Tensor:
-        if z.dim() > 2 or (z.dim() == 2 and len(z) > _BLOCK):
-            blocks = z.reshape(-1, z.shape[-1]).split(_BLOCK)
+        if z.dim() > 2 or (z.dim() == 2 and len(z) > BLOCK):
+            blocks = z.reshape(-1, z.shape[-1]).split(BLOCK)
             return torch.cat([self._call(method, block) for block in blocks]).reshape(*z.shape[:-1], -1)
         try:
             value = torch.as_tensor(getattr(self.model, method)(z), dtype=F64)

@@ -1,7 +1,7 @@
 """Fitted models as files, without pickle.
 
 A file is a NumPy .npz archive. Its entry `manifest` is JSON: the format's version and a tree in which each node is
-{"kind": ..., "fields": {...}}, a list of nodes, or the name of an array in the archive. So the kinds and field names
+{"kind": ..., "fields": {...}}, {"terms": {...}}, a list of nodes, or the name of an array. So the kinds and field names
 below are part of the format: changing one needs a new FORMAT and a migration.
 """
 
@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import json
 import os
+from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 from zipfile import BadZipFile
@@ -42,14 +43,19 @@ _KINDS: dict[str, Any] = {
 }
 
 
-def save_model(model: Model, path: str | os.PathLike[str]) -> None:
-    """Save a fitted GaussianProcess, Polynomial or NeuralNetwork, with its calibration if it is a `Result.model`."""
+def save_model(model: Model | Mapping[str, Model], path: str | os.PathLike[str]) -> None:
+    """Save a fitted GaussianProcess, Polynomial or NeuralNetwork, with its calibration if it is a `Result.model`.
+
+    A dict of them by term goes into one file.
+    """
     arrays: dict[str, Any] = {}
 
     def describe(node: Any, name: str) -> Any:
         if isinstance(node, torch.Tensor):
             arrays[name] = node.numpy()
             return name
+        if isinstance(node, Mapping):
+            return {"terms": {term: describe(item, f"{name}.{i}") for i, (term, item) in enumerate(node.items())}}
         if isinstance(node, tuple):
             return [describe(item, f"{name}.{i}") for i, item in enumerate(node)]
         kind = next((kind for kind, cls in _KINDS.items() if type(node) is cls), None)
@@ -67,7 +73,7 @@ def save_model(model: Model, path: str | os.PathLike[str]) -> None:
         np.savez(file, manifest=manifest, **arrays)
 
 
-def load_model(path: str | os.PathLike[str]) -> Model:
+def load_model(path: str | os.PathLike[str]) -> Any:
     """Read what `save_model` wrote."""
 
     def build(node: Any) -> Any:
@@ -75,6 +81,8 @@ def load_model(path: str | os.PathLike[str]) -> Model:
             return torch.from_numpy(archive[node])
         if isinstance(node, list):
             return tuple(map(build, node))
+        if "terms" in node:
+            return {term: build(child) for term, child in node["terms"].items()}
         parts = {name: build(child) for name, child in node["fields"].items()}
         return _KINDS[node["kind"]](**(_from_format_1(node["kind"], parts) if manifest["format"] == 1 else parts))
 

@@ -48,8 +48,11 @@ class _Ode:
     fields: dict[str, Any]  # the rest of the Problem
 
 
-def awkward(seed: int) -> Awkward:
-    """A draw is thrown away only if the direct solve fails, as when the trajectory slides along a jump."""
+def awkward(seed: int, kind: str = "") -> Awkward:
+    """A draw is thrown away only if the direct solve fails, as when the trajectory slides along a jump.
+
+    The kind "cells" comes only when it is asked for.
+    """
     rng = np.random.default_rng([seed, *b"awkward"])
     traits = {
         "kind": str(rng.choice(KINDS)),
@@ -58,6 +61,7 @@ def awkward(seed: int) -> Awkward:
         "feature": str(rng.choice(list(FEATURES))),
         "width": max(1.05, 10 ** rng.uniform(-0.3, 2)),
     }
+    traits["kind"] = kind or traits["kind"]
     while True:
         with suppress(RuntimeError):
             return _compose(traits, rng)
@@ -75,13 +79,14 @@ def _compose(traits: dict[str, Any], rng: np.random.Generator) -> Awkward:
         setting = sum((t >= switch).double() for switch in switches) / (_SETTINGS - 1)
         second = setting if whole else 0.5 + 0.4 * torch.sin(turns[0] * t + first)
         u = first, second, 0.5 + 0.4 * torch.cos(turns[1] * t)
-        return torch.stack([to_z(coordinate) for (to_z, _), coordinate in zip(disguises, u, strict=False)])
+        z = [to_z(coordinate) for (to_z, _), coordinate in zip(disguises, u, strict=False)]
+        return torch.stack(torch.broadcast_tensors(*z), -1)
 
     def coordinates(z: np.ndarray) -> np.ndarray:
         return np.array([to_u(value) for (_, to_u), value in zip(disguises, z, strict=True)])
 
     def dynamics(t: Tensor, x: Tensor, g: Tensor) -> Tensor:
-        return ode.rates(x, decode(g[0], ode.progress(x)))
+        return ode.rates(x, decode(g[..., 0], ode.progress(x)))
 
     problem = asr.Problem(dynamics, ode.x0, inputs=inputs, breakpoints=switches, **ode.fields)
     waves, normal = rng.normal(size=(2, n_z)) * 1.5, rng.normal(size=n_z)
@@ -112,6 +117,10 @@ def _ode(kind: str, rng: np.random.Generator) -> _Ode:
         return _Ode(
             lambda x, r: torch.stack([x[1], -r * x[0] - 0.2 * x[1]]), lambda x: (1 + x[0]) / 2, [1, 0], 3 * k, fields
         )
+    if kind == "cells":
+        n = int(rng.integers(3, 9)) if rng.random() < 0.7 else 45
+        fields, feed = {"t_span": (0, k), "qoi": asr.QoI(lambda x: x[-1])}, torch.ones(1, dtype=torch.float64)
+        return _Ode(lambda x, r: -n * x.diff(prepend=feed) - r * x, lambda x: 1 - x, [0.5] * n, k, fields)
     if kind == "stiff":
         fast = 10 ** rng.uniform(3, 6)
         fields = {"t_span": (0, k), "qoi": asr.QoI(lambda x: x[0]), "stiff": True}
@@ -161,7 +170,7 @@ def _solve(problem: asr.Problem, truth: Callable, rtol: float) -> tuple[float, n
         raise RuntimeError("the solve fails, or its event never fires")
     t = torch.linspace(0, solution.t[-1], 400, dtype=torch.float64)
     x = torch.tensor(solution.sol(t.numpy()).T[:, : len(problem.x0)])
-    return float(answer), torch.vmap(problem.inputs)(t, x).numpy()
+    return float(answer), torch.vmap(problem.inputs)(t, x).flatten(0, -2).numpy()
 
 
 def _widened(z: np.ndarray, scale: str, width: float, rng: np.random.Generator) -> tuple[float, float]:

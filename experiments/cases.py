@@ -6,8 +6,10 @@ from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
+import torch
 
 import adaptsurr as asr
+from adaptsurr.problems import reentry, tube
 from experiments.awkward import awkward
 from experiments.held_out import HELD_OUT
 from experiments.ordinary import ORDINARY
@@ -18,7 +20,7 @@ from experiments.reference import TRUE_QOI, bundled, direct_solve
 class Case:
     name: str
     problem: asr.Problem
-    truth: Callable
+    truth: Any
     options: dict[str, Any] = field(default_factory=dict)
     answer: float | None = None
     traits: dict[str, Any] = field(default_factory=dict)  # of a generated problem
@@ -28,14 +30,14 @@ class Case:
         """By a direct solve. A rough g defeats a tight one, so there the tabulated value is used."""
         if self.answer is not None:
             return self.answer
-        if self.name in ("explosion", "reentry", "ignition"):
+        if self.name in ("explosion", "reentry", "ignition", "tube", "tube_500", "pipe"):
             return TRUE_QOI[self.name]
         return float(direct_solve(self.problem, self.truth, rtol=1e-10)[0])
 
 
 def case(name: str, seed: int) -> Case:
-    if name == "awkward":
-        problem, truth, answer, traits = awkward(seed)
+    if name.startswith("awkward"):
+        problem, truth, answer, traits = awkward(seed, name.partition("_")[2])
         return Case(name, problem, truth, answer=answer, traits=traits)
     return _fixed_case(name)
 
@@ -47,8 +49,29 @@ def _fixed_case(name: str) -> Case:
         return Case(name, *build(), answer=answer)
     if name in HELD_OUT:
         return Case(name, *HELD_OUT[name]())
+    if name == "tube_500":
+        return Case(name, tube.problem(500), tube.truth)
+    if name.startswith("reentry_"):
+        return _two_terms(name)
     truth = _neuralfoil() if name == "glider" else bundled(name).truth
     return Case(name, bundled(name).problem(), truth, {"noise": 0.002} if name == "explosion" else {})
+
+
+def _two_terms(name: str) -> Case:
+    """As two terms, with a dear drag or a dear atmosphere, or merged into one g that calls both simulators."""
+    problem = reentry.two_terms({"reentry_dear_drag": 100, "reentry_dear_air": 0.01}.get(name, 1))
+    answer = TRUE_QOI["reentry_two_terms"]
+    if name != "reentry_merged":
+        return Case(name, problem, {"air": reentry.truth, "drag": reentry.drag_truth}, answer=answer)
+    merged = asr.Problem(
+        lambda t, x, g: reentry.dynamics(t, x, g, g[1]),
+        problem.x0,
+        problem.t_span,
+        lambda t, x: torch.cat([reentry.position(t, x), x[1:2]]),
+        [*reentry.problem().domain, (0.1, 8)],
+        problem.qoi,
+    )
+    return Case(name, merged, lambda z: [reentry.truth(z[:3]), reentry.drag_truth(z[[3, 0]])], answer=answer)
 
 
 def _neuralfoil() -> Callable:

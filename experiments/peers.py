@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
+from scipy.interpolate import NdBSpline, make_interp_spline
 from scipy.stats import qmc
 
 from experiments.cases import Case
@@ -40,6 +41,23 @@ def direct(case: Case, target: float) -> list[Point]:
             if error < target:
                 break
     return sorted(curve)
+
+
+def table(case: Case, seed: int, target: float, limit: int) -> Iterator[Point]:
+    """A regular grid over the domain, with splines of the highest degree up to three that it allows."""
+    domain = case.problem.domain.numpy()
+    for side in range(2, int(limit ** (1 / len(domain))) + 1):
+        axes = [np.linspace(low, high, side) for low, high in domain]
+        z = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
+        coefficients, knots, degree = _evaluate(case, z.reshape(-1, len(domain))), [], min(side - 1, 3)
+        coefficients = coefficients.reshape(*z.shape[:-1], -1)
+        for i, axis in enumerate(axes):
+            spline = make_interp_spline(axis, coefficients, degree, axis=i)
+            coefficients, knots = np.moveaxis(spline.c, 0, i), [*knots, spline.t]
+        error, seconds = _solve(case, NdBSpline(tuple(knots), coefficients, degree))
+        yield side ** len(domain), error, seconds
+        if error < target:
+            return
 
 
 def smt(case: Case, seed: int, target: float, limit: int) -> Iterator[Point]:

@@ -32,6 +32,18 @@ def bundled(name: str) -> Any:
     return import_module(f"adaptsurr.problems.{name}")
 
 
+def true_g(problem: asr.Problem, truth: Any, t: torch.Tensor, x: torch.Tensor) -> Any:
+    """As `dynamics` takes it."""
+
+    def at_sites(function: Callable, z: torch.Tensor) -> torch.Tensor:
+        rows = [np.ravel(function(point)) for point in np.atleast_2d(z.numpy())]
+        return torch.tensor(np.array(rows, dtype=float)).reshape(*z.shape[:-1], -1)
+
+    if problem.terms:
+        return {name: at_sites(truth[name], term.inputs(t, x)) for name, term in problem.terms.items()}
+    return at_sites(truth, problem.inputs(t, x))
+
+
 def direct_solve(
     problem: asr.Problem,
     truth: Callable,
@@ -52,7 +64,7 @@ def direct_solve(
         if next(calls) > most_calls:
             raise RuntimeError("the solve does not end")
         time, x = torch.tensor(t, dtype=torch.float64), torch.tensor(y[:n_x])
-        g = torch.tensor(np.asarray(truth(problem.inputs(time, x).numpy()), dtype=float).reshape(-1))
+        g = true_g(problem, truth, time, x)
         parts = [problem.dynamics(time, x, g), *([running(time, x, g)] if running else [])]
         return np.concatenate([np.reshape(np.asarray(part), -1) for part in parts])
 

@@ -4,7 +4,9 @@ import resource
 import signal
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,7 @@ from experiments import peers
 from experiments.cases import Case, case
 from experiments.reference import true_path
 
-PEERS = ("direct", "smt", "botorch")
+PEERS = ("direct", "smt", "botorch", "table")
 _HANG = 900  # s
 
 
@@ -72,12 +74,15 @@ def _give_up(*_: object) -> None:
 def _ours(subject: Case, run: Run) -> dict[str, Any]:
     querying = []
 
-    def truth(z: np.ndarray) -> object:
+    def timed(function: Callable, z: np.ndarray) -> object:
         start = time.perf_counter()
-        value = subject.truth(z)
+        value = function(z)
         querying.append(time.perf_counter() - start)
         return value
 
+    truth: Any = partial(timed, subject.truth)
+    if subject.problem.terms:
+        truth = {name: partial(timed, function) for name, function in subject.truth.items()}
     options = subject.options | options_of(run.method)
     ticks = [time.process_time()]  # not the clock, which other runs on the machine would stretch
     options["callbacks"] = [lambda _: ticks.append(time.process_time())]
@@ -99,6 +104,7 @@ def _ours(subject: Case, run: Run) -> dict[str, Any]:
         "status": result.status,
         "message": result.message,
         "queries": result.n_queries,
+        "terms": {name: term.n_queries for name, term in result.terms.items()},
         "error": error,
         "bound": result.bound,
         "seconds": seconds,

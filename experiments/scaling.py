@@ -2,7 +2,7 @@
 
     python -m experiments.scaling [NAME ...]
 
-Each measurement has a process of its own. A time is the best of three, and memory is the growth of the peak
+Each measurement has a process of its own. A time is the best of up to three, and memory is the growth of the peak
 resident size over one call.
 """
 
@@ -17,11 +17,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 
 import adaptsurr as asr
 from adaptsurr.problems import glide, hodgkin_huxley, reentry
-from experiments import by_hand
+from experiments import by_hand, many_cells
 from experiments.reference import TRUE_QOI, bundled, direct_solve
 
 
@@ -65,10 +64,15 @@ def ensemble() -> None:
     print(f"analyze on 100 scenarios takes {many / one:.1f}× one")
 
 
+def cells() -> None:
+    for name, by_scipy in (("tube", many_cells.tube_by_hand), ("slab", many_cells.slab_by_hand)):
+        seconds, _, peak = _apart(_cells_job, (name, 500), repeats=0)
+        ratio = seconds / _seconds(partial(by_scipy, 500))
+        print(f"{name}, 500 cells: analyze {seconds:.1f} s, {ratio:.1f}× SciPy by hand, a peak of {peak:.0f} MiB")
+    _compare("slab, 5,000 cells over 500", _cells_job, ("slab", 500), ("slab", 5000), repeats=0)
+
+
 def memory() -> None:
-    for label, job, size in (("200 states", _heat_job, False), ("200 states, stiff", _heat_job, True)):
-        seconds, _, peak = _apart(job, size, repeats=0)
-        print(f"{label}: {seconds:.0f} s, a peak of {peak:.0f} MiB")
     print(f"refining glide: a peak of {_apart(_glide_job, None, repeats=0)[2]:.0f} MiB")
 
 
@@ -126,23 +130,18 @@ def _span_job(end: float) -> Callable:
     return partial(asr.analyze, problem, hodgkin_huxley.perturbed(0.01))
 
 
-def _heat_job(stiff: bool, n: int = 200) -> Callable:
-    """The heat equation by the method of lines, with g the flux at one end."""
-
-    def dynamics(t: torch.Tensor, x: torch.Tensor, g: torch.Tensor) -> torch.Tensor:
-        flux = torch.cat([g, -(0.1 if stiff else 0.01) * n * x.diff(), 0 * g])
-        return -n * flux.diff()
-
-    problem = asr.Problem(dynamics, np.zeros(n), (0, 1), lambda t, x: x[:1], qoi=asr.QoI(torch.mean), stiff=stiff)
-    return partial(asr.analyze, problem, asr.Approximation(lambda z: 1 - z**2, lambda z: 0.01))
+def _cells_job(size: tuple[str, int]) -> Callable:
+    if size[0] == "tube":
+        return partial(asr.analyze, bundled("tube").problem(size[1]), many_cells.tube_model())
+    return partial(asr.analyze, many_cells.slab(size[1]), many_cells.slab_model())
 
 
 def _glide_job(_: None) -> Callable:
     return partial(asr.refine, glide.problem(), glide.truth)
 
 
-def _compare(label: str, job: Callable, small: Any, large: Any) -> None:
-    (t0, m0, _), (t1, m1, _) = _apart(job, small), _apart(job, large)
+def _compare(label: str, job: Callable, small: Any, large: Any, repeats: int = 2) -> None:
+    (t0, m0, _), (t1, m1, _) = _apart(job, small, repeats), _apart(job, large, repeats)
     print(f"{label}: {t1 / t0:.1f}× the time ({t0:.2f} to {t1:.2f} s), ", end="")
     print(f"{m1 / m0:.1f}× the memory ({m0:.0f} to {m1:.0f} MiB)")
 
@@ -168,13 +167,14 @@ def _peak() -> float:
 def _seconds(function: Callable, repeats: int = 3) -> float:
     best = np.inf
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = time.process_time()
         function()
-        best = min(best, time.perf_counter() - start)
+        best = min(best, time.process_time() - start)
     return best
 
 
-STUDIES = {study.__name__: study for study in (against_scipy, bracket, long_span, ensemble, memory, batches, tables)}
+_ALL = against_scipy, bracket, long_span, ensemble, cells, memory, batches, tables
+STUDIES = {study.__name__: study for study in _ALL}
 
 if __name__ == "__main__":
     multiprocessing.get_context("forkserver").Pool(1).terminate()  # now, since a child inherits its parent's peak

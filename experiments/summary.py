@@ -29,7 +29,7 @@ def own_stop_table(records: list[Record]) -> str:
             [
                 *map(str, key),
                 f"{len(converged)}/{len(group)}",
-                f"{np.median([record['queries'] for record in group]):g}",
+                f"{np.median([record['queries'] for record in group]):g}" + _by_term(group),
                 f"{(ratios <= 1).sum()}/{len(converged)}",
                 f"{ratios.max():.2g}",
                 f"{1 / np.median(ratios):.0f}",
@@ -39,6 +39,11 @@ def own_stop_table(records: list[Record]) -> str:
             ]
         )
     return _markdown(rows)
+
+
+def _by_term(group: list[Record]) -> str:
+    names = group[0].get("terms", ())
+    return "".join(f", {name} {np.median([run['terms'][name] for run in group if 'terms' in run]):g}" for name in names)
 
 
 def trait_table(records: list[Record]) -> str:
@@ -84,8 +89,8 @@ def first_hit(record: Record) -> tuple[float, float]:
     """
     missed, miss = 0, np.inf
     for queries, error, seconds in record["curve"]:
-        if error < TARGET:
-            if record["method"] in PEERS[1:] and np.isfinite(miss):
+        if error < (record["rtol"] if record["method"] in PEERS else TARGET):
+            if record["method"] in ("smt", "botorch") and np.isfinite(miss):
                 queries = np.ceil(missed * (queries / missed) ** (np.log(miss / TARGET) / np.log(miss / error)))
             return queries, seconds
         missed, miss = queries, error

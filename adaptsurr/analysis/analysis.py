@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -13,14 +13,14 @@ from torch import Tensor
 
 from adaptsurr._functions import Function
 from adaptsurr._tensors import as_float64, brief
-from adaptsurr.analysis.envelope import envelope
+from adaptsurr.analysis.envelope import envelope, envelope_by_sweeps
 from adaptsurr.analysis.gronwall import gronwall_bound, growth_constants
 from adaptsurr.analysis.metric import q_norm, weights_on_mesh
 from adaptsurr.analysis.qoi_bound import qoi_bounds, qoi_density
 from adaptsurr.analysis.regions import Region, rank_regions
 from adaptsurr.analysis.replay import replay_qoi
 from adaptsurr.analysis.trajectory_bound import worst_trajectory
-from adaptsurr.errors import InputError
+from adaptsurr.errors import InputError, unknown_name
 from adaptsurr.integration.solution import Solution
 from adaptsurr.integration.system import System
 from adaptsurr.model import Approximation
@@ -33,7 +33,7 @@ class TrajectoryBound:
 
     attained: Any
     upper: Any
-    delta: Tensor = field(repr=False)  # the worst perturbation found: (n_t, n_g)
+    delta: Any = field(repr=False)  # the worst perturbation found: (n_t, n_g)
     dx: Tensor = field(repr=False)  # what it does to the states: (n_t, n_x)
     density: Tensor = field(repr=False)  # its integral is `attained`: (n_t,)
     regions: list[Region] = field(repr=False)
@@ -48,7 +48,8 @@ class Analysis:
     """A trajectory under a model, with its first-order sensitivity to the model's error. `analyze` makes it.
 
     Shapes below are for one trajectory and one QoI. An ensemble adds a first axis (n_s,). Several QoIs add an axis
-    (n_q,) after time. A result with no axis is a float.
+    (n_q,) after time. Sites add an axis before that of the inputs or outputs, and terms make such a result a dict.
+    A result with no axis is a float.
     """
 
     def __init__(self, solution: Solution, norm: float = math.inf) -> None:
@@ -74,9 +75,9 @@ class Analysis:
         return self._public(self._solution.x)
 
     @property
-    def z(self) -> Tensor:
+    def z(self) -> Any:
         """The inputs of g (n_t, n_z)."""
-        return self._public(self._node_inputs)
+        return self._by_term(self._system.joint.split_inputs(self._node_inputs))
 
     @property
     def t_end(self) -> Any:
@@ -108,21 +109,21 @@ class Analysis:
         return self._public(self._solution.adjoint.states[:, :, : self._system.n_x].mT, qoi_axis=2)
 
     @property
-    def weights(self) -> Tensor:
+    def weights(self) -> Any:
         """w = Bᵀλ + l_g (n_t, n_g), with which δq = ∫ wᵀδ dt."""
-        return self._public(self._node_weights, qoi_axis=2)
+        return self._by_term(self._system.joint.split_outputs(self._node_weights), qoi_axis=2)
 
     @property
     def density(self) -> Tensor:
         """|w|ᵀε (n_t,), the integrand of `qoi_bound`."""
         return self._public(qoi_density(self._node_weights, self._node_epsilon[:, :, None], self._p), qoi_axis=2)
 
-    def tangent(self, delta: Callable[[Tensor], Any]) -> Tensor:
+    def tangent(self, delta: Any) -> Tensor:
         """δx (n_t, n_x) for the perturbation delta(z) of g. Each entry is at a fixed time, even with an event."""
         states = self._solution.linearisation.tangent(self._along(delta)[..., None])
         return self._public(states[:, :, : self._system.n_x, 0])
 
-    def qoi_derivative(self, delta: Callable[[Tensor], Any]) -> Any:
+    def qoi_derivative(self, delta: Any) -> Any:
         """δq for the perturbation delta(z) of g, from the adjoint."""
         return self._public((self._solution.adjoint.masses * self._along(delta)[..., None]).sum((1, 2, 3)), qoi_axis=1)
 
@@ -141,13 +142,25 @@ class Analysis:
         terms = worst.masses * solution.epsilon
         rate = (qoi_density(terms.sum(2), terms.new_ones(()), self._p) / solution.mesh.lengths).nan_to_num(0)
         interval = (torch.arange(len(self.t)) - 1).clamp(min=0)  # the one that ends at each node
-        arrays = worst.attained, worst.upper, worst.s[:, interval] * self._node_epsilon, worst.dx, rate[:, interval]
-        attained, upper, delta, dx, density = map(self._public, arrays)
+        delta = self._by_term(self._system.joint.split_outputs(worst.s[:, interval] * self._node_epsilon))
+        attained, upper, dx, density = map(self._public, (worst.attained, worst.upper, worst.dx, rate[:, interval]))
         return TrajectoryBound(attained, upper, delta, dx, density, rank_regions(solution, terms.abs(), 10))
 
-    def envelope(self) -> Tensor:
-        """The most that each state can change at each time (n_t, n_x): the band to draw round `x`."""
-        return self._public(envelope(self._solution, self._p))
+    def envelope(self, states: Sequence[int | str] | None = None) -> Tensor:
+        """The most that each state can change at each time (n_t, n_x): the band to draw round `x`.
+
+        `states` picks some, by number or name. In a large system that is far faster, and interpolates in time.
+        """
+        if states is None:
+            return self._public(envelope(self._solution, self._p))
+        labels = self._system.form.state_labels
+        for state in states:
+            if state not in labels and state not in range(-len(labels), len(labels)):
+                raise unknown_name("state", state, labels[:50])
+        chosen = [labels.index(state) if isinstance(state, str) else state % len(labels) for state in states]
+        if not self._system.form.large:
+            return self._public(envelope(self._solution, self._p)[..., chosen])
+        return self._public(torch.stack([envelope_by_sweeps(self._solution, self._p, i) for i in chosen], -1))
 
     def replay(self) -> Any:
         """How far the QoI really moves, in the nonlinear ODE, under the worst-case δ of the worse sign.
@@ -163,11 +176,11 @@ class Analysis:
         shares = terms / terms.sum((1, 2, 3), keepdim=True).clamp(min=1e-300)
         return rank_regions(self._solution, shares.sum(-1), count)
 
-    def log_norm(self, Q: Any = None, truth: Callable[[Tensor], Any] | None = None) -> Tensor:
+    def log_norm(self, Q: Any = None, truth: Any = None) -> Tensor:
         """The logarithmic norm of A in the Q-norm (n_t,). With `truth`, a torch function of one z, it uses that g."""
         return self._public(growth_constants(self._solution, self._matrices(Q), self._true(truth))[0])
 
-    def gronwall(self, L: float | None = None, Q: Any = None, truth: Callable[[Tensor], Any] | None = None) -> Tensor:
+    def gronwall(self, L: float | None = None, Q: Any = None, truth: Any = None) -> Tensor:
         """The classical bound on ‖δx(t)‖_Q at each time (n_t,), capped at 1e300.
 
         L bounds ‖f(t, x, g₁) − f(t, x, g₂)‖_Q / ‖g₁ − g₂‖₂. It defaults to the largest value along the trajectory.
@@ -187,20 +200,34 @@ class Analysis:
 
     @cached_property
     def _node_weights(self) -> Tensor:
-        solution = self._solution
-        blocks = [solution.adjoint.states[:, nodes].mT @ j.b for nodes, j in solution.linearisation.node_jacobians()]
-        running = solution.mesh.t <= solution.trajectory.end[:, None]
-        return torch.cat(blocks, 1) * running[..., None, None]
+        return self._solution.node_weights()
 
-    def _true(self, truth: Callable[[Tensor], Any] | None) -> System | None:
-        return None if truth is None else System(self._system.form, [Approximation(truth, truth)])
+    def _by_term(self, parts: Sequence[Tensor], qoi_axis: int | None = None) -> Any:
+        form = self._system.form
+        pairs = zip(form.terms, parts, strict=True)
+        return form.by_term(
+            [self._public(part if term.has_sites else part[..., 0, :], qoi_axis) for term, part in pairs]
+        )
+
+    def _true(self, truth: Any) -> System | None:
+        form = self._system.form
+        return None if truth is None else System(form, [Approximation(g, g) for g in form.for_terms("truth", truth)])
 
     def _matrices(self, Q: Any) -> Tensor:
         return weights_on_mesh(Q, self._solution)
 
-    def _along(self, delta: Callable[[Tensor], Any]) -> Tensor:
-        z, n_g = self._solution.z, self._system.n_g
-        values = Function("delta", delta)(z.flatten(0, 2)).detach()
-        if values.shape[-1] != n_g or not values.isfinite().all():
-            raise InputError(f"delta must return {n_g} finite values, one for each output; got {values[0].tolist()}.")
-        return values.reshape(*z.shape[:-1], n_g)
+    def _along(self, delta: Any) -> Tensor:
+        joint, functions = self._system.joint, self._system.form.for_terms("delta", delta, None)
+
+        def change(k: int, z: Tensor) -> Tensor:
+            n_g = joint.start[k].shape[1]
+            if functions[k] is None and isinstance(delta, Mapping):
+                return z.new_zeros(len(z), n_g)
+            values = Function("delta", functions[k])(z).detach()
+            if values.shape[-1] != n_g or not values.isfinite().all():
+                raise InputError(
+                    f"delta must return {n_g} finite values, one for each output; got {values[0].tolist()}."
+                )
+            return values
+
+        return joint.each(change, self._solution.z)

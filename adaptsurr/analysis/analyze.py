@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Mapping
 
 import torch
 
@@ -20,7 +21,9 @@ from adaptsurr.statement.problem import Problem, form_of
 _PANELS = 256
 
 
-def analyze(problem: Problem, model: Model, *, norm: float = math.inf, panels: int = _PANELS) -> Analysis:
+def analyze(
+    problem: Problem, model: Model | Mapping[str, Model], *, norm: float = math.inf, panels: int = _PANELS
+) -> Analysis:
     """Solve the ODE with `model` for g, and bound what its error ε does to the answer. The true g is never called.
 
     Args:
@@ -33,8 +36,10 @@ def analyze(problem: Problem, model: Model, *, norm: float = math.inf, panels: i
         raise InputError(f"norm must be 1, 2 or math.inf; got {norm!r}.")
     if not isinstance(panels, int) or panels < 1:
         raise InputError(f"panels must be a positive whole number; got {panels!r}.")
-    system = System(form, [model])
-    solution = integrate(system, 1e-6, panels=panels)
+    if norm != math.inf and (len(form.terms) > 1 or form.terms[0].sites > 1):
+        raise InputError("norm=1 and norm=2 need one term at one site. Leave norm out, for |δ| ≤ ε in each output.")
+    system = System(form, form.for_terms("model", model))
+    solution = integrate(system, 1e-5 if form.large else 1e-6, panels=panels)
     for _ in range(2):
         if (excess := _excess_solver_error(solution, norm)) <= 1:
             break
@@ -53,4 +58,6 @@ def _excess_solver_error(solution: Solution, p: float) -> float:
     """The solver's error over what is harmless beside the QoI, its bound and the states."""
     in_qoi = solution.qoi_error / torch.maximum(1e-4 * qoi_bounds(solution, p), 1e-5 * solution.qoi.abs())
     in_states = solution.correction.abs().amax(1) / (1e-3 * solution.x.abs().amax(1))
+    # The estimate adds the states' errors without cancellation, so for many it is far on the safe side.
+    in_qoi = in_qoi / (30 if solution.system.form.large else 1)
     return max(in_qoi.nan_to_num(0).max().item(), in_states.nan_to_num(0).max().item())

@@ -26,9 +26,10 @@ def gronwall_bound(solution: Solution, matrices: Tensor, true: System | None, L:
 def growth_constants(solution: Solution, matrices: Tensor, true: System | None) -> tuple[Tensor, Tensor]:
     """μ and L at the nodes, with the model's g or that of the `true` system."""
     n_x, factor = solution.system.n_x, cholesky_factor(matrices)
+    factor = factor if len(factor) == n_x else torch.eye(n_x, dtype=factor.dtype)
     blocks = [
         (log_norm(j.a[..., :n_x, :n_x], factor), lipschitz(j.b[..., :n_x, :], factor))
-        for _, j in solution.linearisation.node_jacobians(true)
+        for _, j in solution.matrices.node_jacobians(true)
     ]
     mu, steepness = (torch.cat(parts, 1) for parts in zip(*blocks, strict=True))
     return mu, steepness

@@ -14,9 +14,9 @@ from adaptsurr.integration.solution import Solution
 
 
 def weight_matrices(Q: Any, t: Tensor, n_x: int) -> Tensor:
-    """Q at the times t (n_t,), checked: (n_t, n_x, n_x), or (1, n_x, n_x) if it is constant. None is the identity."""
+    """Q at the times t (n_t,), checked: (n_t, n_x, n_x), (1, n_x, n_x) if constant, (1, 1, 1) for the identity."""
     if Q is None:
-        return torch.eye(n_x, dtype=F64)[None]
+        return torch.ones(1, 1, 1, dtype=F64)
     function = Function("Q", Q) if callable(Q) else None
     first = function.at(t[0]) if function else as_float64(Q, "Q")
     if torch.atleast_2d(first).shape != (n_x, n_x):
@@ -51,4 +51,6 @@ def q_norm(x: Tensor, matrices: Tensor, node_weights: Tensor) -> Tensor:
 
 def weigh(matrices: Tensor, x: Tensor) -> Tensor:
     """Q x, for x of shape (n_s, n_t, n_x, r), with no copy of a constant Q for each time."""
+    if matrices.numel() == 1:
+        return matrices * x
     return torch.einsum("ij,stjr->stir", matrices[0], x) if len(matrices) == 1 else matrices @ x

@@ -36,9 +36,14 @@ def _secants(solution: Solution) -> Tensor:
     """Like w ε dt, but from the whole step between ĝ − ε and ĝ + ε: (n_s, N, 3, n_g, n_q)."""
     system, t = solution.system, solution.mesh.times
     x, adjoint = solution.trajectory.states(t), solution.adjoint.states[:, 1:]
-    steps = (solution.epsilon * unit for unit in torch.eye(system.n_g, dtype=F64))
+    # One output moves at all its sites at once.
+    counts = [g.shape[1] for g in system.joint.start]
+    output = torch.cat(
+        [sum(counts[:k]) + torch.arange(g.numel()) % counts[k] for k, g in enumerate(system.joint.start)]
+    )
+    steps = (solution.epsilon * (output == i) for i in range(sum(counts)))
     rises = (system.rates(t, x, solution.g + step) - system.rates(t, x, solution.g - step) for step in steps)
-    effects = torch.stack([rise.nan_to_num(0, 0, 0) @ adjoint for rise in rises], 3)
+    effects = torch.stack([rise.nan_to_num(0, 0, 0) @ adjoint for rise in rises], 3)[:, :, :, output]
     return effects * solution.mesh.weights[..., None, None] / 2
 
 

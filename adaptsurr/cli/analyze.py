@@ -15,9 +15,8 @@ from adaptsurr.analysis.regions import Region
 from adaptsurr.cli.exits import DONE
 from adaptsurr.cli.job import Job
 from adaptsurr.errors import InputError
-from adaptsurr.model import Model
 from adaptsurr.refinement.calibration import CalibratedModel
-from adaptsurr.refinement.from_table import fit_table
+from adaptsurr.refinement.from_table import fit_tables
 from adaptsurr.refinement.reach import Reach, beyond
 from adaptsurr.reporting.digest import region_rows
 from adaptsurr.reporting.files import write_json
@@ -64,22 +63,24 @@ def run(job: Job) -> int:
     return DONE
 
 
-def _model(job: Job) -> Model:
+def _model(job: Job) -> Any:
     config = job.config
     if config.data or config.store:
-        return fit_table(job.problem, job.build("surrogate"), config.data, config.store, job.build("noise"))
+        return fit_tables(job.problem, job.surrogate(), job.data(), job.build("store"), job.build("noise"))
     if config.model is None:
         raise InputError("This problem has no `model` to analyze. Give samples with data=FILE or store=FILE.")
     return job.build("model")
 
 
 def _warn_if_extrapolating(analysis: Analysis, job: Job) -> None:
-    if isinstance(analysis.model, CalibratedModel):
-        z, sampled = analysis.z.flatten(0, -2), analysis.model.sampled
-        sampled = torch.stack([sampled[..., 0].amin(0), sampled[..., 1].amax(0)], 1)
-        if Reach(sampled, replace(analysis.model.inputs, window=sampled), z[:0], z[:0]).outside(z, margin=0.01).any():
-            ranges = beyond(z, sampled, job.form.terms[0].input_labels, "the samples cover")
-            print(f"warning: the surrogate extrapolates, where its error is a guess: {ranges}.", file=sys.stderr)
+    models, inputs = (job.form.for_terms("", values) for values in (analysis.model, analysis.z))
+    for term, model, path in zip(job.form.terms, models, inputs, strict=True):
+        if isinstance(model, CalibratedModel):
+            z, sampled = path.flatten(0, -2), model.sampled
+            sampled = torch.stack([sampled[..., 0].amin(0), sampled[..., 1].amax(0)], 1)
+            if Reach(sampled, replace(model.inputs, window=sampled), z[:0], z[:0]).outside(z, margin=0.01).any():
+                ranges = beyond(z, sampled, term.qualified_inputs, "the samples cover")
+                print(f"warning: the surrogate extrapolates, where its error is a guess: {ranges}.", file=sys.stderr)
 
 
 def _table(regions: list[Region]) -> str:

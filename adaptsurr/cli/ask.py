@@ -20,7 +20,10 @@ def run(job: Job) -> int:
         problem, store, out = job.problem, job.required("store"), job.config.out
         logger = MLflowLogger(job.config.experiment, run_name=job.name, params=job.params(), out=out)
         loop = Refinement(problem, store=store, callbacks=[Progress()], **job.options())
-        z = loop.ask()
+        form, asked = job.form, loop.ask()
+        asked = asked if form.has_terms else {None: asked}
+        term = form.terms[form.term_index(job.config.term or next(iter(asked), form.terms[0].name))]
+        z = asked[term.name].tolist() if term.name in asked else []
         status = DONE
         if loop.done:
             for round_ in loop.result.rounds:
@@ -28,10 +31,13 @@ def run(job: Job) -> int:
             logger.on_finish(loop.result)
             status = summarise(loop.result, out)
         else:
-            print(f"{len(z)} to evaluate. Fill in the outputs, then: {job.command('tell', data='results.csv')}")
-    (term,) = job.form.terms
-    outputs = term.output_names or term.output_labels(max(loop.samples.y.shape[1], 1))
+            whose, tell = f" with {term.name}" * form.has_terms, job.command("tell", data="results.csv", term=term.name)
+            print(f"{len(z)} to evaluate{whose}. Fill in the outputs, then: {tell}")
+            if others := [name for name in asked if name != term.name]:
+                print(f"Points are waiting for {others}. Ask for them with term=NAME.")
+    samples = loop.samples[term.name] if form.has_terms else loop.samples
+    outputs = term.output_names or term.output_labels(max(samples.y.shape[1], 1))
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")  # a file must keep the names, whatever the console's code page
-    write_table(sys.stdout, [*term.input_labels, *outputs], [[*row, *[None] * len(outputs)] for row in z.tolist()])
+    write_table(sys.stdout, [*term.input_labels, *outputs], [[*row, *[None] * len(outputs)] for row in z])
     return status

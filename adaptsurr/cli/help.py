@@ -22,7 +22,8 @@ _SHARED = """\
   problem=glide           {problem},
                           or NAME for your own ./NAME.yaml
   surrogate=gp            {surrogate}
-  noise=0                 the simulator's relative accuracy"""
+  noise=0                 the simulator's relative accuracy
+  term=NAME               in a problem with terms: whose table `data` is, or whose points to ask for"""
 
 _LOOP = """\
   rtol=1e-3 atol=0        converged means bound <= atol + rtol*|qoi|
@@ -80,7 +81,7 @@ again. Once the run is over there are no rows, and its files are written to `out
 examples:
   adaptsurr ask problem=mine store=s.db batch=8 > points.csv""",
     "tell": """\
-usage: adaptsurr tell store=FILE data=FILE [problem=NAME]
+usage: adaptsurr tell store=FILE data=FILE [problem=NAME] [term=NAME]
 
 Store the results of jobs that you ran by hand. Columns match by name and rows may come in any order. A row with
 empty outputs stays pending; write nan or failed for a job that failed.

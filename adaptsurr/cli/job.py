@@ -61,17 +61,30 @@ class Job:
 
     def options(self) -> dict[str, Any]:
         """What `refine` and `Refinement` both take, less the store."""
-        keys = ("surrogate", "rtol", "atol", "goal", "Q", "acquisition", "budget", "batch", "noise", "data", "seed")
-        return {key: self.build(key) for key in keys}
+        keys = ("rtol", "atol", "goal", "Q", "acquisition", "budget", "batch", "noise", "seed")
+        return {key: self.build(key) for key in keys} | {"surrogate": self.surrogate(), "data": self.data()}
+
+    def surrogate(self) -> Any:
+        shared, own = self.build("surrogate"), self.build("surrogates")
+        if own is not None and not self.form.has_terms:
+            raise InputError("`surrogates` is for a problem with terms. Use surrogate=NAME.")
+        return shared if own is None else self.form.by_term(self.form.for_terms("surrogates", own, shared))
+
+    def data(self) -> Any:
+        """As `refine` takes it. One file is for the term that `term` names."""
+        data, term = self.build("data"), self.config.term
+        if term is not None or (self.form.has_terms and isinstance(data, str)):
+            self.form.term_index(term)
+        return {term: data} if self.form.has_terms and isinstance(data, str) else data
 
     def overrides(self, key: str) -> bool:
         """Whether the command line sets it."""
         return any(override.startswith(f"{key}=") for override in self._hydra.overrides.task)
 
-    def required(self, key: str) -> str:
+    def required(self, key: str) -> Any:
         if not self.config[key]:
             raise InputError(f"This needs {key}=FILE.")
-        return self.config[key]
+        return self.build(key)
 
     @property
     def out(self) -> Path:

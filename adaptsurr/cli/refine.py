@@ -17,26 +17,27 @@ from adaptsurr.cli.job import Job
 from adaptsurr.errors import InputError
 from adaptsurr.refinement.result import Result, Status
 from adaptsurr.refinement.runner import refine
+from adaptsurr.reporting.digest import totals
 from adaptsurr.reporting.mlflow_logger import MLflowLogger
 from adaptsurr.reporting.progress import Progress
 from adaptsurr.simulators.command import Command
-from adaptsurr.storage.store import Store
+from adaptsurr.storage.store import Store, store_paths
 
 
 def run(job: Job) -> int:
     problem, options, truth = job.problem, job.options(), job.build("truth")
     if truth is None:
         raise InputError("The problem's file has no `truth:`. For jobs run by hand, use adaptsurr ask and tell.")
-    store = Path(job.config.store).expanduser() if job.config.store else _default_store(job, truth)
-    command = job.command("refine", store=store, retry=None)
+    store = job.build("store") or _default_store(job, truth)
+    command = job.command("refine", **({} if isinstance(store, dict) else {"store": store}), retry=None)
     logger = MLflowLogger(job.config.experiment, run_name=job.name, params=job.params(), out=job.out, command=command)
     options |= {"store": store, "timeout": job.config.timeout, "retry": job.config.retry}
     resume = f"To continue: {command}"
-    n = _stored(store, job)
+    n, files = _stored(store, job), ", ".join(map(str, store_paths(job.form, store)))
     start = (
-        f"Continuing from the {n} samples in {store}. They must be of this same simulator."
+        f"Continuing from the {n} samples in {files}. They must be of this same simulator."
         if n
-        else f"New store: {store}"
+        else f"New store: {files}"
     )
     print(f"{job.name}\n{start}", flush=True)
     try:
@@ -55,10 +56,13 @@ def run(job: Job) -> int:
 def summarise(result: Result, out: Path | str) -> int:
     """Print the outcome. Returns the exit status."""
     bound = "trajectory bound" if result.trajectory_bound else "bound"
-    failed = f" ({len(result.failures)} failed)" if result.failures else ""
+    n_samples, n_failures = totals(result)
+    failed = f" ({n_failures} failed)" if n_failures else ""
     figures = f"qoi {brief(result.qoi)}, {bound} {brief(result.bound, 3)}"
-    earlier = len(result.samples) + len(result.failures) > result.n_queries
-    counts = f"{result.n_queries} {'new ' * earlier}queries, {len(result.samples)} samples{failed}"
+    earlier = n_samples + n_failures > result.n_queries
+    counts = f"{result.n_queries} {'new ' * earlier}queries, {n_samples} samples{failed}"
+    if result.terms:
+        counts += f" ({', '.join(f'{name}: {len(part.samples)}' for name, part in result.terms.items())})"
     print(f"\n{result.status}: {figures}, {counts}\n{result.message}\nReport: {Path(out, 'report.html')}")
     return DONE if result.status == Status.converged else NOT_CONVERGED
 
@@ -78,12 +82,16 @@ def _default_store(job: Job, truth: Any) -> Path:
 
 
 def _fingerprint(job: Job, truth: Any) -> str:
-    sources = truth.sources() if isinstance(truth, Command) else []
-    with suppress(OSError, TypeError):
-        sources.append(inspect.getsource(getattr(truth, "func", truth)).encode())
+    sources, simulators = [], list[Any](truth.values() if isinstance(truth, dict) else [truth])
+    for each in simulators:
+        sources += each.sources() if isinstance(each, Command) else []
+        with suppress(OSError, TypeError):
+            sources.append(inspect.getsource(getattr(each, "func", each)).encode())
     return hashlib.sha256(b"".join([OmegaConf.to_yaml(job.config.truth, resolve=True).encode(), *sources])).hexdigest()
 
 
-def _stored(store: Path, job: Job) -> int:
+def _stored(store: Any, job: Job) -> int:
     """The number of samples in it."""
-    return sum(e.y is not None for e in Store.for_term(store, job.form.terms[0]).evaluations()) if store.exists() else 0
+    files = zip(store_paths(job.form, store), job.form.terms, strict=True)
+    stores = [Store.for_term(path, term) for path, term in files if path and path.exists()]
+    return sum(e.y is not None for each in stores for e in each.evaluations())

@@ -11,6 +11,7 @@ class Config:
     truth: Any = None
     model: Any = None
     surrogate: Any = None
+    surrogates: Any = None  # by term, for those that do not use `surrogate`
     acquisition: Any = None
     executor: Any = None
 
@@ -25,8 +26,9 @@ class Config:
     seed: int = 0
     timeout: float | None = None
     retry: bool = False
-    data: str | None = None
-    store: str | None = None
+    data: Any = None  # these two are paths, or with terms dicts of them
+    store: Any = None
+    term: str | None = None  # whose `data` it is, or whose points `ask` prints
 
     size: float = 0.01  # of the paper's perturbed models, for `analyze`
     out: str = "outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}"

@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 from adaptsurr.cli.exits import DONE
 from adaptsurr.cli.job import Job
 from adaptsurr.refinement.loop import Refinement
+from adaptsurr.storage.store import store_paths
 from adaptsurr.storage.told import read_data
 
 
 def run(job: Job) -> int:
-    store, data = job.required("store"), job.required("data")
-    told = len(read_data(data, job.form.terms[0]))  # so that a bad table leaves no new store behind
-    if not Path(store).expanduser().exists():
-        print(f"Starting a new store, {store}.")
-    loop = Refinement(job.problem, store=store, **{key: value for key, value in job.options().items() if key != "data"})
-    new = loop.tell(data)
-    print(
-        f"Stored {new} new of {told} results. {store} now has {len(loop.samples)} samples, "
-        f"{len(loop.failures)} failures and {len(loop.pending)} pending points.\n"
-        f"Next: {job.command('ask', data=None)}"
-    )
+    form, store, _ = job.form, job.required("store"), job.required("data")
+    options, paths = job.options(), store_paths(form, store)
+    data = options.pop("data")
+    tables = zip(form.for_terms("data", data, None), form.terms, strict=True)
+    told = sum(len(read_data(table, term)) for table, term in tables if table)  # first, so a bad one leaves no store
+    for path in paths:
+        if path and not path.exists():
+            print(f"Starting a new store, {path}.")
+    loop = Refinement(job.problem, store=store, **options)
+    print(f"Stored {loop.tell(data)} new of {told} results.", end="")
+    counts = (form.for_terms("", values) for values in (loop.samples, loop.failures, loop.pending))
+    for path, samples, failures, pending in zip(paths, *counts, strict=True):
+        print(f" {path} now has {len(samples)} samples, {len(failures)} failures and {len(pending)} pending points.")
+    print(f"Next: {job.command('ask', data=None, term=None)}")
     return DONE

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from adaptsurr._functions import BatchFunction
+from adaptsurr._tensors import evenly_spaced
 from adaptsurr.form import TermForm
-from adaptsurr.model import Banded, Checked, Model
+from adaptsurr.model import BLOCK, Banded, Checked, Model
 
 
 class Joint:
@@ -51,15 +52,23 @@ class Joint:
     def error_bound(self, z: Tensor) -> Tensor:
         return self.each(lambda k, points: self._checked[k].error_bound(points), z)
 
+    def typical_error(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The means of ε and of |ĝ| over a few sites: (..., Z) -> (..., Σ n_g) twice."""
+        pairs = zip(self._checked, self.split_inputs(z), strict=True)
+        few = [(model, points[..., evenly_spaced(points.shape[-2], 8), :]) for model, points in pairs]
+        epsilon = torch.cat([model.error_bound(points).mean(-2) for model, points in few], -1)
+        return epsilon, torch.cat([model.predict(points).detach().abs().mean(-2) for model, points in few], -1)
+
     def slopes(self, z: Tensor, verify: bool) -> tuple[Tensor, list[Tensor]]:
         """From z (n, Z): ĝ (n, G), and each term's ĝ_z (n, sites, n_g, n_z)."""
         values, slopes = [], []
         for model, function, points in zip(self.models, self._differentiable, self.split_inputs(z), strict=True):
             # Differences would mistake the rounding of a model that is written in torch for a fault.
             check = verify and not getattr(model, "differentiable", False)
-            g, (g_z,) = (function.verify if check else function.jacobian)(points.flatten(0, 1), wrt=(0,))
-            values.append(g.reshape(len(z), -1))
-            slopes.append(g_z.unflatten(0, points.shape[:2]))
+            differentiate = function.verify if check else function.jacobian
+            blocks = [differentiate(block, wrt=(0,)) for block in points.flatten(0, 1).split(BLOCK)]
+            values.append(torch.cat([g for g, _ in blocks]).reshape(len(z), -1))
+            slopes.append(torch.cat([g_z for _, (g_z,) in blocks]).unflatten(0, points.shape[:2]))
         return torch.cat(values, -1), slopes
 
     @cached_property

@@ -12,9 +12,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import EIGHTHS, F64, evenly_spaced
+from adaptsurr._tensors import EIGHTHS, F64
 from adaptsurr.integration import radau
 from adaptsurr.integration.solver import inside
+from adaptsurr.integration.spectrum import eigenvalues
 from adaptsurr.integration.system import System
 from adaptsurr.integration.trajectory import Trajectory, failure, out_of_work
 
@@ -73,7 +74,7 @@ def _resolve_dynamics(system: System, trajectory: Trajectory, panels: int) -> Te
     # A thin panel after a jump lets values on the nodes jump too.
     edges = torch.cat([trajectory.knots, trajectory.end, jumps + 1e-9 * (end - start)]).clamp(max=end).unique()
     middle = edges[:-1] + edges.diff() / 2
-    at, mu = _eigenvalues(system, trajectory, middle)
+    at, mu = eigenvalues(system, trajectory, middle)
     h = edges.diff()[at, None]
 
     rate = torch.maximum(2 * mu.imag.abs(), mu.real)
@@ -91,9 +92,12 @@ def _resolve_dynamics(system: System, trajectory: Trajectory, panels: int) -> Te
         error.stiff = not system.form.stiff
         raise error
     edges = _cut(edges, counts.long())
-    if system.form.stiff:  # the adjoint has a boundary layer before each end
-        halvings = math.ceil(math.log2(max((end - start).item() / panels * mu.abs().max().item(), 1)))
-        layer = (end - start) / panels * 0.5 ** torch.arange(min(halvings, 30) + 1, dtype=F64)
+    if system.form.stiff or system.form.large:  # the adjoint has a boundary layer before each end
+        widest, ratio = (end - start).item() / panels, 0.5
+        if system.form.large:  # where it starts as a spike among the cells, and spreads slowly
+            widest, ratio, mu = 2 * widest, 0.7, 4 * mu
+        count = math.ceil(math.log(max(widest * mu.abs().max().item(), 1), 1 / ratio))
+        layer = widest * ratio ** torch.arange(min(count, round(math.log(2**-30, ratio))) + 1, dtype=F64)
         edges = torch.cat([edges, (trajectory.end.unique()[:, None] - layer).flatten().clamp(min=start)]).unique()
     return edges
 
@@ -114,24 +118,9 @@ def _resolve_pieces(system: System, trajectory: Trajectory, edges: Tensor) -> Te
         trials = start.lerp(end, EIGHTHS)
         first = changes_along(trials).int().argmax(-1, keepdim=True)
         start, end = trials.gather(2, first), trials.gather(2, first + 1)
-    reach = edges.diff().max() * 0.25 ** torch.arange(14, dtype=F64)
+    reach = edges.diff().max() * 0.25 ** torch.arange(14 if changes.sum(1).max() <= 40 else 3, dtype=F64)
     around = start[changes.gather(1, at)] + torch.cat([reach, -reach])
     return torch.cat([edges, around.flatten().clamp(edges[0], edges[-1])]).unique()
-
-
-def _eigenvalues(system: System, trajectory: Trajectory, t: Tensor) -> tuple[Tensor, Tensor]:
-    """Indices into t (as many as are cheap) and the eigenvalues of A there: (n,), (n_s, n, n_x).
-
-    This is also where the derivatives are verified along the trajectory. A replay relies on that.
-    """
-    n_s, n_x = system.n_s, system.n_x
-    times = trajectory.times(t[evenly_spaced(len(t), max(4, min(24, 2000 // (n_s * n_x))))])
-    if system.offset is None:
-        system.jacobians(times, trajectory.states(times), verify=True)
-    at = evenly_spaced(len(t), max(8, int(3e7 / (n_s * max(n_x, 12) ** 3))))
-    times = trajectory.times(t[at])
-    a = system.jacobians(times, trajectory.states(times)).a[..., :n_x, :n_x]
-    return at, torch.linalg.eigvals(a.nan_to_num(0, 0, 0))
 
 
 _PANEL_POINTS = torch.cat([torch.zeros(1, dtype=F64), radau.POINTS / 2, (1 + radau.POINTS) / 2])
@@ -145,15 +134,22 @@ def _resolve_integrands(
     """Cut panels until Radau's and Simpson's rules agree on l and, but for a replay, on ε and the effect of g."""
     n_q, start, end = system.n_q, edges[:-1], edges[1:]
     kept, total, quadrature_error = [edges[-1:]], torch.zeros((), dtype=F64), torch.zeros(system.n_s, n_q, dtype=F64)
-    nudge = None
+    # Over many sites the quadrature's errors average out, so a few means stand for them all.
+    pooled = system.form.large or any(term.sites > 1 for term in system.form.terms)
+    nudge, start_g = None, torch.cat([g.flatten() for g in system.joint.start])
     room = min(4 * len(edges) + 2000, MAX_PANELS)  # noise is never resolved, so the cutting must end
     for passes_left in reversed(range(_PASSES)):
         t = trajectory.times(_points(start, end, _PANEL_POINTS))
         x = trajectory.states(t)
-        g = system.g(t, x)
+        g = start_g.expand(*t.shape, -1) if pooled and system.form.running is None else system.g(t, x)
         cost = system.running(t, x, g)
         parts, sizes = [cost], [cost]
-        if system.offset is None or not n_q:
+        if system.offset is None and pooled:
+            f, (epsilon, size) = system.dynamics(t, x, g), system.joint.typical_error(system.inputs(t, x))
+            effect = system.dynamics(t, x, g + 1e-5 * g.abs().amax().clamp(min=size.max())) - f
+            parts += [epsilon, effect.abs().mean(-1, keepdim=True)]
+            sizes += [size, f.abs().mean(-1, keepdim=True)]
+        elif system.offset is None:
             epsilon, f = system.joint.error_bound(system.inputs(t, x)), system.dynamics(t, x, g)
             if nudge is None:
                 nudge = 1e-5 * (g.abs() + epsilon).amax((1, 2), keepdim=True)
@@ -164,7 +160,7 @@ def _resolve_integrands(
         lengths = (trajectory.times(end) - trajectory.times(start))[..., None]
         error = lengths * ((_RADAU - _SIMPSON) @ signals).abs()
         size = lengths * (_RADAU @ signals.abs())
-        share = torch.full((signals.shape[-1],), _RESOLUTION, dtype=F64)
+        share = torch.full((signals.shape[-1],), _RESOLUTION * (5 if pooled else 1), dtype=F64)
         share[:n_q] = tolerance
         allowed = share * (total + size.sum(1, keepdim=True)) + 1e-13 * lengths * (_RADAU @ rounding.abs())
         excess = (error / allowed).nan_to_num(0).amax((0, 2))

@@ -10,8 +10,10 @@ from torch import Tensor
 from adaptsurr._tensors import F64, ROUNDOFF
 from adaptsurr.integration.events import end_at_events
 from adaptsurr.integration.linearisation import Adjoint, Linearisation
+from adaptsurr.integration.matrices import Matrices
 from adaptsurr.integration.mesh import PANEL_WORK, PANELS, Mesh, build_mesh
 from adaptsurr.integration.solver import Accuracy, inside
+from adaptsurr.integration.sweeps import Sweeps
 from adaptsurr.integration.switches import find_switches
 from adaptsurr.integration.system import System
 from adaptsurr.integration.trajectory import MAX_WORK, Trajectory, failure, name_member, solve
@@ -50,6 +52,19 @@ class Solution:
         return self.linearisation.mesh
 
     @property
+    def matrices(self) -> Matrices:
+        """For what needs dense matrices at any size."""
+        known = self.linearisation
+        return (
+            known if isinstance(known, Matrices) else Matrices(self.system, self.trajectory, self.mesh, known.switches)
+        )
+
+    def node_weights(self) -> Tensor:
+        """w at the nodes: (n_s, N + 1, n_q, n_g)."""
+        running = self.mesh.t <= self.trajectory.end[:, None]
+        return self.linearisation.node_weights(self.adjoint.states) * running[..., None, None]
+
+    @property
     def work(self) -> float:
         """What it took, in calls of the right-hand side."""
         return max(self.trajectory.work, PANEL_WORK * len(self.mesh.t) / 2)
@@ -69,7 +84,8 @@ def integrate(
 
     states = trajectory.states(mesh.times)
     g = system.g(mesh.times, states)
-    linearisation = Linearisation(system, trajectory, mesh, list(find_switches(system, trajectory, mesh, states, g)))
+    switches = list(find_switches(system, trajectory, mesh, states, g))
+    linearisation = (Sweeps if system.form.large else Matrices)(system, trajectory, mesh, switches)
     running = mesh.weights[..., None] * system.running(mesh.times, states, g)
     x = trajectory.states(trajectory.times(mesh.t))
     terminal, terminal_gradient = system.terminal(x[:, -1])
@@ -121,7 +137,8 @@ def solver_accuracy(system: System, tolerance: float, like: Solution | None, wor
     size = system.form.x0.abs() if like is None else like.x.abs().amax(1)
     largest = size.amax(-1, keepdim=True)
     # A state that is zero gives no hint of its size, so it is taken to be small.
-    size = torch.maximum(size, (size == 0) * 1e-4 * torch.where(largest > 0, largest, 1.0))
+    small = 1e-2 if system.form.large and system.form.terms[0].sites > 1 else 1e-4  # cells are no trace species
+    size = torch.maximum(size, (size == 0) * small * torch.where(largest > 0, largest, 1.0))
     t0, tf = system.form.t_span
     return Accuracy(tolerance, 1e-2 * tolerance * size, (tf - t0) / 16, like.stops if like else (), min(work, MAX_WORK))
 

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from scipy.integrate import Radau
-from scipy.sparse import block_diag
 from torch import Tensor
 from torchdiffeq import odeint
 
@@ -114,7 +113,7 @@ class Explicit:
 
 
 class Implicit:
-    """Radau IIA over one smooth piece, through torchdiffeq's SciPy wrapper. `jacobian` gives (n_s, n_x, n_x)."""
+    """Radau IIA over one smooth piece, through torchdiffeq's SciPy wrapper. `jacobian` gives SciPy's matrix."""
 
     def __init__(self, rhs: Rhs, span: tuple[float, float], accept: Callable[[Step], bool], jacobian: Rhs) -> None:
         self._rhs, self._span, self._accept, self._jacobian = rhs, torch.tensor(span, dtype=F64), accept, jacobian
@@ -122,9 +121,7 @@ class Implicit:
 
     def run(self, x0: Tensor, accuracy: Accuracy, first_step: float) -> None:
         def jacobian(t: float, x: np.ndarray) -> Any:
-            time = torch.tensor(t, dtype=F64).clamp(*self._inside)
-            blocks = self._jacobian(time, torch.tensor(x).reshape(x0.shape)).nan_to_num(0, 0, 0).numpy()
-            return blocks[0] if len(blocks) == 1 else block_diag(blocks, format="csc")
+            return self._jacobian(torch.tensor(t, dtype=F64).clamp(*self._inside), torch.tensor(x).reshape(x0.shape))
 
         def report(solver: Radau) -> None:
             t0, t1 = solver.t_old, solver.t

@@ -6,6 +6,7 @@ rate adds to δx: the saltation term. The switching surfaces are not known, so a
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from adaptsurr.integration.trajectory import Trajectory
 
 _SMALLEST = 1e-5  # jump that counts, as a share of the rate's mean size
 _NUDGE = 1e-7  # of a state or an output, as a share of its largest size
+_MOST_WORK = 500_000  # switches times the square of the states and outputs
 _BATCH = 2_000_000  # numbers in the states at which rates are evaluated at once
 
 
@@ -45,10 +47,19 @@ def find_switches(system: System, trajectory: Trajectory, mesh: Mesh, x: Tensor,
 
     pair = suspect.int().argsort(dim=1, descending=True, stable=True)[:, : int(suspect.sum(1).max())]
     ends, clear = _narrow(lambda times: along(times) / size[:, None], t.gather(1, pair), t.gather(1, pair + 1))
+    if not clear.any():
+        return
     before, after = along(ends).unbind(2)
     jump = (before - after).abs()
     counts = suspect.gather(1, pair)[..., None] & clear & (jump > _SMALLEST * size)
     jump, found = torch.where(counts, jump, torch.inf), counts.any(-1)
+    if system.form.large and int(found.sum()) * (system.n_x + system.n_g) ** 2 > _MOST_WORK:
+        warnings.warn(
+            "The rates jump with the state, in a system too large to find how each jump moves. The first-order bound "
+            "leaves that out, though the replay has it. Smooth the switch, or make it an Event.",
+            stacklevel=2,
+        )
+        return
     sizes = torch.cat([x, g], -1).abs().amax(1)
     nudges = _NUDGE * torch.where(sizes > 0, sizes, 1.0)
     at_once = max(1, _BATCH // (32 * nudges.numel() * nudges.shape[1]))
@@ -61,9 +72,11 @@ def find_switches(system: System, trajectory: Trajectory, mesh: Mesh, x: Tensor,
 
 def _suspects(t: Tensor, rates: Tensor, breakpoints: Tensor) -> Tensor:
     """Pairs of neighbouring points between which a rate changes far faster than on either side: (n_s, 3 N − 1)."""
-    change, dt = rates.diff(dim=1).abs(), t.diff()[..., None]
-    slope = torch.nn.functional.pad((change / dt).nan_to_num(0, 0), (0, 0, 1, 1))
-    sudden = (change - 3 * dt * torch.maximum(slope[:, :-2], slope[:, 2:]) > _SMALLEST).any(-1)
+    dt, sudden = t.diff()[..., None], torch.zeros_like(t[:, 1:], dtype=torch.bool)
+    for some in rates.split(max(_BATCH // (10 * t.numel()), 1), -1):
+        change = some.diff(dim=1).abs()
+        slope = torch.nn.functional.pad((change / dt).nan_to_num(0, 0), (0, 0, 1, 1))
+        sudden |= (change - 3 * dt * torch.maximum(slope[:, :-2], slope[:, 2:])).amax(-1) > _SMALLEST
     declared = torch.searchsorted(breakpoints, t.contiguous()).diff() > 0
     return sudden & ~declared & (t[:, 1:] < t[:, -1:])
 
@@ -76,6 +89,8 @@ def _narrow(function: Callable[[Tensor], Tensor], start: Tensor, end: Tensor) ->
     for depth in range(12):
         times = start[..., None].lerp(end[..., None], EIGHTHS)
         changes = function(times).diff(dim=2).abs()
+        if changes.max() <= _SMALLEST:
+            return torch.stack([start, end], -1), torch.zeros_like(changes[:, :, 0], dtype=torch.bool)
         if depth == 3:  # much deeper, the states themselves move in steps of their rounding
             clear = changes.amax(2) > 10 * changes.quantile(0.6, dim=2)
         steepest = changes.amax(-1).argmax(-1, keepdim=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -10,9 +11,13 @@ from torch import Tensor
 
 from adaptsurr._functions import Function
 from adaptsurr.form import Form
+from adaptsurr.integration.colouring import sparse_jacobian
+from adaptsurr.integration.entries import Entries
 from adaptsurr.integration.joint import Joint
 from adaptsurr.integration.trials import check_shapes, starting_inputs
 from adaptsurr.model import Model
+
+_BLOCK = 200_000  # numbers in the states at which a function is evaluated at once
 
 Offset = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """(a, b), with which a·ĝ + b replaces ĝ: times (n_s, ...) and inputs (n_s, ..., n_z) -> (n_s, ..., n_g) twice."""
@@ -38,6 +43,7 @@ class System:
         self.n_s, self.n_x = form.x0.shape
         self.n_g = sum(self.joint.g_sizes)
         self.n_q = check_shapes(form, self.joint.start)
+        self.entries = 0  # the most that a sparse A has had
 
     def rhs(self, t: Tensor, x: Tensor) -> Tensor:
         """f for the solver, at one time: (), (n_s, n_x) -> (n_s, n_x)."""
@@ -91,6 +97,23 @@ class System:
         a = torch.nn.functional.pad(torch.cat([f_x, l_x], 1) + self._through_g(b, g_z) @ z_x, (0, self.n_q))
         return Jacobians(*(part.reshape(*t.shape, *part.shape[1:]) for part in (torch.cat([f, l], 1), a, b)))
 
+    def sparse_jacobians(self, t: Tensor, x: Tensor, *, verify: bool = False) -> tuple[Tensor, Entries, Entries]:
+        """As `jacobians`, with one axis for all the points."""
+        times, states = t.reshape(-1), x.reshape(-1, self.n_x)
+        inputs = [sparse_jacobian(term.inputs, times, states, verify=verify) for term in self.form.terms]
+        g, g_z = self.slopes(t, torch.cat([z for z, _ in inputs], 1), verify)
+        g_x = Entries.stacked([Entries.of_blocks(slopes) @ z_x for slopes, (_, z_x) in zip(g_z, inputs, strict=True)])
+        rates, partials = sparse_jacobian(self.form.dynamics, times, states, *self._by_term(g), verify=verify)
+        l = rates.new_zeros(len(rates), self.n_q)
+        if self.form.running is not None:
+            l, more = sparse_jacobian(self.form.running, times, states, *self._by_term(g), verify=verify)
+            partials = Entries.stacked([partials, more])
+        n = self.n_x + self.n_q
+        by_x, b = replace(partials, shape=(n, partials.shape[1])).split_columns(self.n_x)
+        a = replace(by_x + b @ g_x, shape=(n, n))
+        self.entries = max(self.entries, len(a.rows))
+        return torch.cat([rates, l], 1), a, b
+
     def slopes(self, t: Tensor, z: Tensor, verify: bool) -> tuple[Tensor, list[Tensor]]:
         """As `Joint.slopes`, with the offset. Its own slope is left out, which is of the size of ε."""
         g, g_z = self.joint.slopes(z, verify)
@@ -140,8 +163,10 @@ class System:
 
 
 def _evaluate(function: Function, t: Tensor, *vectors: Tensor) -> Tensor:
-    flat = (vector.reshape(t.numel(), -1) for vector in vectors)
-    return function(t.reshape(-1), *flat).detach().reshape(*t.shape, -1)
+    flat = [t.reshape(-1), *(vector.reshape(t.numel(), -1) for vector in vectors)]
+    blocks = zip(*(part.split(max(_BLOCK // flat[1].shape[1], 1)) for part in flat), strict=True)
+    values = [function(*block).detach() for block in blocks]
+    return (values[0] if len(values) == 1 else torch.cat(values)).reshape(*t.shape, -1)
 
 
 def _differentiate(

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import torch
+from scipy.sparse import block_diag
 from torch import Tensor
 
 from adaptsurr._tensors import F64, ROUNDOFF, evenly_spaced
@@ -18,6 +20,7 @@ MAX_WORK = 20 * MAX_STEPS  # in calls of the right-hand side, so that rejected s
 _JACOBIAN_WORK = 8
 _STIFF_STEPS = 20_000  # a solve held back by stability is given up if it would take more steps than this
 _SITES_KEPT = 32  # of a failed solve
+_BLOCK = 100_000
 _WINDOW = 200  # steps between two looks at the solver's progress
 
 
@@ -47,6 +50,9 @@ class Trajectory:
 
     def states(self, t: Tensor) -> Tensor:
         """x at each member's own times: (n_s, ...) -> (n_s, ..., n_x)."""
+        size = max(_BLOCK // (len(t) * self.coefficients.shape[-1]), 1)
+        if t.numel() > size * len(t):  # in blocks, since the coefficients take five times the room
+            return torch.cat([self.states(part) for part in t.flatten(1).split(size, 1)], 1).reshape(*t.shape, -1)
         (c0, c1, c2, c3, c4), s, _ = self._locate(t)
         return c0 + s * (c1 + s * (c2 + s * (c3 + s * c4)))
 
@@ -156,10 +162,15 @@ class _Run:
         f = self.system.rhs(t, x)
         return f if self.all_active else torch.where(self.active, f, 0.0)
 
-    def _jacobian(self, t: Tensor, x: Tensor) -> Tensor:
+    def _jacobian(self, t: Tensor, x: Tensor) -> Any:
         n_x, self.work = self.system.n_x, self.work + _JACOBIAN_WORK
+        if self.system.form.large:
+            _, entries, _ = self.system.sparse_jacobians(t.expand(len(x)), x, verify=not self.accepted)
+            entries = entries.with_values(entries.values.nan_to_num(0, 0, 0) * self.active)
+            return block_diag([entries.matrix(member)[:n_x, :n_x] for member in range(len(x))], format="csc")
         a = self.system.jacobians(t.expand(len(x)), x, verify=not self.accepted).a
-        return a[:, :n_x, :n_x] * self.active[..., None]
+        blocks = (a[:, :n_x, :n_x] * self.active[..., None]).nan_to_num(0, 0, 0).numpy()
+        return blocks[0] if len(blocks) == 1 else block_diag(blocks, format="csc")
 
     def _accept(self, step: Step) -> bool:
         self.accepted.append(step)

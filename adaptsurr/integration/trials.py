@@ -15,6 +15,7 @@ from adaptsurr._functions import Function
 from adaptsurr._tensors import F64
 from adaptsurr.errors import InputError
 from adaptsurr.form import Form, TermForm
+from adaptsurr.integration.colouring import sparse_jacobian
 
 _MOST_OUTPUTS_TRIED = 256
 
@@ -64,7 +65,11 @@ def check_shapes(form: Form, outputs: Outputs) -> int:
         term.output_scales(part.shape[1])
     f = form.dynamics.at(t, x, *g)
     if f.squeeze().shape != x.squeeze().shape:
-        raise _ShapeError(f"dynamics must return one rate for each state: expected shape ({len(x)},), got {_shape(f)}.")
+        sited = [_shape(part) for term, part in zip(form.terms, outputs, strict=True) if term.has_sites]
+        hint = f" With sites, g is (n_sites, n_g), such as {sited[0]}: g[:, 0] is its first output." if sited else ""
+        raise _ShapeError(
+            f"dynamics must return one rate for each state: expected shape ({len(x)},), got {_shape(f)}.{hint}"
+        )
     if form.event is not None and (e := form.event.at(t, x)).numel() != 1:
         raise _ShapeError(f"event must return a scalar; got shape {_shape(e)}. Combine several with torch.minimum.")
     if form.event is not None and form.event.is_a_test(t, x):
@@ -90,7 +95,10 @@ def check_before_queries(form: Form, known: Sequence[int | None]) -> int | None:
             errors.append(error)
             continue
         for function, points, wrt in _trial_calls(form, g):
-            function.verify(*points, wrt=wrt)
+            if form.large and len(points) > 1:
+                sparse_jacobian(function, *points, verify=True)
+            else:
+                function.verify(*points, wrt=wrt)
         larger = [n_g or size + 1 for n_g, size in zip(known, sizes, strict=True)]
         return n_q if all(known) or form.terminal else _fixed_count(form, larger, n_q)
     # A g that is too short raises in many ways; the fault that matters is there for every longer one.

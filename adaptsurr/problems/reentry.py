@@ -18,14 +18,14 @@ BALLISTIC_COEFFICIENT = 350.0  # kg/m²
 LIFT_OVER_DRAG = 0.3
 
 
-def dynamics(t: Tensor, x: Tensor, g: Tensor) -> Tensor:
+def dynamics(t: Tensor, x: Tensor, g: Tensor, drag_factor: Tensor | float = 1.0) -> Tensor:
     altitude, speed, angle, _ = x.unbind()
     radius = EARTH_RADIUS + altitude
     drag = 500 / BALLISTIC_COEFFICIENT * torch.exp(g[0]) * speed * speed
     gravity = MU / (radius * radius)
     sin, cos = torch.sin(angle), torch.cos(angle)
     turn = (LIFT_OVER_DRAG * drag - gravity * cos) / speed + speed * cos / radius
-    return torch.stack([speed * sin, -drag - gravity * sin, turn, EARTH_RADIUS * speed * cos / radius])
+    return torch.stack([speed * sin, -drag * drag_factor - gravity * sin, turn, EARTH_RADIUS * speed * cos / radius])
 
 
 def position(t: Tensor, x: Tensor) -> Tensor:
@@ -59,3 +59,30 @@ def truth(z: np.ndarray) -> float:
         np.datetime64("2024-03-20T12:00"), longitude, latitude, altitude, f107s=150, f107as=150, aps=[[7] * 7]
     )
     return math.log(air.flat[0])
+
+
+def two_terms(drag_cost: float = 1.0) -> asr.Problem:
+    """A second simulator corrects the drag. One of its calls costs as much as `drag_cost` of the atmosphere's."""
+    one = problem()
+    return asr.Problem(
+        dynamics=lambda t, x, g: dynamics(t, x, g["air"], g["drag"][0]),
+        x0=one.x0,
+        t_span=one.t_span,
+        qoi=one.qoi,
+        state_names=one.state_names,
+        terms={
+            "air": asr.Term(position, one.domain, input_names=one.input_names, output_names=one.output_names),
+            "drag": asr.Term(
+                inputs=lambda t, x: torch.stack([x[1], x[0]]),
+                domain=[(0.1, 8.0), (10.0, 130.0)],
+                cost=drag_cost,
+                input_names=["speed", "altitude"],
+                output_names=["drag_factor"],
+            ),
+        },
+    )
+
+
+def drag_truth(z: np.ndarray) -> float:
+    speed, altitude = z
+    return 1 + 0.5 * math.exp(-speed / 1.5) + 0.6 / (1 + math.exp(-(altitude - 85) / 7))

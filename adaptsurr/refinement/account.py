@@ -36,7 +36,9 @@ class Account:
 
     def __init__(self, term: TermForm, surrogate: Surrogate, noise: Any, data: Any) -> None:
         if term.domain is None:
-            raise InputError("Refinement needs the problem's domain: one (low, high) for each input of g.")
+            raise InputError(
+                f"Refinement needs the problem's domain: one (low, high) for each input of {term.name or 'g'}."
+            )
         check_surrogate_on(surrogate, term.domain)
         self.term, self.surrogate, self.noise = term, surrogate, noise_of(noise, term)
         self.surrogate_name = type(surrogate).__name__  # forecasts calibrate only the kind that made them

@@ -39,6 +39,20 @@ def lookahead(candidates: Candidates, count: int) -> Tensor:
     return candidates.z[chosen]
 
 
+def gain(candidates: Candidates, z: Tensor) -> float:
+    """About how much a query at z (n_z,) takes off the bound."""
+    model, reach = candidates.model, candidates.reach
+    points = torch.cat([z[None], candidates.z])
+    if (covariance := model.raw_covariance(points)) is None:  # then ε is taken to go with the gap between samples
+        gap = reach.gap(candidates.z, reach.succeeded)
+        left = (reach.gap(candidates.z, z[None]) / gap).nan_to_num(1).clamp(max=1)[:, None]
+    else:
+        variance = covariance.diagonal(dim1=1, dim2=2).clamp(min=1e-300)
+        left = (1 - covariance[:, 0] / variance * covariance[:, 0] / variance[:, :1]).clamp(0, 1).sqrt().T[1:]
+    removable = (candidates.epsilon - model.noise * candidates.g.abs()).clamp(min=0)
+    return (candidates.weights * removable * (1 - left)).sum().item()
+
+
 def density(candidates: Candidates, count: int) -> Tensor:
     """The peaks of the bound's density. It needs only ε, so it works with any surrogate."""
     return _peaks(candidates, candidates.density, count)

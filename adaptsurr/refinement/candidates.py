@@ -31,6 +31,7 @@ class Candidates:
     reach: Reach
     g: Tensor  # ĝ: (m, n_g)
     brackets: Brackets
+    weighted: bool  # whether `weights` are the answer's, and not even ones in their place
 
     @property
     def exhausted(self) -> bool:
@@ -42,7 +43,8 @@ def candidates(
 ) -> Candidates:
     """Thin the points z (n, n_z), with their |w| dt and ε (n, n_g) and their dt (n,). No weights means even ones."""
     spread = model.spread_at(model.predict(z).detach())
-    if weights is None or not weights.any():
+    weighted = weights is not None and bool(weights.any())
+    if weights is None or not weighted:
         weights = dt[:, None] / spread
     z, terms = reach.clip(z), (weights * epsilon).sum(-1)
     # ε plays no part in the thinning: near its floor it is rough with roundoff, which would move the points.
@@ -66,7 +68,16 @@ def candidates(
         free = (reach.gap(middles, reach.succeeded) > 1e-11) & ~reach.near_failure(middles)
         middles, shares = middles[free], shares[free]
     return Candidates(
-        points, summed, model.error_bound(points), density, allowed, model, reach, g, Brackets(middles, shares)
+        points,
+        summed,
+        model.error_bound(points),
+        density,
+        allowed,
+        model,
+        reach,
+        g,
+        Brackets(middles, shares),
+        weighted,
     )
 
 

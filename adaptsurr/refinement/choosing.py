@@ -10,7 +10,7 @@ from torch import Tensor
 from adaptsurr._tensors import as_float64
 from adaptsurr.errors import InputError
 from adaptsurr.model import Checked
-from adaptsurr.refinement.acquisition import bisections, density, widest_gap
+from adaptsurr.refinement.acquisition import bisections, density, gain, widest_gap
 from adaptsurr.refinement.candidates import Candidates
 from adaptsurr.refinement.forecast import Forecast
 from adaptsurr.refinement.goals import LOOSEST
@@ -19,6 +19,8 @@ from adaptsurr.refinement.parts import Part, scales_to_store
 from adaptsurr.refinement.rounds import State
 from adaptsurr.refinement.stopping.confirmation import CONFIRMATIONS
 
+_NEGLIGIBLE = 0.03  # share of the bound, under which a term is left alone however cheap it is
+
 
 class Choice(NamedTuple):
     part: Part
@@ -26,9 +28,28 @@ class Choice(NamedTuple):
 
 
 def choose(state: State, options: Options, count: int) -> Choice:
-    k = 0
-    left = state.verdict.confirmations_left or [0] * len(state.parts)
-    return Choice(state.parts[k], _points(state.candidates[k], left[k], options, count))
+    """All the points of a round are of one term. Terms are confirmed in turn, the cheapest first."""
+    parts, candidates, left = state.parts, state.candidates, state.verdict.confirmations_left
+    if any(left):
+        k = min((k for k in range(len(parts)) if left[k]), key=lambda k: parts[k].account.term.cost)
+        return Choice(parts[k], _points(candidates[k], left[k], options, count))
+    offers = {k: _points(candidates[k], 0, options, count) for k in _worth_asking(candidates)}
+
+    def worth(k: int) -> float:
+        if not len(offers[k]):
+            return -1.0
+        return gain(candidates[k], offers[k][0]) / parts[k].account.term.cost
+
+    k = max(offers, key=worth) if len(offers) > 1 else next(iter(offers))
+    return Choice(parts[k], offers[k])
+
+
+def _worth_asking(candidates: list[Candidates]) -> list[int]:
+    """Without weights, each term's part is its ε beside its spread, which `candidates` has put in their place."""
+    open_ = [k for k, choices in enumerate(candidates) if not choices.exhausted] or [0]
+    weighted = [k for k in open_ if candidates[k].weighted] or open_
+    parts = {k: (candidates[k].weights * candidates[k].epsilon).sum().item() for k in weighted}
+    return [k for k in weighted if not parts[k] < _NEGLIGIBLE * sum(parts.values())]
 
 
 def forecasts(state: State, choice: Choice, goal: str) -> list[Forecast]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -27,19 +28,40 @@ from adaptsurr.refinement.reach import Reach
 from adaptsurr.refinement.records import Samples
 from adaptsurr.refinement.selection import MOST_FITTED, fit_near, focus_on
 from adaptsurr.statement.problem import Problem, form_of
-from adaptsurr.storage.store import Store
+from adaptsurr.storage.store import Store, store_paths
 from adaptsurr.storage.told import read_data
+from adaptsurr.surrogates.gaussian_process import GaussianProcess
 from adaptsurr.surrogates.scales import InputScales
 
 _FOLDS = 5
 _QUANTILE = 0.9  # among many tests the very worst is an outlier, most likely far from the trajectory
 
 
-def fit_table(problem: Problem, surrogate: Surrogate, data: Any, store: str | None, noise: Any) -> CalibratedModel:
-    """Cross-validation stands in for the loop's queries. Without a domain, the samples' range is used."""
+def fit_tables(problem: Problem, surrogate: Any, data: Any, store: Any, noise: Any) -> Any:
+    """A model, or one for each term. Without a domain, the samples' range is used."""
     form = form_of(problem)
-    (term,) = form.terms
-    z, y = _samples(term, data, store)
+    surrogates = form.for_terms("surrogate", surrogate, GaussianProcess(), shared=True)
+    samples = list(map(_samples, form.terms, form.for_terms("data", data, None), store_paths(form, store)))
+    noises = form.for_terms("noise", noise, 0, shared=True)
+
+    def fitted(paths: Sequence[Tensor | None]) -> list[CalibratedModel]:
+        return list(map(partial(_fit_table, form), form.terms, surrogates, samples, noises, paths))
+
+    models = fitted([None] * len(samples))
+    for _ in range(2 if max(map(len, samples)) > MOST_FITTED else 0):
+        try:
+            solution = integrate(system := System(form, models), LOOSEST)
+            models = fitted([z.flatten(0, -2) for z in system.joint.split_inputs(solution.z)])
+        except SolveFailed as error:
+            models = fitted(error.inputs)
+    return form.by_term(models)
+
+
+def _fit_table(
+    form: Form, term: TermForm, surrogate: Surrogate, samples: Samples, noise: Any, path: Tensor | None
+) -> CalibratedModel:
+    """Cross-validation stands in for the loop's queries. A large table is fitted near `path`, and tested beside it."""
+    z, y = samples
     if term.domain is None:
         term = replace(term, domain=torch.stack(z.aminmax(dim=0), 1))
     domain, noise = term.domain, noise_of(noise, term)
@@ -47,7 +69,9 @@ def fit_table(problem: Problem, surrogate: Surrogate, data: Any, store: str | No
 
     scales = _scales(form, term, z)
     if len(z) > MOST_FITTED:
-        return _fit_large(form, term, surrogate, Samples(z, y), scales, noise)
+        reach, none = Reach(domain, scales, z, z[:0]), torch.zeros(len(z), dtype=torch.bool)
+        fit_rows, focus = partial(fit, term, surrogate, inputs=scales), None if path is None else focus_on(path, reach)
+        return with_factor(*fit_near(fit_rows, samples, none, focus, reach, noise), noise, domain)
 
     # Shuffled, since every fifth row of a grid may be a whole plane of it.
     fold = torch.randperm(len(z), generator=torch.Generator().manual_seed(0)) % _FOLDS
@@ -60,33 +84,16 @@ def fit_table(problem: Problem, surrogate: Surrogate, data: Any, store: str | No
     return with_factor(fit(term, surrogate, Samples(z, y), scales), factor, noise, domain)
 
 
-def _samples(term: TermForm, data: Any, store: str | None) -> Samples:
+def _samples(term: TermForm, data: Any, store: Path | None) -> Samples:
     rows: list[tuple[Any, Any]] = [] if data is None else [(z, outcome.y) for z, outcome in read_data(data, term)]
     if store:
-        if not Path(store).expanduser().is_file():
+        if not store.is_file():
             raise InputError(f"The store {store} does not exist.")
         rows += [(e.z, e.y) for e in Store.for_term(store, term).evaluations()]
     samples = list(dict.fromkeys((tuple(z), tuple(y)) for z, y in rows if y is not None))
     if len(samples) < 3:
-        raise InputError(f"At least 3 samples are needed to test a fit; got {len(samples)}.")
+        raise InputError(f"At least 3 samples are needed to test a fit of {term.name or 'g'}; got {len(samples)}.")
     return Samples(*(torch.tensor(column, dtype=F64) for column in zip(*samples, strict=True)))
-
-
-def _fit_large(
-    form: Form, term: TermForm, surrogate: Surrogate, samples: Samples, scales: InputScales, noise: Tensor
-) -> CalibratedModel:
-    """The rows near the trajectory are fitted, and their neighbours test the fit."""
-    reach, none = Reach(term.domain, scales, samples.z, samples.z[:0]), torch.zeros(len(samples), dtype=torch.bool)
-    fit_rows = partial(fit, term, surrogate, inputs=scales)
-    model = with_factor(*fit_near(fit_rows, samples, none, None, reach, noise), noise, term.domain)
-    for _ in range(2):
-        try:
-            path = integrate(System(form, [model]), LOOSEST).z.reshape(-1, term.n_z)
-        except SolveFailed as error:
-            path = error.inputs[0]
-        selected = fit_near(fit_rows, samples, none, focus_on(path, reach), reach, noise)
-        model = with_factor(*selected, noise, term.domain)
-    return model
 
 
 def _scales(form: Form, term: TermForm, z: Tensor) -> InputScales:

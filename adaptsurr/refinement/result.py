@@ -51,6 +51,7 @@ class TermResult:
     model: CalibratedModel | None
     checks: tuple[Check, ...] = field(repr=False)
     jumps: tuple[Jump, ...] = field(repr=False)
+    share: float  # of the first-order bound that is furthest from its tolerance; NaN if there is none
 
     @property
     def input_scales(self) -> tuple[str, ...]:
@@ -91,6 +92,11 @@ class Result:
     form: Form
     parts: tuple[TermResult, ...]
     solution: Solution | None
+
+    @property
+    def terms(self) -> dict[str, TermResult]:
+        """Empty for a problem without terms."""
+        return {part.term.name: part for part in self.parts if part.term.name}
 
     def __repr__(self) -> str:
         return (

@@ -19,7 +19,9 @@ from adaptsurr.refinement.options import Options, check_length
 from adaptsurr.refinement.result import Callback, Result, Round
 from adaptsurr.refinement.rounds import State, run_round
 from adaptsurr.refinement.summing_up import figures, sum_up
+from adaptsurr.storage.store import store_paths
 from adaptsurr.storage.told import Told
+from adaptsurr.surrogates.gaussian_process import GaussianProcess
 
 
 class Run:
@@ -37,7 +39,9 @@ class Run:
         **options: Any,
     ) -> None:
         self.form, self.callbacks = form, _as_callbacks(callbacks)
-        self.accounts = [Account(term, surrogate, noise, data) for term in form.terms]
+        surrogates = form.for_terms("surrogate", surrogate, GaussianProcess(), shared=True)
+        noises, tables = form.for_terms("noise", noise, 0, shared=True), form.for_terms("data", data, None)
+        self.accounts = list(map(Account, form.terms, surrogates, noises, tables))
         self.options = Options.checked(form, **options)
         self._rounds: list[Round] = []
         self._state: State | None = None
@@ -46,8 +50,8 @@ class Run:
         self._result: Result | None = None
         self._check_problem()
         self._ledgers = [account.ledger for account in self.accounts]
-        for account in self.accounts:
-            account.open(form, store)
+        for account, path in zip(self.accounts, store_paths(form, store), strict=True):
+            account.open(form, path)
         self.refresh()
         for account in self.accounts:
             account.store_given()
@@ -78,7 +82,7 @@ class Run:
     def turn(self) -> Iterator[None]:
         """While this is held, no other run on the same stores asks for anything."""
         with ExitStack() as stack:
-            for account in self.accounts:
+            for account in sorted(self.accounts, key=lambda account: str(account.store.path)):  # against deadlock
                 stack.enter_context(account.store.turn())
             yield
 
@@ -97,7 +101,12 @@ class Run:
                 notes = [asdict(forecast) for forecast in forecasts(state, self._choice, self.options.goal)]
             account.store.add_pending(z.tolist(), notes)
             self.refresh()
-        return [(account, account.ledger.pending[: self._left].clone()) for account in self._waiting]
+        asked, left = [], self._left
+        for account in self._waiting:
+            if len(z := account.ledger.pending[:left].clone()):
+                asked.append((account, z))
+                left -= len(z)
+        return asked
 
     def record(self, account: Account, told: list[Told]) -> None:
         failures = account.record(told)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -21,13 +20,14 @@ from adaptsurr.simulators.ending import orderly_end
 from adaptsurr.simulators.evaluation import Truth, bind, checked_timeout
 from adaptsurr.simulators.time_limit import TimeLimited
 from adaptsurr.statement.problem import Problem, form_of
+from adaptsurr.storage.store import StorePath
 from adaptsurr.surrogates.gaussian_process import GaussianProcess
 
 
 def refine(
     problem: Problem,
-    truth: Truth,
-    surrogate: Surrogate = GaussianProcess(),
+    truth: Truth | Mapping[str, Truth],
+    surrogate: Surrogate | Mapping[str, Surrogate] = GaussianProcess(),
     *,
     rtol: Any = 1e-3,
     atol: Any = 0,
@@ -38,7 +38,7 @@ def refine(
     batch: int = 1,
     noise: Any = 0,
     data: Any = None,
-    store: str | os.PathLike[str] | None = None,
+    store: StorePath = None,
     executor: Executor | None = None,
     callbacks: Sequence[Callback | Callable[[Round], Any]] = (),
     seed: int = 0,
@@ -49,6 +49,7 @@ def refine(
 
     Args:
         truth: The expensive function: a NumPy array (n_z,) -> n_g numbers. It may raise or return NaN.
+            With terms it is a dict by their names, as is `data`. `surrogate`, `noise` and `store` may be.
         rtol, atol: Converged means bound ≤ atol + rtol·|qoi|. Each is one number, or one for each QoI.
         goal: "qoi", or "trajectory" to bound ‖δx‖_Q against atol + rtol·‖x‖_Q.
         Q: The weight of that norm: a matrix or a function of t. The default is the identity.
@@ -76,7 +77,7 @@ def refine(
 def dispatchers_for(form: Form, truth: Any, executor: Executor | None, timeout: float | None) -> list[Dispatcher]:
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(f"executor must be a concurrent.futures.Executor; got {executor!r:.100}.")
-    simulators, seconds = [bind(truth, term) for term in form.terms], checked_timeout(timeout)
+    simulators, seconds = list(map(bind, form.for_terms("truth", truth), form.terms)), checked_timeout(timeout)
     return [Dispatcher(each if seconds is None else TimeLimited(each, seconds), executor) for each in simulators]
 
 

@@ -73,9 +73,12 @@ def figures(state: State | None) -> tuple[Any, Any, Any]:
 def _term_result(k: int, account: Account, state: State | None) -> TermResult:
     ledger, model = account.ledger, state.parts[k].model if state else None
     jumps: tuple[Jump, ...] = ()
+    share = math.nan
     if model and state and state.assessment:
         solution = state.assessment.solution
         paths = solution.system.joint.split_inputs(solution.z.flatten(1, 2))[k].transpose(1, 2).flatten(0, 1)
         jumps = crossed(paths[evenly_spaced(len(paths), 100)], model)
+        effects = (state.assessment.urgency() * solution.epsilon).sum((0, 1, 2))
+        share = (effects[state.assessment.of_term(k)].sum() / effects.sum()).item()
     checks = ledger.checks(account.surrogate_name)
-    return TermResult(account.term, account.n_queries, ledger.samples, ledger.failures, model, checks, jumps)
+    return TermResult(account.term, account.n_queries, ledger.samples, ledger.failures, model, checks, jumps, share)

@@ -6,7 +6,7 @@ import torch
 
 from adaptsurr._tensors import F64
 from adaptsurr.analysis.regions import Region
-from adaptsurr.refinement.result import Result, Round
+from adaptsurr.refinement.result import Result, Round, TermResult
 
 
 def furthest(figures: Round | Result) -> tuple[float, float, float]:
@@ -25,12 +25,32 @@ def furthest_member(result: Result) -> int:
     return int(excess.reshape(len(result.form.x0), -1).nan_to_num(0).amax(1).argmax())
 
 
-def scale_rows(result: Result) -> list[list[str]]:
+def totals(result: Result) -> tuple[int, int]:
+    """The samples and failures of all terms."""
+    return sum(len(part.samples) for part in result.parts), sum(len(part.failures) for part in result.parts)
+
+
+def scale_rows(part: TermResult) -> list[list[str]]:
     """A header, then the scale of each input and output."""
-    inputs, outputs = result.form.terms[0].input_labels, result.form.terms[0].output_labels(len(result.output_scales))
-    sides = ("input", inputs, result.input_scales), ("output", outputs, result.output_scales)
+    outputs = part.term.output_labels(len(part.output_scales)) if part.model else ()
+    sides = ("input", part.term.input_labels, part.input_scales), ("output", outputs, part.output_scales)
     rows = [[side, *pair] for side, names, scales in sides for pair in zip(names, scales, strict=False)]
     return [["", "name", "scale"], *rows]
+
+
+def term_rows(result: Result) -> list[list[str]]:
+    """A header, then a row for each term."""
+    rows = [
+        [
+            name,
+            f"{part.share:.0%}".replace("nan%", ""),
+            str(part.n_queries),
+            str(len(part.samples)),
+            f"{part.term.cost:g}",
+        ]
+        for name, part in result.terms.items()
+    ]
+    return [["term", "share of the bound", "queries", "samples", "cost of one"], *rows]
 
 
 def ranked_regions(result: Result) -> list[Region]:

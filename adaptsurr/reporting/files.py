@@ -11,29 +11,44 @@ from typing import Any
 import torch
 
 from adaptsurr import __version__
-from adaptsurr.refinement.result import Result
+from adaptsurr.refinement.result import Result, TermResult
+from adaptsurr.reporting.digest import totals
 from adaptsurr.storage.sample_table import write_table
 
 FORMAT = 1
 
 
 def write_result(result: Result, folder: Path) -> list[Path]:
-    """Write result.json and samples.csv. Returns their paths."""
-    (term,), samples = result.form.terms, result.samples
+    """Write result.json, and samples.csv or one samples.NAME.csv for each term. Returns their paths."""
     summary = {name: getattr(result, name) for name in ("status", "message", "qoi", "bound", "tolerance", "n_queries")}
-    summary |= {
-        "n_samples": len(samples),
-        "input_scales": result.input_scales,
-        "output_scales": result.output_scales,
-        "jumps": [jump._asdict() for jump in result.jumps],
-        "failures": [failure._asdict() for failure in result.failures],
-        "rounds": [asdict(round_) for round_ in result.rounds],
+    summary["n_samples"] = totals(result)[0]
+    if result.terms:
+        summary["terms"] = {
+            name: {"n_queries": part.n_queries, "n_samples": len(part.samples), "share": part.share, **_findings(part)}
+            for name, part in result.terms.items()
+        }
+    else:
+        summary |= _findings(result.parts[0])
+    write_json(summary | {"rounds": [asdict(round_) for round_ in result.rounds]}, folder / "result.json")
+    return [folder / "result.json", *(_write_samples(part, folder) for part in result.parts)]
+
+
+def _findings(part: TermResult) -> dict[str, Any]:
+    return {
+        "input_scales": part.input_scales,
+        "output_scales": part.output_scales,
+        "jumps": [jump._asdict() for jump in part.jumps],
+        "failures": [failure._asdict() for failure in part.failures],
     }
-    write_json(summary, folder / "result.json")
-    outputs = term.output_labels(samples.y.shape[1]) if len(samples) else ()
-    with (folder / "samples.csv").open("w", newline="", encoding="utf-8") as file:
-        write_table(file, [*term.input_labels, *outputs], torch.cat([samples.z, samples.y], 1).tolist())
-    return [folder / "result.json", folder / "samples.csv"]
+
+
+def _write_samples(part: TermResult, folder: Path) -> Path:
+    term, (z, y) = part.term, part.samples
+    path = folder / (f"samples.{term.name}.csv" if term.name else "samples.csv")
+    outputs = term.output_labels(y.shape[1]) if len(z) else ()
+    with path.open("w", newline="", encoding="utf-8") as file:
+        write_table(file, [*term.input_labels, *outputs], torch.cat([z, y], 1).tolist())
+    return path
 
 
 def write_json(content: dict[str, Any], path: Path) -> None:

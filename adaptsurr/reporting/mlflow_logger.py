@@ -14,7 +14,7 @@ from typing import Any
 from torch import Tensor
 
 from adaptsurr.errors import InputError
-from adaptsurr.refinement.result import Callback, Result, Round
+from adaptsurr.refinement.result import Callback, Result, Round, TermResult
 from adaptsurr.reporting.digest import furthest
 from adaptsurr.reporting.files import write_result
 from adaptsurr.reporting.report import write_report
@@ -71,11 +71,11 @@ class MLflowLogger(Callback):
                 files.append(folder / "report.html")
             run, self._run = self._started(), None
             run.log_files(files)
-            if result.model is not None and run.keeping_up:
+            for part in (part for part in result.parts if part.model is not None and run.keeping_up):
                 with _harmless("Logging the model to MLflow"):
                     # MLflow prints a progress bar, and advice that does not apply.
                     with warnings.catch_warnings(action="ignore"), redirect_stderr(io.StringIO()):
-                        model = _save_pyfunc(result, Path(scratch))
+                        model = _save_pyfunc(part, Path(scratch))
                     run.log_model(model)
         run.end(status="FINISHED", outcome=result.status.value, message=result.message)
 
@@ -90,23 +90,23 @@ class MLflowLogger(Callback):
         return self._run
 
 
-def _save_pyfunc(result: Result, scratch: Path) -> Path:
+def _save_pyfunc(part: TermResult, scratch: Path) -> Path:
     """Our own three kinds go without pickle. Any other model holds a user's code, so MLflow pickles it."""
     import mlflow.pyfunc
 
     from adaptsurr.reporting import pyfunc
 
-    assert result.model is not None
-    outputs = result.form.terms[0].output_labels(result.samples.y.shape[1])
-    config = {"inputs": list(result.form.terms[0].input_labels), "outputs": list(outputs)}
+    assert part.model is not None
+    term, folder = part.term, scratch / (f"model-{part.term.name}" if part.term.name else "model")
+    config = {"inputs": list(term.input_labels), "outputs": list(term.output_labels(part.samples.y.shape[1]))}
     try:
-        save_model(result.model, scratch / "model.npz")
+        save_model(part.model, scratch / "model.npz")
         source = {"python_model": pyfunc.__file__, "artifacts": {"model": str(scratch / "model.npz")}}
     except InputError:
-        source = {"python_model": pyfunc.SurrogateModel(result.model)}
+        source = {"python_model": pyfunc.SurrogateModel(part.model)}
     # The project is not on a package index, so naming it as a requirement could install a stranger's package.
-    mlflow.pyfunc.save_model(str(scratch / "model"), model_config=config, pip_requirements=[], **source)
-    return scratch / "model"
+    mlflow.pyfunc.save_model(str(folder), model_config=config, pip_requirements=[], **source)
+    return folder
 
 
 @contextmanager

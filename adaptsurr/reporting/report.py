@@ -8,6 +8,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,15 @@ from adaptsurr import __version__
 from adaptsurr._tensors import F64, brief, format_point
 from adaptsurr.errors import InputError
 from adaptsurr.refinement.result import Result, Status
-from adaptsurr.reporting.digest import furthest, furthest_member, ranked_regions, region_rows, scale_rows
+from adaptsurr.reporting.digest import (
+    furthest,
+    furthest_member,
+    ranked_regions,
+    region_rows,
+    scale_rows,
+    term_rows,
+    totals,
+)
 
 _NEXT = {
     Status.converged: "Use the answer. For a smaller bound, continue from the same store with a smaller rtol.",
@@ -40,7 +49,6 @@ def write_report(
     source = files("adaptsurr.reporting").joinpath("report.html.j2").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
     qoi, bound, tolerance = furthest(result)
-    names = result.form.terms[0].input_labels
     page = template.render(
         title=title,
         command=command,
@@ -54,10 +62,24 @@ def write_report(
         answers=_answer_rows(result),
         member=furthest_member(result) if result.analysis and result.form.is_ensemble else None,
         regions=region_rows(ranked_regions(result)[:5]),
-        failures=[["inputs", "reason"], *([format_point(names, z), reason] for z, reason in result.failures)],
-        scales=scale_rows(result),
-        covered=sum(bool((check.error <= check.epsilon).all()) for check in result.checks),
-        pictures={name: _picture(getattr(plots, name), result) for name in plots.__all__},
+        totals=totals(result),
+        terms=term_rows(result),
+        pictures={plot.__name__: _picture(plot, result) for plot in (plots.convergence, plots.states, plots.density)},
+        parts=[
+            {
+                "of": f": {part.term.name}" if part.term.name else "",
+                "failures": [["inputs", "reason"]]
+                + [[format_point(part.term.input_labels, z), reason] for z, reason in part.failures],
+                "scales": scale_rows(part),
+                "covered": sum(bool((check.error <= check.epsilon).all()) for check in part.checks),
+                "checks": len(part.checks),
+                "pictures": {
+                    plot.__name__: _picture(partial(plot, term=part.term.name), result)
+                    for plot in (plots.samples, plots.outputs, plots.calibration)
+                },
+            }
+            for part in result.parts
+        ],
     )
     Path(path).write_text(page, encoding="utf-8", errors="replace")
 

@@ -79,8 +79,8 @@ class TrackedRun:
         self._upload(lambda run: [self._client.log_artifact(run, str(path)) for path in paths])
 
     def log_model(self, folder: Path) -> None:
-        """It then loads from runs:/RUN_ID/model."""
-        self._upload(lambda run: self._client.log_artifacts(run, str(folder), "model"))
+        """It then loads from runs:/RUN_ID/ and the folder's name."""
+        self._upload(lambda run: self._client.log_artifacts(run, str(folder), folder.name))
 
     def end(self, status: str = "FINISHED", **tags: str) -> None:
         def end(run: str) -> None:

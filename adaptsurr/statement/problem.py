@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from adaptsurr._functions import Function
 from adaptsurr._tensors import F64
-from adaptsurr.errors import InputError, unknown_name
+from adaptsurr.errors import InputError
 from adaptsurr.form import Form, TermForm
 from adaptsurr.statement.answers import QoI
-from adaptsurr.statement.values import breakpoints_within, domain_of, initial_state, labels_of, scales_of, span
+from adaptsurr.statement.calling import Convention
+from adaptsurr.statement.terms import Term, named_terms, term_form
+from adaptsurr.statement.values import breakpoints_within, initial_state, labels_of, span
 
 
 def _time_and_state(t: Tensor, x: Tensor) -> Tensor:
@@ -23,13 +24,14 @@ def _time_and_state(t: Tensor, x: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """An initial value problem with one expensive term g. Every function takes one point, in float64 torch.
+    """An initial value problem with an expensive term g. Every function takes one point, in float64 torch.
 
     Attributes:
         dynamics: f(t, x, g), with shapes (), (n_x,), (n_g,) -> (n_x,).
         x0: The initial state (n_x,), or (n_s, n_x) for an ensemble that shares one g.
         t_span: (t0, tf).
-        inputs: z(t, x) -> (n_z,), what g depends on. The default is (t, *x).
+        inputs: z(t, x) -> (n_z,), what g depends on. The default is (t, *x). If it returns (n_sites, n_z), the one g is
+            used at many places, and arrives as (n_sites, n_g).
         domain: One (low, high) for each input: where the true g may be called. Only refinement needs it.
         qoi: The quantity of interest. Only goal="trajectory" can do without it.
         breakpoints: Times at which the dynamics jump. Those outside `t_span` are dropped.
@@ -38,12 +40,13 @@ class Problem:
         state_names, input_names, output_names: Labels for x, z and g in messages, tables and commands.
         input_scales, output_scales: For each input and output "auto" (the default), "linear" or "log". An input may
             also be "integer": a setting, which is whole in every query.
+        terms: Several simulators, each a `Term`, in place of `inputs` and `domain`. g is then a dict by their names.
     """
 
-    dynamics: Callable[[Tensor, Tensor, Tensor], Any]
+    dynamics: Callable[..., Any]
     x0: Any
     t_span: tuple[float, float]
-    inputs: Callable[[Tensor, Tensor], Any] = _time_and_state
+    inputs: Callable[..., Any] = _time_and_state
     domain: Any = None
     qoi: QoI | None = None
     breakpoints: Sequence[float] = ()
@@ -54,13 +57,15 @@ class Problem:
     output_names: Sequence[str] | None = None
     input_scales: Sequence[str] | None = None
     output_scales: Sequence[str] | None = None
+    terms: Mapping[str, Term] | None = None
 
     def __post_init__(self) -> None:
         if self.inputs is None:
             object.__setattr__(self, "inputs", _time_and_state)
         form = form_of(self)  # so that a fault shows where the problem is written
         x0 = form.x0 if form.is_ensemble else form.x0[0]
-        tidy = {"x0": x0, "t_span": form.t_span, "breakpoints": form.breakpoints, "domain": form.terms[0].domain}
+        domain = None if self.terms else form.terms[0].domain
+        tidy = {"x0": x0, "t_span": form.t_span, "breakpoints": form.breakpoints, "domain": domain}
         for name, value in tidy.items():
             object.__setattr__(self, name, value)
 
@@ -73,10 +78,12 @@ def form_of(problem: Problem) -> Form:
     if qoi is not None and not isinstance(qoi, QoI):
         raise InputError(f"qoi must be an adaptsurr.QoI(terminal=..., running=...); got {qoi!r:.100}.")
 
-    def optional(name: str, function: Callable[..., Any] | None) -> Function | None:
-        return None if function is None else Function(name, function)
-
-    members = torch.atleast_2d(x0)
+    members, t0, calls = torch.atleast_2d(x0), torch.tensor(t_span[0], dtype=F64), Convention()
+    terms = tuple(
+        term_form(name, term, calls.of_state(f"{name}.inputs" if name else "inputs", term.inputs), t0, members[0])
+        for name, term in _terms(problem).items()
+    )
+    calls = Convention(terms)
     return Form(
         problem=problem,
         x0=members,
@@ -85,33 +92,23 @@ def form_of(problem: Problem) -> Form:
         breakpoints=breakpoints_within(problem.breakpoints, *t_span),
         stiff=problem.stiff,
         state_labels=labels_of("state_names", problem.state_names, x0.shape[-1], "x"),
-        dynamics=Function("dynamics", problem.dynamics),
-        terms=(_term(problem, torch.tensor(t_span[0], dtype=F64), members[0]),),
-        terminal=optional("qoi.terminal", qoi.terminal if qoi else None),
-        running=optional("qoi.running", qoi.running if qoi else None),
-        event=optional("event", problem.event),
+        dynamics=calls.of_g("dynamics", problem.dynamics),
+        terms=terms,
+        terminal=calls.of_state("qoi.terminal", qoi.terminal) if qoi and qoi.terminal is not None else None,
+        running=calls.of_g("qoi.running", qoi.running) if qoi and qoi.running is not None else None,
+        event=None if problem.event is None else calls.of_state("event", problem.event),
     )
 
 
 def term_of(problem: Problem, name: str | None) -> TermForm:
-    terms = {term.name: term for term in form_of(problem).terms}
-    if name not in terms:
-        raise unknown_name("term", name, map(str, terms))
-    return terms[name]
+    form = form_of(problem)
+    return form.terms[form.term_index(name)]
 
 
-def _term(problem: Problem, t0: Tensor, x0: Tensor) -> TermForm:
-    inputs = Function("inputs", problem.inputs)
-    z0 = inputs.at(t0, x0)
-    if z0.dim() > 1 or z0.numel() == 0:
-        raise InputError(f"inputs must return a vector (n_z,); got shape {tuple(z0.shape)}.")
-    labels, outputs = labels_of("input_names", problem.input_names, z0.numel(), "z"), None
-    if problem.output_names is not None:
-        outputs = labels_of("output_names", problem.output_names, len(problem.output_names), "g")
-        if shared := set(map(str.casefold, outputs)) & set(map(str.casefold, labels)):
-            raise InputError(f"input_names and output_names must differ; both have {sorted(shared)}.")
-    names = None if problem.input_names is None else labels
-    scales = scales_of("input", problem.input_scales, names, len(labels)) or ("auto",) * len(labels)
-    output_scales = scales_of("output", problem.output_scales, outputs, len(outputs) if outputs else None)
-    domain = None if problem.domain is None else domain_of(problem.domain, names, scales)
-    return TermForm(None, inputs, 1, False, domain, labels, names, outputs or None, scales, output_scales)
+def _terms(problem: Problem) -> dict[str | None, Term]:
+    own = {field.name: getattr(problem, field.name) for field in fields(Term) if field.name != "cost"}
+    if problem.terms is None:
+        return {None: Term(**own)}
+    if given := [name for name, value in own.items() if value is not None and value is not _time_and_state]:
+        raise InputError(f"With terms=, each Term has its own {given[0]}, and the Problem has none.")
+    return named_terms(problem.terms)

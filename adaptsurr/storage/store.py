@@ -8,7 +8,7 @@ from __future__ import annotations
 import json
 import os
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,8 +17,10 @@ from typing import Any
 from filelock import FileLock
 
 from adaptsurr.errors import InputError
-from adaptsurr.form import TermForm
+from adaptsurr.form import Form, TermForm
 from adaptsurr.simulators.evaluation import Outcome
+
+StorePath = str | os.PathLike[str] | Mapping[str, str | os.PathLike[str]] | None
 
 FORMAT = 2
 MAX_SAMPLES = 100_000
@@ -163,6 +165,20 @@ class Store:
         if self._memory is not None:
             return nullcontext(self._memory)
         return closing(sqlite3.connect(str(self.path), timeout=600, isolation_level=None))
+
+
+def store_paths(form: Form, store: Any) -> list[Path | None]:
+    """Each term's file: s.NAME.db for s.db, unless a dict names them."""
+    paths = form.for_terms("store", store, shared=True)
+    if any(not isinstance(path, str | os.PathLike | None) for path in paths):
+        raise InputError(f"store must be a path, or with terms a dict of paths; got {store!r:.100}.")
+    paths = [None if path is None else Path(path).expanduser() for path in paths]
+    if form.has_terms and store is not None and not isinstance(store, Mapping):
+        return [paths[0].with_name(f"{paths[0].stem}.{term.name}{paths[0].suffix}") for term in form.terms]
+    files = [path.resolve() for path in paths if path]
+    if len(set(files)) < len(files):
+        raise InputError("Each term needs a store of its own. For one simulator at several places, use sites.")
+    return paths
 
 
 def _compatible(stored: Sequence[str | None], wanted: Sequence[str | None]) -> bool:

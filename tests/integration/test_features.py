@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import adaptsurr as asr
-from adaptsurr.integration import linearisation
+from adaptsurr.integration import matrices
 from tests.helpers import constant, ones, scalar, tensor
 
 X0 = [[3.0, 0.5], [2.0, -1.0], [4.0, 1.0]]
@@ -156,8 +156,8 @@ def test_a_tolerance_of_the_wrong_length():
 
 @pytest.mark.parametrize("stiff", [False, True])
 def test_matrices_that_are_not_kept_give_the_same_adjoint(monkeypatch, stiff):
-    monkeypatch.setattr(linearisation, "_KEPT_ENTRIES", 0)
-    monkeypatch.setattr(linearisation, "_BLOCK_ENTRIES", 5000)
+    monkeypatch.setattr(matrices, "_KEPT_ENTRIES", 0)
+    monkeypatch.setattr(matrices, "_BLOCK_ENTRIES", 5000)
     n = 14
     a = tensor(np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n))
     problem = dataclasses.replace(scalar(lambda t, x, g: a @ x + g, stiff=stiff), x0=np.zeros(n))

@@ -1,0 +1,114 @@
+"""The linearisation of a small system, as recurrences over the transition matrices of a mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.linalg.lapack import dtbtrs
+from torch import Tensor
+
+from adaptsurr._tensors import F64
+from adaptsurr.integration.linearisation import Adjoint, Linearisation
+from adaptsurr.integration.mesh import Mesh
+from adaptsurr.integration.switches import Switch
+from adaptsurr.integration.system import Jacobians, System
+from adaptsurr.integration.trajectory import Trajectory
+from adaptsurr.integration.transitions import explicit_transitions, implicit_transitions
+
+_BLOCK_ENTRIES = 500_000  # matrix entries worked on at once
+_KEPT_ENTRIES = 20_000_000  # beyond this, each sweep computes the matrices again, a block at a time
+
+
+class _Block(NamedTuple):
+    phi: Tensor  # (n_s, K, n, n)
+    gamma: Tensor  # the response to δ: (n_s, K, n, 3 n_g)
+    defect: Tensor  # the response to the trajectory's residual: (n_s, K, n)
+    band: np.ndarray  # y_{k+1} − Φ_k y_k as a banded triangular matrix
+
+
+class Matrices(Linearisation):
+    def __init__(self, system: System, trajectory: Trajectory, mesh: Mesh, switches: list[Switch]) -> None:
+        super().__init__(system, trajectory, mesh, switches)
+        entries = system.n_s * self.n * (self.n + 3 * system.n_g + 1)
+        self._slices = self.slices(min(_BLOCK_ENTRIES // entries, 4096 // system.n_s))
+        self._kept: dict[int, _Block] | None = {} if entries * self.intervals <= _KEPT_ENTRIES else None
+
+    def adjoint(self, load: Tensor) -> Adjoint:
+        states, masses, defects = load.clone(), [], []
+        for part in reversed(self._slices):
+            block, nodes = self._block(part), slice(part.start, part.stop + 1)
+            states[:, nodes] = _sweep(block.band, states[:, nodes], backward=True)
+            after = states[:, part.start + 1 : part.stop + 1]
+            masses.append(block.gamma.mT @ after)
+            defects.append((block.defect[..., None] * after).sum(-2))
+        return Adjoint(states, torch.cat(masses[::-1], 1).unflatten(2, (3, -1)), torch.cat(defects[::-1], 1))
+
+    def transitions(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Φ (n_s, n, n) and Γ (n_s, n, 3 n_g) of each interval in turn."""
+        for part in self._slices:
+            block = self._block(part)
+            yield from zip(block.phi.unbind(1), block.gamma.unbind(1), strict=True)
+
+    def node_jacobians(self, system: System | None = None) -> Iterator[tuple[slice, Jacobians]]:
+        """A and B at the nodes, a block at a time. Another `system` gives its own along this trajectory."""
+        times = self.mesh.node_times
+        for part in self._slices:
+            nodes = slice(part.start + (part.start > 0), part.stop + 1)
+            t = times[:, nodes]
+            yield nodes, (system or self.system).jacobians(t, self.trajectory.states(t), verify=system is not None)
+
+    def node_weights(self, states: Tensor) -> Tensor:
+        return torch.cat([states[:, nodes].mT @ j.b for nodes, j in self.node_jacobians()], 1)
+
+    def forward(self, delta: Tensor | None) -> Tensor:
+        r = 1 if delta is None else delta.shape[-1]
+        states = torch.zeros(self.system.n_s, self.intervals + 1, self.n, r, dtype=F64)
+        for part in self._slices:
+            block, nodes = self._block(part), slice(part.start, part.stop + 1)
+            source = block.defect[..., None] if delta is None else block.gamma @ delta[:, part].flatten(2, 3)
+            states[:, part.start + 1 : part.stop + 1] = source
+            states[:, nodes] = _sweep(block.band, states[:, nodes], backward=False)
+        return states
+
+    def _block(self, part: slice) -> _Block:
+        if self._kept is None:
+            return self._compute(part)
+        if part.start not in self._kept:
+            self._kept[part.start] = self._compute(part)
+        return self._kept[part.start]
+
+    def _compute(self, part: slice) -> _Block:
+        system, t, h = self.system, self.mesh.times[:, part], self.mesh.lengths[:, part, None, None]
+        rates, a, b = system.jacobians(t, self.trajectory.states(t))
+        rho = torch.nn.functional.pad(rates[..., : system.n_x] - self.trajectory.slopes(t), (0, system.n_q))
+        integrate = implicit_transitions if system.form.stiff else explicit_transitions
+        matrices = integrate(h[..., None] * a, h[..., None] * b, h * rho)
+        matrices[h[..., 0, 0] == 0] = torch.eye(*matrices.shape[-2:], dtype=F64)
+        for switch in (switch for switch in self.switches if part.start <= switch.interval < part.stop):
+            matrix = matrices[switch.member, switch.interval - part.start]
+            arriving = matrix[: system.n_x].clone()
+            arriving[:, self.n + switch.point * system.n_g : -1] = 0  # δ after the switch cannot move it
+            matrix += switch.by_state @ arriving
+            matrix[:, -1 - system.n_g : -1] += switch.by_output
+        self.require_finite(matrices.isfinite().all((2, 3)), t)
+        phi = matrices[..., : self.n]
+        return _Block(phi, matrices[..., self.n : -1], matrices[..., -1], _band(phi))
+
+
+def _band(phi: Tensor) -> np.ndarray:
+    """LAPACK's band storage of the block bidiagonal matrix with unit diagonal and −Φ_k below it."""
+    n_s, intervals, n, _ = phi.shape
+    band = torch.zeros(n_s, intervals + 1, n, 2 * n, dtype=F64)
+    row, column = torch.arange(n)[:, None], torch.arange(n)
+    band[:, :-1, column, n + row - column] = -phi
+    return band.reshape(-1, 2 * n).numpy().T
+
+
+def _sweep(band: np.ndarray, sources: Tensor, *, backward: bool) -> Tensor:
+    """y_{k+1} = Φ_k y_k + s_{k+1}, or λ_k = Φ_kᵀ λ_{k+1} + s_k, as one triangular solve and not a Python loop."""
+    columns = sources.reshape(-1, sources.shape[-1]).numpy()
+    solution, _ = dtbtrs(band, columns, uplo="L", trans="T" if backward else "N", diag="U")
+    return torch.from_numpy(solution).reshape(sources.shape)
