@@ -21,7 +21,8 @@ _HOMES = {
     "saving": ["load_model", "save_model"],
     "simulators.command": ["Command"],
     "simulators.umbridge": ["UMBridge"],
-    "statement.answers": ["QoI"],
+    "statement.answers": ["At", "Peak", "QoI"],
+    "statement.events": ["Event"],
     "statement.control": ["Control"],
     "statement.problem": ["Problem"],
     "statement.terms": ["Term"],
@@ -63,8 +64,9 @@ if TYPE_CHECKING:  # A checker must not see __getattr__, which would make any mi
     from adaptsurr.saving import load_model as load_model, save_model as save_model
     from adaptsurr.simulators.command import Command as Command
     from adaptsurr.simulators.umbridge import UMBridge as UMBridge
-    from adaptsurr.statement.answers import QoI as QoI
+    from adaptsurr.statement.answers import At as At, Peak as Peak, QoI as QoI
     from adaptsurr.statement.control import Control as Control
+    from adaptsurr.statement.events import Event as Event
     from adaptsurr.statement.problem import Problem as Problem
     from adaptsurr.statement.terms import Term as Term
     from adaptsurr.surrogates.corrected import Corrected as Corrected

@@ -6,6 +6,7 @@ and `torch.tensor([...])` cut a derivative without any error, and the bound woul
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -137,6 +138,15 @@ class Function:
     @property
     def by_autograd(self) -> bool:
         return self._autograd
+
+    def weighed(self) -> Function:
+        """The scalar product with one more argument. Its gradient is a combination of rows, without the others."""
+        product = copy.copy(self)
+        vars(product).update(_function=lambda *point: self._dot(self._function(*point[:-1]), point[-1]))
+        return product
+
+    def _dot(self, value: Any, weights: Any) -> Any:
+        return (_as_tensor(value).reshape(-1) * weights).sum()
 
     def differences(self, quotient: Quotient, argument: Tensor) -> Tensor:
         """The entries of the Jacobian by one argument (n, n_in), in the layout that `quotient` gives them."""

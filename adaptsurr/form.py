@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from torch import Tensor
 
@@ -61,6 +61,30 @@ class TermForm:
 
 
 @dataclass(frozen=True, eq=False)
+class EventForm:
+    name: str
+    function: Function  # (t, x) -> scalar
+    direction: int
+    ends_at: int  # the firing that ends the run, or 0 for none
+    reset: Function | None
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """One number of an answer that is not a plain QoI."""
+
+    name: str
+    kind: Literal["integral", "at", "peak"]
+    value: Function | None = None  # (t, x, g) -> scalar. An integral is the next entry of `terminal` and `running`
+    when: float | str = "end"
+    listed: bool = False  # whether it is one of several times
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} at {self.when:g}" if self.listed else self.name
+
+
+@dataclass(frozen=True, eq=False)
 class Form:
     """`dynamics` and `running` take t, x, and each term's outputs with its sites end to end."""
 
@@ -75,11 +99,13 @@ class Form:
     dynamics: Function
     terminal: Function | None
     running: Function | None
-    event: Function | None
+    events: tuple[EventForm, ...]
+    columns: tuple[Column, ...]  # empty for a plain QoI
+    named: bool  # whether the answers are a dict
 
     @property
     def has_qoi(self) -> bool:
-        return self.terminal is not None or self.running is not None
+        return self.terminal is not None or self.running is not None or bool(self.columns)
 
     @property
     def large(self) -> bool:
@@ -91,11 +117,19 @@ class Form:
 
     def public(self, value: Tensor, qoi_axis: int | None = None) -> Any:
         """The way out: drop the axes that the user's problem does not have. The members' is the first."""
-        if qoi_axis is not None:
+        if qoi_axis is not None and not self.named and not any(column.listed for column in self.columns):
             value = value.squeeze(qoi_axis)
         if not self.is_ensemble:
             value = value[0]
         return value.item() if value.dim() == 0 else value
+
+    def by_name(self, values: Tensor) -> dict[str, Any]:
+        """The way out for named answers, from (n_s, n_q)."""
+        found = {}
+        for name in dict.fromkeys(column.name for column in self.columns if self.named):
+            places = [i for i, column in enumerate(self.columns) if column.name == name]
+            found[name] = self.public(values[:, places if self.columns[places[0]].listed else places[0]])
+        return found
 
     def by_term(self, values: Sequence[Any]) -> Any:
         """The way out for what each term has one of: a dict, or the one value."""

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 
 import adaptsurr as asr
-from adaptsurr.problems import reentry, tube
+from adaptsurr.problems import reentry, rocket, tube
 from experiments.awkward import awkward
 from experiments.held_out import HELD_OUT
+from experiments.missions import fly, knife_edge
 from experiments.ordinary import ORDINARY
 from experiments.reference import TRUE_QOI, bundled, direct_solve
 
@@ -22,11 +23,11 @@ class Case:
     problem: asr.Problem
     truth: Any
     options: dict[str, Any] = field(default_factory=dict)
-    answer: float | None = None
+    answer: Any = None
     traits: dict[str, Any] = field(default_factory=dict)  # of a generated problem
 
     @cached_property
-    def exact(self) -> float:
+    def exact(self) -> Any:
         """By a direct solve. A rough g defeats a tight one, so there the tabulated value is used."""
         if self.answer is not None:
             return self.answer
@@ -39,6 +40,9 @@ def case(name: str, seed: int) -> Case:
     if name.startswith("awkward"):
         problem, truth, answer, traits = awkward(seed, name.partition("_")[2])
         return Case(name, problem, truth, answer=answer, traits=traits)
+    if name == "knife_edge":
+        problem, truth, answer, traits = knife_edge(seed)
+        return Case(name, problem, truth, answer=answer, traits=traits)
     return _fixed_case(name)
 
 
@@ -49,6 +53,8 @@ def _fixed_case(name: str) -> Case:
         return Case(name, *build(), answer=answer)
     if name in HELD_OUT:
         return Case(name, *HELD_OUT[name]())
+    if name == "rocket":
+        return Case(name, rocket.problem(), rocket.truth, answer=fly(rocket.problem(), rocket.truth).answers)
     if name == "tube_500":
         return Case(name, tube.problem(500), tube.truth)
     if name.startswith("reentry_"):

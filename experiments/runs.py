@@ -51,7 +51,7 @@ def options_of(method: str) -> dict[str, Any]:
 
 def execute(run: Run) -> dict[str, Any]:
     subject = case(run.problem, run.seed)
-    assert subject.exact  # solved now, outside the timing
+    assert np.all(subject.exact)  # solved now, outside the timing
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         if run.method == "direct":
             record = {"curve": peers.direct(subject, run.rtol)}
@@ -96,7 +96,9 @@ def _ours(subject: Case, run: Run) -> dict[str, Any]:
     finally:
         signal.alarm(0)
     seconds = time.perf_counter() - start - sum(querying)
-    error = abs(result.qoi - subject.exact)
+    errors, bounds = np.ravel(abs(np.asarray(result.qoi) - subject.exact)), np.ravel(result.bound)
+    worst = np.argmax(errors / bounds)
+    error = errors[worst]
     if run.method == "trajectory" and result.analysis:
         error = result.analysis.norm(result.analysis.x - true_path(run.problem)(result.analysis.t))
     elapsed = np.cumsum([sum(r.seconds.values()) for r in result.rounds])
@@ -106,11 +108,12 @@ def _ours(subject: Case, run: Run) -> dict[str, Any]:
         "queries": result.n_queries,
         "terms": {name: term.n_queries for name, term in result.terms.items()},
         "error": error,
-        "bound": result.bound,
+        "bound": bounds[worst],
         "seconds": seconds,
         "slowest": np.diff(ticks).max() / np.median(np.diff(ticks)),
         "phases": {key: sum(r.seconds[key] for r in result.rounds) for key in result.rounds[0].seconds},
         "curve": [
-            (r.n_queries, abs(r.qoi / subject.exact - 1), t) for r, t in zip(result.rounds, elapsed, strict=True)
+            (r.n_queries, np.max(abs(np.asarray(r.qoi) / subject.exact - 1)), t)
+            for r, t in zip(result.rounds, elapsed, strict=True)
         ],
     }

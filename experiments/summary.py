@@ -51,6 +51,9 @@ def trait_table(records: list[Record]) -> str:
     groups = defaultdict(list)
     for record in records:
         traits = record["traits"]
+        if len(traits) == 1:
+            groups["kind", traits["kind"]].append(record)
+            continue
         width = "under 3" if traits["width"] < 3 else "3 to 20" if traits["width"] < 20 else "20 to 100"
         for key in [*((sort, traits[sort]) for sort in ("kind", "output", "feature")), ("width", width)]:
             groups[key].append(record)

@@ -16,6 +16,7 @@ from adaptsurr._tensors import as_float64, brief
 from adaptsurr.analysis.envelope import envelope, envelope_by_sweeps
 from adaptsurr.analysis.gronwall import gronwall_bound, growth_constants
 from adaptsurr.analysis.metric import q_norm, weights_on_mesh
+from adaptsurr.analysis.named import Answer, named_answers
 from adaptsurr.analysis.qoi_bound import qoi_bounds, qoi_density
 from adaptsurr.analysis.regions import Region, rank_regions
 from adaptsurr.analysis.replay import replay_qoi
@@ -86,17 +87,29 @@ class Analysis:
 
     @property
     def event_fired(self) -> Any:
-        """Whether the event ended the run."""
+        """Whether an event ended the run."""
         return self._public(self._solution.trajectory.fired)
 
     @property
+    def events(self) -> Any:
+        """The times at which each event fired, as lists by its name. An ensemble has a list of such dicts."""
+        times = self._solution.event_times()
+        return times if self._system.form.is_ensemble else times[0]
+
+    @property
+    def answers(self) -> dict[str, Answer]:
+        """For a dict of answers, each with `qoi_bound` plus `integration_error` as its bound."""
+        return named_answers(self._solution, qoi_bounds(self._solution, self._p) + self._solution.qoi_error)
+
+    @property
     def qoi(self) -> Any:
-        return self._public(self._solution.qoi, qoi_axis=1)
+        """NaN for an answer whose event or time never came."""
+        return self._public(self._solution.or_missing(self._solution.qoi, math.nan), qoi_axis=1)
 
     @property
     def qoi_bound(self) -> Any:
         """∫ |w|ᵀε dt: to first order, the most that the model's error can change the QoI."""
-        return self._public(qoi_bounds(self._solution, self._p), qoi_axis=1)
+        return self._public(self._solution.or_missing(qoi_bounds(self._solution, self._p), math.inf), qoi_axis=1)
 
     @property
     def integration_error(self) -> Any:
@@ -165,7 +178,7 @@ class Analysis:
     def replay(self) -> Any:
         """How far the QoI really moves, in the nonlinear ODE, under the worst-case δ of the worse sign.
 
-        Errors that push the states towards a threshold or the event are tried too, and the largest change counts.
+        Errors that push the states towards a threshold or other events are tried too, and the largest change counts.
         Well above `qoi_bound`, it shows that first order is not enough. It is infinite if that ODE blows up.
         """
         return self._public(replay_qoi(self._solution, self._p).change, qoi_axis=1)

@@ -10,7 +10,7 @@ import torch
 
 from adaptsurr._tensors import brief
 from adaptsurr.analysis.analysis import Analysis
-from adaptsurr.analysis.notes import event_note
+from adaptsurr.analysis.notes import event_note, missing_note
 from adaptsurr.analysis.qoi_bound import DUAL, qoi_bounds
 from adaptsurr.errors import InputError
 from adaptsurr.integration.solution import Solution, integrate
@@ -39,7 +39,9 @@ def analyze(
     if norm != math.inf and (len(form.terms) > 1 or form.terms[0].sites > 1):
         raise InputError("norm=1 and norm=2 need one term at one site. Leave norm out, for |δ| ≤ ε in each output.")
     system = System(form, form.for_terms("model", model))
-    solution = integrate(system, 1e-5 if form.large else 1e-6, panels=panels)
+    # Derivatives are taken along the uncorrected trajectory, whose error grows at each reset.
+    tolerance = 1e-7 if any(event.reset for event in form.events) else 1e-5 if form.large else 1e-6
+    solution = integrate(system, tolerance, panels=panels)
     for _ in range(2):
         if (excess := _excess_solver_error(solution, norm)) <= 1:
             break
@@ -49,7 +51,7 @@ def analyze(
     if _excess_solver_error(solution, norm) > 1e3 and (solution.qoi_error > 0.1 * qoi_bounds(solution, norm)).any():
         error = brief(analysis.integration_error, 3)
         warnings.warn(f"The integrator's own error is as large as {error}, so do not rely on qoi_bound.", stacklevel=2)
-    if note := event_note(solution):
+    if note := f"{missing_note(solution)} {event_note(solution)}".strip():
         warnings.warn(note, stacklevel=2)
     return analysis
 

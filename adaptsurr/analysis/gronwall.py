@@ -15,7 +15,8 @@ CEILING = 1e300
 
 def gronwall_bound(solution: Solution, matrices: Tensor, true: System | None, L: Tensor | None, p: float) -> Tensor:
     """Shape (n_s, N + 1). L defaults to the largest value along the trajectory."""
-    if any(switch.by_state.any() or switch.by_output.any() for switch in solution.linearisation.switches):
+    resets = any(event.reset for event in solution.system.form.events)
+    if resets or any(switch.by_state.any() or switch.by_output.any() for switch in solution.linearisation.switches):
         warnings.warn("The dynamics jump with the state, so Gronwall's bound does not hold.", stacklevel=3)
     mu, steepness = growth_constants(solution, matrices, true)
     radius = solution.epsilon.norm(dim=-1) if p == math.inf else solution.epsilon.amax(-1)

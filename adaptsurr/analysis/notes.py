@@ -2,12 +2,31 @@
 
 from __future__ import annotations
 
+from torch import Tensor
+
 from adaptsurr.integration.solution import Solution
 
 
 def event_note(solution: Solution) -> str:
-    form, missed = solution.system.form, (~solution.trajectory.fired).nonzero().flatten().tolist()
-    if form.event is None or not missed:
+    form, unended = solution.system.form, ~solution.trajectory.fired
+    ending = [event.name for event in form.events if event.ends_at]
+    if not ending or not unended.any():
         return ""
-    members = f" for members {missed}" if form.is_ensemble else ""
-    return f"The event never fired{members}, so the QoI is taken at tf = {form.t_span[1]:g}."
+    which = (
+        "The event never fired" if len(form.events) == 1 else f"No event that ends the run ({', '.join(ending)}) fired"
+    )
+    return f"{which}{_members(solution, unended)}, so the run ends at tf = {form.t_span[1]:g}."
+
+
+def missing_note(solution: Solution) -> str:
+    sentences = []
+    for column, missed in zip(solution.system.form.columns, solution.missed.T, strict=False):
+        if missed.any():
+            ended = f"the run ends before that, at t = {solution.end[missed].min():.6g}"
+            why = f"the event {column.when} never fired" if isinstance(column.when, str) else ended
+            sentences.append(f"The answer {column.label} does not exist{_members(solution, missed)}: {why}.")
+    return " ".join(sentences[:5])
+
+
+def _members(solution: Solution, which: Tensor) -> str:
+    return f" for members {which.nonzero().flatten().tolist()}" if solution.system.form.is_ensemble else ""

@@ -11,25 +11,33 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64
-from adaptsurr.analysis.qoi_bound import worst_direction
-from adaptsurr.integration.events import closest_approaches
+from adaptsurr._tensors import F64, evenly_spaced
+from adaptsurr.analysis.margins import margins
+from adaptsurr.analysis.qoi_bound import binding_masses, worst_direction
 from adaptsurr.integration.solution import Solution
 
+_MOST_NAMED = 8  # answers whose own worst cases are replayed. A long list of times has much the same ones
 
-def probes(solution: Solution, p: float) -> Iterator[Tensor]:
-    epsilon = solution.epsilon[..., None]
-    effects = solution.adjoint.masses * epsilon
+
+def probes(solution: Solution, p: float) -> Iterator[tuple[Tensor, bool]]:
+    """Each error, and whether it needs an accurate solve."""
+    epsilon, masses, columns = solution.epsilon[..., None], solution.adjoint.masses, solution.system.form.columns
+    effects = masses * epsilon
     if (unseen := effects == 0).any():
         effects = torch.where(unseen, _secants(solution), effects)
-    patterns = list(worst_direction(effects, p, dim=3).unbind(-1))
-    stirring = _moving_the_states(solution, p)
-    if not any(torch.equal(stirring, sign * s) for s in patterns for sign in (1, -1)):
-        patterns.append(stirring)
-    for s in patterns:
-        yield from (s, -s)
-    if solution.system.form.event is not None:
-        yield from _towards_the_event(solution, p)
+    if len(solution.rivals.answer):
+        effects = torch.cat(
+            [effects, (binding_masses(solution, p) * epsilon)[..., solution.rivals.answer.unique()]], -1
+        )
+    listed = [i for i, column in enumerate(columns) if column.listed]
+    left_out = set(listed) - {listed[i] for i in evenly_spaced(len(listed), _MOST_NAMED)}
+    patterns: list[Tensor] = []
+    for i, s in enumerate([*worst_direction(effects, p, dim=3).unbind(-1), _moving_the_states(solution, p)]):
+        if i not in left_out and not any(torch.equal(s, sign * other) for other in patterns for sign in (1, -1)):
+            patterns.append(s)
+    yield from ((sign * s, False) for s in patterns for sign in (1, -1))
+    if solution.system.form.events:
+        yield from ((s, True) for s in _towards_other_events(solution, p))
 
 
 def _secants(solution: Solution) -> Tensor:
@@ -63,18 +71,10 @@ def _moving_the_states(solution: Solution, p: float) -> Tensor:
     return worst_direction(gradient[torch.arange(system.n_s), ..., best], p)
 
 
-def _towards_the_event(solution: Solution, p: float) -> Iterator[Tensor]:
-    """If the event is nearly within reach at one of its close approaches, the error that gets closest."""
-    system, t, members = solution.system, solution.mesh.node_times, torch.arange(solution.system.n_s)
-    values = system.event(t, solution.x)
-    ended = solution.trajectory.fired[:, None] & (t >= t[:, -1:])
-    nodes = closest_approaches(values.abs() * ~ended, 16)
-    at = members[:, None], nodes
-    load = torch.zeros(*t.shape, solution.linearisation.n, nodes.shape[1], dtype=F64)
-    load[members[:, None], nodes, : system.n_x, torch.arange(nodes.shape[1])] = (
-        system.event_gradient(t[at], solution.x[at]) / -values[at][..., None]
-    ).nan_to_num(0, 0, 0)
-    effects = solution.epsilon[..., None] * solution.linearisation.adjoint(load).masses
-    share, nearest = effects.abs().sum((1, 2, 3)).max(-1)
-    if (share > 0.3).any():
-        yield worst_direction(effects[members, ..., nearest], p)
+def _towards_other_events(solution: Solution, p: float) -> Iterator[Tensor]:
+    """For the margins that are nearly within reach, the errors that use up most of them."""
+    found, members = margins(solution), torch.arange(solution.system.n_s)
+    shares, order = (found.reach / found.distance).nan_to_num(0).sort(descending=True)
+    for share, nearest in zip(shares.T[:3], order.T, strict=False):
+        if (share > 0.3).any():
+            yield worst_direction(-found.effects[members, ..., nearest], p)

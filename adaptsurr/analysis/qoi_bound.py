@@ -20,8 +20,30 @@ def qoi_density(weights: Tensor, epsilon: Tensor, p: float) -> Tensor:
 
 
 def qoi_bounds(solution: Solution, p: float) -> Tensor:
-    """∫ |w|ᵀε dt for each member and QoI: (n_s, n_q)."""
-    return qoi_density(solution.adjoint.masses.mT, solution.epsilon[..., None, :], p).sum((1, 2))
+    """∫ |w|ᵀε dt for each member and QoI: (n_s, n_q). A peak's also covers what its rivals may rise above it."""
+    bounds, rivals = integrals(solution, solution.adjoint.masses, p), solution.rivals
+    leads = integrals(solution, rivals.masses, p) - rivals.behind
+    return bounds.scatter_reduce(1, rivals.answer.expand_as(leads), leads, "amax")
+
+
+def integrals(solution: Solution, masses: Tensor, p: float) -> Tensor:
+    """∫ |w|ᵀε dt: (n_s, N, 3, n_g, r) -> (n_s, r)."""
+    if not masses.shape[-1]:
+        return masses.new_zeros(len(masses), 0)
+    return qoi_density(masses.mT, solution.epsilon[..., None, :], p).sum((1, 2))
+
+
+def binding_masses(solution: Solution, p: float) -> Tensor:
+    """Each QoI's w dt, or its rival's if that sets the bound."""
+    masses, rivals = solution.adjoint.masses, solution.rivals
+    if not len(rivals.answer):
+        return masses
+    masses, bounds, leads = masses.clone(), integrals(solution, masses, p), integrals(solution, rivals.masses, p)
+    for answer in rivals.answer.unique().tolist():
+        lead, rival = (leads - rivals.behind).masked_fill(rivals.answer != answer, -torch.inf).max(1)
+        ahead = (lead > 1.01 * bounds[:, answer]).nonzero()[:, 0]
+        masses[ahead, ..., answer] = rivals.masses[ahead, ..., rival[ahead]]
+    return masses
 
 
 def worst_direction(gradient: Tensor, p: float, dim: int = -1) -> Tensor:

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from adaptsurr.analysis.metric import q_norm
 from adaptsurr.analysis.probes import probes
-from adaptsurr.integration.solution import Solution, integrate, solve_to_end, solver_accuracy
+from adaptsurr.integration.solution import Solution, integrate, solver_accuracy
 from adaptsurr.integration.system import System
-from adaptsurr.integration.trajectory import MAX_WORK, SolveFailed
+from adaptsurr.integration.trajectory import MAX_WORK, SolveFailed, solve
 
 _ROUGHER = 30.0  # The Newton step of `integrate` removes nearly all the error that this adds.
 _ROUGHEST = 1e-3
@@ -31,15 +31,15 @@ def replay_qoi(solution: Solution, p: float, work: float = MAX_WORK, expected: T
     """
     rough = min(_ROUGHER * solution.tolerance, _ROUGHEST)
     change, worst = torch.zeros_like(solution.qoi), dict[int, Solution]()
-    for s in probes(solution, p):
+    for s, delicate in probes(solution, p):
         system, other = _perturbed(solution, s), None
-        if expected is not None and rough > solution.tolerance:
+        if expected is not None and rough > solution.tolerance and not delicate:
             other = _solved(system, rough, solution, work)
         if other is None or expected is None or ((other.qoi - solution.qoi).abs() > expected).any():
             other = _solved(system, solution.tolerance, solution, work)
         if other is None:
             return Replay(change + torch.inf, [])
-        moved = (other.qoi - solution.qoi).abs()
+        moved = (other.qoi - solution.qoi).abs().masked_fill(other.missed != solution.missed, torch.inf)
         worst |= dict.fromkeys((moved.amax(0) > change.amax(0)).nonzero().flatten().tolist(), other)
         change = torch.maximum(change, moved)
     return Replay(change, list(worst.values()))
@@ -48,15 +48,20 @@ def replay_qoi(solution: Solution, p: float, work: float = MAX_WORK, expected: T
 def replay_trajectory(solution: Solution, s: Tensor, matrices: Tensor, work: float) -> Replay:
     """The larger ‖change of x‖_Q under δ = ±s ε, while both runs last."""
     mesh, change = solution.mesh, torch.zeros_like(solution.end)
-    t = solution.trajectory.times(mesh.t)
     for system in (_perturbed(solution, sign * s[:, :, None]) for sign in (1, -1)):
         try:
-            other = solve_to_end(system, solver_accuracy(system, solution.tolerance, solution, work))
+            other = solve(system, solver_accuracy(system, solution.tolerance, solution, work))
         except SolveFailed:
             return Replay(change[:, None] + torch.inf, [])
-        shared = torch.minimum(t, other.end[:, None])
+        t, weights, q = mesh.t, mesh.node_weights, matrices
+        if resets := [firing.time for firing in other.firings if not firing.final]:
+            # The two runs are a whole jump apart between their firings, however short that time is.
+            edges = torch.cat([t, t.new_tensor(resets)]).clamp(max=t[-1]).unique()
+            t, weights = (edges[1:] + edges[:-1]) / 2, solution.trajectory.times(edges).diff()
+            q = matrices[torch.searchsorted(mesh.t, t)] if len(matrices) > 1 else matrices
+        shared = torch.minimum(solution.trajectory.times(t), other.end[:, None])
         difference = other.states(shared) - solution.trajectory.states(shared)
-        change = torch.maximum(change, q_norm(difference, matrices, mesh.node_weights))
+        change = torch.maximum(change, q_norm(difference, q, weights))
     return Replay(change[:, None], [])
 
 

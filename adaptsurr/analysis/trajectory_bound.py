@@ -9,6 +9,8 @@ from torch import Tensor
 
 from adaptsurr.analysis.bracket import bracket
 from adaptsurr.analysis.metric import weigh
+from adaptsurr.analysis.qoi_bound import integrals
+from adaptsurr.integration.functionals import event_times
 from adaptsurr.integration.solution import Solution
 
 
@@ -18,6 +20,7 @@ class WorstTrajectory(NamedTuple):
     s: Tensor  # (n_s, N, n_g)
     dx: Tensor  # (n_s, N + 1, n_x)
     masses: Tensor  # w dt, the derivative of ‖δx‖_Q with respect to δ: (n_s, N, 3, n_g)
+    sensitivity: Tensor  # |w| dt of `upper`, which also has the moving resets
 
 
 def worst_trajectory(solution: Solution, matrices: Tensor, p: float, precision: float = 1e-6) -> WorstTrajectory:
@@ -38,4 +41,29 @@ def worst_trajectory(solution: Solution, matrices: Tensor, p: float, precision: 
     dx, masses = sweeps(s[..., None])
     norm = attained.sqrt()
     masses = masses[..., 0] / norm.clamp(min=1e-300)[:, None, None, None]
-    return WorstTrajectory(norm, upper.sqrt(), s, dx[..., 0], masses)
+    apart, by_delay = _between_resets(solution, matrices, p)
+    upper = (upper + apart).sqrt()
+    by_delay = by_delay / (2 * upper.clamp(min=1e-300)[:, None, None, None])
+    return WorstTrajectory(norm, upper, s, dx[..., 0], masses, masses.abs() + by_delay)
+
+
+def _between_resets(solution: Solution, matrices: Tensor, p: float) -> tuple[Tensor, Tensor]:
+    """A reset that moves leaves the two runs a whole jump apart for that time: its part of ‖δx‖²_Q, and its |w| dt."""
+    linearisation = solution.linearisation
+    apart, by_delay = torch.zeros_like(solution.end), torch.zeros_like(solution.epsilon)
+    if not any(event.reset for event in solution.system.form.events) or not linearisation.crossings:
+        return apart, by_delay
+    times, places = event_times(linearisation)
+    squares = []
+    for crossing in linearisation.crossings:
+        jump, q = (
+            crossing.firing.states[-1] - crossing.firing.states[0],
+            matrices[min(crossing.node, len(matrices) - 1)],
+        )
+        squares.append(jump @ weigh(q[None], jump[None, None, :, None]).flatten())
+    times = times.scaled(torch.stack(squares)[places] * (places >= 0))
+    for start in range(0, places.shape[1], 32):
+        adjoint = times.columns(slice(start, start + 32)).adjoint(linearisation)
+        apart += (integrals(solution, adjoint.masses, p) + adjoint.defects.sum(1).abs()).sum(1)
+        by_delay += adjoint.masses.abs().sum(-1)
+    return apart, by_delay

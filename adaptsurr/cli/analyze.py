@@ -37,6 +37,9 @@ def run(job: Job) -> int:
         bound, replay = analysis.qoi_bound + analysis.integration_error, analysis.replay()
         figures |= {"qoi": analysis.qoi, "bound": bound, "qoi_bound": analysis.qoi_bound, "replay": replay}
         regions = {"QoI": analysis.regions(), **regions}
+        if analysis.answers:
+            figures["answers"] = {name: vars(answer) for name, answer in analysis.answers.items()}
+            print(*(f"{name} = {answer}" for name, answer in analysis.answers.items()), sep="\n")
         print(f"QoI               {brief(analysis.qoi)}")
         print(f"QoI bound         {brief(bound, 5)}")
         print(f"nonlinear replay  {brief(replay, 5)}")
@@ -54,6 +57,7 @@ def run(job: Job) -> int:
     rows = {name.lower(): [asdict(region) for region in ranked] for name, ranked in regions.items()}
     write_json({"status": "analyzed", "n_queries": 0, **figures, "regions": rows}, path)
     tracked = TrackedRun(job.config.experiment, f"analyze {job.name}", job.params())
+    figures.pop("answers", None)
     tracked.log_metrics(
         {name: torch.as_tensor(value, dtype=torch.float64).max().item() for name, value in figures.items()}
     )

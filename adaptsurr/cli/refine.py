@@ -11,13 +11,12 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
-from adaptsurr._tensors import brief
 from adaptsurr.cli.exits import DONE, NOT_CONVERGED
 from adaptsurr.cli.job import Job
 from adaptsurr.errors import InputError
 from adaptsurr.refinement.result import Result, Status
 from adaptsurr.refinement.runner import refine
-from adaptsurr.reporting.digest import totals
+from adaptsurr.reporting.digest import answer_lines, totals
 from adaptsurr.reporting.mlflow_logger import MLflowLogger
 from adaptsurr.reporting.progress import Progress
 from adaptsurr.simulators.command import Command
@@ -55,10 +54,9 @@ def run(job: Job) -> int:
 
 def summarise(result: Result, out: Path | str) -> int:
     """Print the outcome. Returns the exit status."""
-    bound = "trajectory bound" if result.trajectory_bound else "bound"
     n_samples, n_failures = totals(result)
     failed = f" ({n_failures} failed)" if n_failures else ""
-    figures = f"qoi {brief(result.qoi)}, {bound} {brief(result.bound, 3)}"
+    figures = ", ".join(answer_lines(result))
     earlier = n_samples + n_failures > result.n_queries
     counts = f"{result.n_queries} {'new ' * earlier}queries, {n_samples} samples{failed}"
     if result.terms:

@@ -1,52 +1,141 @@
-"""Where each member's event first changes sign. It may do so inside a step, and change back."""
+"""Finding events in the solver's steps. One may change sign inside a step, and change back."""
 
 from __future__ import annotations
+
+from collections import defaultdict
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import EIGHTHS, F64
+from adaptsurr._tensors import EIGHTHS, F64, ROUNDOFF
+from adaptsurr.integration.extremes import zoom
+from adaptsurr.integration.solver import Step
 from adaptsurr.integration.system import System
-from adaptsurr.integration.trajectory import Trajectory
 
-_DIPS = 32  # closest approaches that are searched for a brief crossing
-
-
-def end_at_events(system: System, trajectory: Trajectory) -> Trajectory:
-    """A start at zero is no change of sign."""
-
-    def event(t: Tensor) -> Tensor:
-        return system.event(t, trajectory.states(t))
-
-    knots, members = trajectory.knots, torch.arange(system.n_s)
-    leaving = knots[0].lerp(knots[1], 0.5 ** torch.arange(4, 24, dtype=F64))  # shows the side after a start at zero
-    t = trajectory.times(torch.cat([knots[:-1, None].lerp(knots[1:, None], EIGHTHS).flatten(), leaving]).unique())
-    values = event(t)
-    side = values[members, (values != 0).int().argmax(1), None].sign()
-
-    dips = closest_approaches(side * values, _DIPS)
-    low, high = (t.gather(1, (dips + shift).clamp(0, t.shape[1] - 1))[..., None] for shift in (-1, 1))
-    for _ in range(12):  # each pass keeps a quarter
-        trials = low.lerp(high, EIGHTHS)
-        lowest = (side[..., None] * event(trials)).argmin(-1, keepdim=True)
-        low, high = (trials.gather(2, (lowest + shift).clamp(0, 8)) for shift in (-1, 1))
-    t = torch.cat([t, trials.gather(2, lowest)[..., 0]], 1).sort().values
-
-    sign = event(t).sign()
-    started = (sign == side).cummax(1).values
-    fired = ((sign != side) & started).any(1)
-    for _ in range(17):  # each pass keeps an eighth of the bracket
-        after = ((sign != side) & started).int().argmax(1).clamp(min=1)
-        t = t[members, after - 1, None].lerp(t[members, after, None], EIGHTHS)
-        sign, started = event(t).sign(), EIGHTHS > 0
-    end = torch.where(fired, t[:, -1], trajectory.end)
-    n_k = int(torch.searchsorted(knots, end.max()))
-    return Trajectory(knots[: n_k + 1], trajectory.coefficients[:, :n_k], end, fired, trajectory.work)
+# With a sample near each end, a dip at the end of a step is a local minimum too.
+_SAMPLES = torch.cat([EIGHTHS, torch.tensor([1e-3, 1 - 1e-3], dtype=F64)]).unique()
+_LEAVING = torch.cat([_SAMPLES, 0.5 ** torch.arange(4, 40, dtype=F64)]).unique()  # show the side after a zero
+_TRIALS = torch.linspace(0, 1, 33, dtype=F64)
+_PILE_UP = 1e-6  # a shrinking gap between firings, as a share of the time so far
 
 
-def closest_approaches(distance: Tensor, count: int) -> Tensor:
-    """Indices (n_s, ≤ count) of the lowest positive local minima of each row. Rows with fewer are filled with 0."""
-    padded = torch.nn.functional.pad(distance, (1, 1), value=torch.inf)
-    dip = (distance < padded[:, :-2]) & (distance <= padded[:, 2:]) & (distance > 0)
-    lowest = torch.where(dip, distance, torch.inf).topk(min(count, max(int(dip.sum(1).max()), 1)), largest=False)
-    return lowest.indices * lowest.values.isfinite()
+class Firing(NamedTuple):
+    """What happened to one member at one time."""
+
+    member: int
+    time: float
+    events: tuple[int, ...]
+    states: tuple[Tensor, ...]  # before each event's reset, and after the last
+    final: bool
+    step: float  # the length of the step in which it fell, or the time since the last firing if that is less
+
+    @property
+    def nudge(self) -> float:
+        """A time that is short for the dynamics, and long for rounding."""
+        return max(1e-8 * self.step, 128 * ROUNDOFF * abs(self.time))
+
+
+class Watcher:
+    """Follows each event's sign along one solve. Arrays are (n_s, E), or (n_s, m, E) at m points of a step."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.events = system, system.form.events
+        self.firings: list[Firing] = []
+        self._directions = torch.tensor([event.direction for event in self.events])
+        self._side = torch.zeros(system.n_s, len(self.events), dtype=F64)  # zero until it has left the `_band`
+        self._band, self._fresh = torch.zeros_like(self._side), torch.ones_like(self._side, dtype=torch.bool)
+        self._times = defaultdict[tuple[int, int], list[float]](list)
+
+    def watch(self, step: Step, active: Tensor) -> tuple[Step, list[Firing]]:
+        """The step up to its first firings, and those."""
+        powers, h = step.powers(), step.t1 - step.t0
+
+        def values(s: Tensor) -> Tensor:
+            x = (s.flatten(1)[..., None] ** torch.arange(5) @ powers).reshape(*s.shape, -1)
+            return self.system.events((step.t0 + s * h).clamp(max=step.t1), x).nan_to_num(0)
+
+        def own(s: Tensor) -> Tensor:
+            """Each event at its own points: (n_s, E, m)."""
+            return values(s).diagonal(dim1=1, dim2=3).mT
+
+        s = (_LEAVING if ((self._side == 0) & active).any() else _SAMPLES).expand(self.system.n_s, -1)
+        v = values(s)
+        if self._fresh.any():
+            self._set_bands(step, v)
+        if (dips := _dips(v, active)) is not None:
+            side = v.gather(1, dips[:, None]).sign().mT
+            s = torch.cat([s, zoom(lambda trials: side * own(trials), s, dips, 10)[0]], 1).sort().values
+            v = values(s)
+
+        armed = (self._side != 0)[:, None] | (v.abs() > self._band[:, None]).cummax(1).values
+        signs = v.sign() * armed
+        before = torch.cat([signs[:, :1], signs[:, :-1]], 1)
+        before[:, 1] = torch.where(self._side != 0, self._side, before[:, 1])
+        crossed = (before != 0) & (signs != before) & (self._directions * before <= 0) & active[..., None]
+        if not crossed.any():
+            self._side = signs[:, -1]
+            return step, []
+
+        after = crossed.int().argmax(1).clamp(min=1)
+        side, low, high = before.gather(1, after[:, None]).mT, s.gather(1, after - 1), s.gather(1, after)
+        grain = ROUNDOFF * (abs(step.t1) / h + 1)
+        for _ in range(10):  # each pass keeps 1/32
+            trials = low[..., None].lerp(high[..., None], _TRIALS)
+            first = ((own(trials).sign() != side)[..., 1:] | (_TRIALS[1:] == 1)).int().argmax(-1, keepdim=True)
+            low, high = trials.gather(2, first)[..., 0], trials.gather(2, first + 1)[..., 0]
+            if (high - low).max() <= grain:
+                break
+        high = high.masked_fill(~crossed.any(1), torch.inf)
+        firing = high <= max(high.min().item(), 512 * grain) + 1024 * grain  # those that only rounding keeps apart
+        share = max(high[firing].max().item(), 512 * grain)
+        part = step if share > 1 - 1024 * grain else step.until(step.t0 + share * h)
+
+        now = self.system.events(torch.full((self.system.n_s,), part.t1, dtype=F64), part.x1).nan_to_num(0)
+        self._side = now.sign() * (armed & (s <= share)[..., None]).any(1) * ~firing
+        self._band = torch.where(firing, 4 * now.abs(), self._band)
+        self._fresh = firing.clone()
+        new = [self._fire(member, firing[member], part, h) for member in firing.any(1).nonzero()[:, 0].tolist()]
+        self.firings += new
+        return part, new
+
+    def piling_up(self, firing: Firing) -> str | None:
+        """The name of an event whose firings have no end."""
+        for event in firing.events:
+            if len(times := self._times[firing.member, event]) >= 3:
+                gap, elapsed = times[-1] - times[-2], times[-1] - self.system.form.t_span[0]
+                if gap < min(_PILE_UP * elapsed, times[-2] - times[-3]):
+                    return self.events[event].name
+        return None
+
+    def _fire(self, member: int, firing: Tensor, step: Step, h: float) -> Firing:
+        events, states = tuple(firing.nonzero()[:, 0].tolist()), [step.x1[member]]
+        for event in events:
+            self._times[member, event].append(step.t1)
+        final = any(len(self._times[member, event]) == self.events[event].ends_at for event in events)
+        for reset in (None if final else self.events[event].reset for event in events):
+            time = torch.tensor(step.t1, dtype=F64)
+            states.append(states[-1] if reset is None else reset.at(time, states[-1]).detach().reshape(-1))
+            if reset is not None:  # a reset that takes another event across zero does not fire it
+                self._band[member] *= firing
+                self._side[member], self._fresh[member] = 0, True
+        earlier = (firing.time for firing in reversed(self.firings) if firing.member == member)
+        since = step.t1 - next(earlier, self.system.form.t_span[0])
+        return Firing(member, step.t1, events, tuple(states), final, min(h, since))
+
+    def _set_bands(self, step: Step, v: Tensor) -> None:
+        """How near to zero rounding alone can put an event at the start of this step."""
+        t = torch.full((self.system.n_s,), step.t0, dtype=F64)
+        in_states = (self.system.event_gradients(t, step.x0)[1].nan_to_num(0, 0, 0) * step.x0[:, None]).abs().sum(-1)
+        in_time = (v.amax(1) - v.amin(1)) * (1e3 + 16 * abs(step.t0) / (step.t1 - step.t0))
+        self._band = self._band + self._fresh * ROUNDOFF * (8 * in_states + in_time)
+        self._fresh = torch.zeros_like(self._fresh)
+
+
+def _dips(v: Tensor, active: Tensor) -> Tensor | None:
+    """For each member and event, the sample of its closest approach to zero. None if no event turns back."""
+    size, sign = v.abs(), v.sign()
+    middle, lower, higher = size[:, 1:-1], size[:, :-2].minimum(size[:, 2:]), size[:, :-2].maximum(size[:, 2:])
+    turning = (middle <= lower) & (middle < (1 - 1e-12) * higher)
+    turning &= (sign[:, :-2] == sign[:, 1:-1]) & (sign[:, 2:] == sign[:, 1:-1]) & active[..., None]
+    return middle.masked_fill(~turning, torch.inf).argmin(1) + 1 if turning.any() else None

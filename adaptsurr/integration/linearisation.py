@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from adaptsurr.integration.crossings import find_crossings
 from adaptsurr.integration.mesh import Mesh
 from adaptsurr.integration.switches import Switch
 from adaptsurr.integration.system import System
@@ -25,11 +26,12 @@ class Linearisation(ABC):
     """δx' = A δx + B δ along a trajectory, for the n = n_x + n_q states of `Jacobians`.
 
     The adjoint is the exact transpose of the tangent. The trajectory's residual ρ = f − x̃' is one more input: the
-    tangent that it drives is the solver's own error.
+    tangent that it drives is the solver's own error. A reset acts at the start of the interval after it.
     """
 
     def __init__(self, system: System, trajectory: Trajectory, mesh: Mesh, switches: list[Switch]) -> None:
         self.system, self.trajectory, self.mesh, self.switches = system, trajectory, mesh, switches
+        self.crossings = find_crossings(system, trajectory, mesh)
         self.n = system.n_x + system.n_q
         self.intervals = mesh.lengths.shape[1]
 

@@ -93,6 +93,9 @@ class Matrices(Linearisation):
             arriving[:, self.n + switch.point * system.n_g : -1] = 0  # δ after the switch cannot move it
             matrix += switch.by_state @ arriving
             matrix[:, -1 - system.n_g : -1] += switch.by_output
+        for crossing in (c for c in self.crossings if part.start <= c.node < part.stop and not c.firing.final):
+            phi = matrices[crossing.firing.member, crossing.node - part.start, :, : self.n]
+            phi[:] = crossing.backward(phi.T).T
         self.require_finite(matrices.isfinite().all((2, 3)), t)
         phi = matrices[..., : self.n]
         return _Block(phi, matrices[..., self.n : -1], matrices[..., -1], _band(phi))

@@ -55,9 +55,11 @@ class Mesh:
         return torch.cat([start.expand(len(self.times), 1), self.times[..., -1]], 1)
 
 
-def build_mesh(system: System, trajectory: Trajectory, tolerance: float, panels: int, work: float) -> Mesh:
-    """`tolerance` is the relative accuracy wanted of the running cost's integral."""
-    edges = _resolve_dynamics(system, trajectory, panels)
+def build_mesh(
+    system: System, trajectory: Trajectory, marks: Tensor, tolerance: float, panels: int, work: float
+) -> Mesh:
+    """`tolerance` is the relative accuracy wanted of the running cost's integral. Each of the `marks` gets a node."""
+    edges = _resolve_dynamics(system, trajectory, marks, panels)
     if PANEL_WORK * len(edges) > work:
         raise out_of_work(system, trajectory, edges[-1].item(), work)
     edges = _resolve_pieces(system, trajectory, edges)
@@ -67,12 +69,13 @@ def build_mesh(system: System, trajectory: Trajectory, tolerance: float, panels:
     return Mesh(t, trajectory.times(t).diff(), times, quadrature_error)
 
 
-def _resolve_dynamics(system: System, trajectory: Trajectory, panels: int) -> Tensor:
+def _resolve_dynamics(system: System, trajectory: Trajectory, marks: Tensor, panels: int) -> Tensor:
     """Panels short enough for the eigenvalues of A, with an edge at every step, jump and end."""
     start, end = trajectory.knots[0], trajectory.end.max()
-    jumps = torch.tensor(system.form.breakpoints, dtype=F64)
-    # A thin panel after a jump lets values on the nodes jump too.
-    edges = torch.cat([trajectory.knots, trajectory.end, jumps + 1e-9 * (end - start)]).clamp(max=end).unique()
+    # A thin panel after a jump lets values on the nodes jump too. One after the start puts a Radau point there.
+    jumps = end.new_tensor([*system.form.breakpoints, *[start] * bool(system.form.columns)]) + 1e-9 * (end - start)
+    after_events = end.new_tensor([firing.time + 2 * firing.nudge for firing in trajectory.firings if not firing.final])
+    edges = torch.cat([trajectory.knots, trajectory.end, jumps, after_events, marks]).clamp(start, end).unique()
     middle = edges[:-1] + edges.diff() / 2
     at, mu = eigenvalues(system, trajectory, middle)
     h = edges.diff()[at, None]
@@ -92,13 +95,17 @@ def _resolve_dynamics(system: System, trajectory: Trajectory, panels: int) -> Te
         error.stiff = not system.form.stiff
         raise error
     edges = _cut(edges, counts.long())
-    if system.form.stiff or system.form.large:  # the adjoint has a boundary layer before each end
+    if (
+        system.form.stiff or system.form.large
+    ):  # the adjoint has a boundary layer before each end, and each time that is read
         widest, ratio = (end - start).item() / panels, 0.5
         if system.form.large:  # where it starts as a spike among the cells, and spreads slowly
             widest, ratio, mu = 2 * widest, 0.7, 4 * mu
         count = math.ceil(math.log(max(widest * mu.abs().max().item(), 1), 1 / ratio))
         layer = widest * ratio ** torch.arange(min(count, round(math.log(2**-30, ratio))) + 1, dtype=F64)
-        edges = torch.cat([edges, (trajectory.end.unique()[:, None] - layer).flatten().clamp(min=start)]).unique()
+        ends = torch.cat([trajectory.end, marks, after_events]).clamp(max=end).unique()
+        ends = ends[torch.nn.functional.pad(ends.diff() > layer[-1], (0, 1), value=True)]
+        edges = torch.cat([edges, (ends[:, None] - layer).flatten().clamp(min=start)]).unique()
     return edges
 
 

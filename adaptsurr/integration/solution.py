@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from adaptsurr._tensors import F64, ROUNDOFF
-from adaptsurr.integration.events import end_at_events
+from adaptsurr.integration.answers import answers
+from adaptsurr.integration.crossings import TOUCHING
 from adaptsurr.integration.linearisation import Adjoint, Linearisation
 from adaptsurr.integration.matrices import Matrices
 from adaptsurr.integration.mesh import PANEL_WORK, PANELS, Mesh, build_mesh
-from adaptsurr.integration.solver import Accuracy, inside
+from adaptsurr.integration.peaks import find_summits
+from adaptsurr.integration.solver import Accuracy
 from adaptsurr.integration.sweeps import Sweeps
 from adaptsurr.integration.switches import find_switches
 from adaptsurr.integration.system import System
@@ -20,6 +23,14 @@ from adaptsurr.integration.trajectory import MAX_WORK, Trajectory, failure, name
 
 TIGHTEST = 1e-12
 """Below this tolerance, roundoff outweighs what the solver gains."""
+
+
+class Rivals(NamedTuple):
+    """r other times at which the peaks could be."""
+
+    answer: Tensor  # whose rival each is: (r,)
+    behind: Tensor  # by how much: (n_s, r)
+    masses: Tensor  # (n_s, N, 3, n_g, r)
 
 
 @dataclass(frozen=True)
@@ -36,7 +47,10 @@ class Solution:
     end: Tensor  # (n_s,)
     qoi: Tensor  # (n_s, n_q)
     qoi_error: Tensor  # the integrator's: (n_s, n_q)
+    missed: Tensor  # answers whose event or time never came, and which count as zero: (n_s, n_q)
+    read_at: Tensor  # the time of each: (n_s, n_q)
     adjoint: Adjoint  # of the n_q QoIs
+    rivals: Rivals
     stops: tuple[float, ...]  # times inside features that a solver has stepped over
 
     @property
@@ -59,6 +73,21 @@ class Solution:
             known if isinstance(known, Matrices) else Matrices(self.system, self.trajectory, self.mesh, known.switches)
         )
 
+    def or_missing(self, values: Tensor, filling: float) -> Tensor:
+        return values.masked_fill(self.missed, filling)
+
+    def event_times(self) -> list[dict[str, list[float]]]:
+        """For each member and event, corrected for the solver's error."""
+        events = self.system.form.events
+        times = [{event.name: list[float]() for event in events} for _ in self.end]
+        for crossing in self.linearisation.crossings:
+            member, time = crossing.firing.member, crossing.firing.time
+            for event, timing in zip(crossing.firing.events, crossing.timing, strict=True):
+                times[member][events[event].name].append(
+                    time + (timing @ self.correction[member, crossing.node]).item()
+                )
+        return times
+
     def node_weights(self) -> Tensor:
         """w at the nodes: (n_s, N + 1, n_q, n_g)."""
         running = self.mesh.t <= self.trajectory.end[:, None]
@@ -78,9 +107,11 @@ def integrate(
     The step removes most of the solver's error, and its size, without cancellation between the solver's steps, is
     reported as the error. `like` is a similar solution, which shows how large the states get. Beyond `work`, it fails.
     """
-    trajectory = solve_to_end(system, solver_accuracy(system, tolerance, like, work))
-    mesh = build_mesh(system, trajectory, tolerance, panels, work)
-    n_x = system.n_x
+    trajectory, columns = solve(system, solver_accuracy(system, tolerance, like, work)), system.form.columns
+    summits = {c.name: find_summits(system, trajectory, c.value) for c in columns if c.kind == "peak" and c.value}
+    asked = torch.tensor([column.when for column in columns if not isinstance(column.when, str)], dtype=F64)
+    marks = torch.cat([asked, *(each.marks for each in summits.values())])
+    mesh = build_mesh(system, trajectory, marks, tolerance, panels, work)
 
     states = trajectory.states(mesh.times)
     g = system.g(mesh.times, states)
@@ -88,49 +119,48 @@ def integrate(
     linearisation = (Sweeps if system.form.large else Matrices)(system, trajectory, mesh, switches)
     running = mesh.weights[..., None] * system.running(mesh.times, states, g)
     x = trajectory.states(trajectory.times(mesh.t))
-    terminal, terminal_gradient = system.terminal(x[:, -1])
+    correction = linearisation.correction()[..., : system.n_x]
+    end, corrected = _corrected_ends(linearisation, x + correction, correction)
 
-    # The QoI's derivative with respect to the final (x, q). An event adds the term for its moving time.
-    final = torch.cat([terminal_gradient.mT, torch.eye(system.n_q, dtype=F64).expand(system.n_s, -1, -1)], 1)
-    correction = linearisation.correction()[..., :n_x]
-    end, corrected = trajectory.end, x + correction
-    if trajectory.fired.any():
-        _, last = inside(mesh.t[0], end)  # just before the event, since a rate may jump at it
-        arriving = trajectory.states(last)
-        rates = system.rates(last, arriving)
-        shift = system.event_time_gradient(last, arriving, rates[:, :n_x])
-        shift = torch.where(trajectory.fired[:, None], shift, 0.0)
-        final[:, :n_x] += shift[..., None] * (rates[:, None] @ final)
-        delay = (shift * correction[:, -1]).sum(-1)
-        delay[delay.abs() > end - mesh.t[0]] = torch.nan  # the event only touches zero
-        corrected += (mesh.t >= end[:, None])[..., None] * (delay[:, None] * rates[:, :n_x])[:, None]
-        end = end + delay
-
-    load = torch.zeros(*x.shape[:2], *final.shape[1:], dtype=F64)
-    load[:, -1] = final
-    adjoint = linearisation.adjoint(load)
-    qoi = terminal + running.sum((1, 2)) + adjoint.defects.sum(1)
-    finite = qoi.isfinite().all(-1) & adjoint.masses.isfinite().flatten(1).all(-1) & corrected.isfinite().all((1, 2))
+    found, rival_of, missed = answers(linearisation, running.sum((1, 2)), summits)
+    both, n_q = found.adjoint(linearisation), system.n_answers
+    values = found.value + both.defects.sum(1)
+    qoi, adjoint = values[:, :n_q], Adjoint(*(part[..., :n_q] for part in both))
+    rivals = Rivals(torch.tensor(rival_of).long(), qoi[:, rival_of] - values[:, n_q:], both.masses[..., n_q:])
+    finite = values.isfinite().all(-1) & both.masses.sum((1, 2, 3, 4)).isfinite() & corrected.isfinite().all((1, 2))
     if not finite.all():
         member = int((~finite).nonzero()[0])
-        cause = f"the QoI{name_member(system, member)} or its sensitivity is not finite."
-        if trajectory.fired[member]:
-            cause += " The event must cross zero, not only touch it: for a tank that drains, stop at a small level."
+        names = [column.label for column, value in zip(columns, qoi[member], strict=False) if not value.isfinite()]
+        cause = f"{names[0] if names else 'the QoI'}{name_member(system, member)} or its sensitivity is not finite."
+        cause += f" {TOUCHING}" if trajectory.fired[member] else ""
         raise failure(system, trajectory, trajectory.end[member].item(), cause)
 
     # One step's full tolerance, for a kink in the dynamics that falls between the points of the residual.
-    unseen = tolerance * (adjoint.states[:, :, :n_x].abs() * x.abs()[..., None]).sum(2).amax(1)
+    unseen = tolerance * (adjoint.states[:, :, : system.n_x].abs() * x.abs()[..., None]).sum(2).amax(1)
     stops = (*(like.stops if like else ()), *_stepped_over(adjoint, mesh, unseen))
-    error = _solver_error(adjoint, trajectory, mesh) + unseen + mesh.quadrature_error
-    error += 100 * ROUNDOFF * (terminal.abs() + running.abs().sum((1, 2)))
+    error = _solver_error(adjoint, trajectory, mesh) + unseen + 100 * ROUNDOFF * qoi.abs()
+    integrals = [i for i, column in enumerate(columns) if column.kind == "integral"] if columns else slice(None)
+    error[:, integrals] += (mesh.quadrature_error + 100 * ROUNDOFF * running.abs().sum((1, 2)))[
+        :, : error[:, integrals].shape[1]
+    ]
     z = system.inputs(mesh.times, states)
-    epsilon = system.joint.error_bound(z)
-    return Solution(linearisation, tolerance, z, g, epsilon, corrected, correction, end, qoi, error, adjoint, stops)
+    epsilon, read_at = system.joint.error_bound(z), trajectory.end[:, None].minimum(mesh.t[found.nodes[:, :n_q, 0]])
+    return Solution(
+        linearisation, tolerance, z, g, epsilon, corrected, correction, end, qoi, error, missed, read_at, adjoint,
+        rivals, stops,
+    )  # fmt: skip
 
 
-def solve_to_end(system: System, accuracy: Accuracy) -> Trajectory:
-    trajectory = solve(system, accuracy)
-    return trajectory if system.form.event is None else end_at_events(system, trajectory)
+def _corrected_ends(linearisation: Linearisation, x: Tensor, correction: Tensor) -> tuple[Tensor, Tensor]:
+    """The solver's error also moves an event that ends the run, and the states from there on."""
+    end, t = linearisation.trajectory.end.clone(), linearisation.mesh.t
+    for crossing in (crossing for crossing in linearisation.crossings if crossing.firing.final):
+        member = crossing.firing.member
+        delay = crossing.timing[0] @ correction[member, -1]
+        delay = delay.masked_fill(delay.abs() > end[member] - t[0], torch.nan)  # the event only touches zero
+        x[member, t >= end[member]] += delay * crossing.rates[: x.shape[-1]]
+        end[member] += delay
+    return end, x
 
 
 def solver_accuracy(system: System, tolerance: float, like: Solution | None, work: float) -> Accuracy:

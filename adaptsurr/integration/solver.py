@@ -43,6 +43,22 @@ class Step(NamedTuple):
     slope1: Tensor
     bump: Tensor
 
+    def powers(self) -> Tensor:
+        """The coefficients of s⁰ to s⁴: (n_s, 5, n_x)."""
+        return quartic(self.t1 - self.t0, *self[2:])
+
+    def until(self, time: float) -> Step:
+        """The same polynomial, over the first part."""
+        h, powers, exponents = self.t1 - self.t0, self.powers(), torch.arange(5, dtype=F64)
+        s = (time - self.t0) / h
+        slope = (exponents[1:] * s ** exponents[:-1]) @ powers[:, 1:] / h
+        return Step(self.t0, time, self.x0, s**exponents @ powers, self.slope0, slope, self.bump * s**3)
+
+
+def quartic(h: Tensor | float, x0: Tensor, x1: Tensor, slope0: Tensor, slope1: Tensor, bump: Tensor) -> Tensor:
+    rise, m0, m1, m2 = x1 - x0, h * slope0, h * slope1, h * bump
+    return torch.stack([x0, m0, 3 * rise - 2 * m0 - m1 + m2, m0 + m1 - 2 * (rise + m2), m2], -2)
+
 
 class Accuracy(NamedTuple):
     rtol: float

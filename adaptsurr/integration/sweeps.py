@@ -35,6 +35,7 @@ class Sweeps(Linearisation):
         super().__init__(system, trajectory, mesh, switches)
         self._slices = self.slices(_BLOCK_ENTRIES // (3 * system.n_s * max(system.entries, 4 * self.n)))
         self._kept, self._room = dict[int, _Block](), _KEPT_ENTRIES
+        self._resets = {(c.firing.member, c.node): c for c in self.crossings if not c.firing.final}
         self._switches = defaultdict(list)
         for switch in switches:
             self._switches[switch.member, switch.interval].append(switch)
@@ -51,7 +52,9 @@ class Sweeps(Linearisation):
             a, s = block.a.numpy(), sources.contiguous().numpy()
             for member in range(n_s):
                 for i, k in enumerate(range(part.start, part.stop)):
-                    y[member, k + 1] = block.steps.forward(a[member, i], y[member, k], s[member, i])
+                    reset = self._resets.get((member, k))
+                    start = reset.forward(states[member, k]).numpy() if reset else y[member, k]
+                    y[member, k + 1] = block.steps.forward(a[member, i], start, s[member, i])
                     for switch in self._switches.get((member, k), ()):
                         states[member, k + 1] += switch.by_state @ states[member, k + 1, :n_x]
                         if delta is not None:
@@ -74,7 +77,8 @@ class Sweeps(Linearisation):
                         masses[member, k, 2] += switch.by_output.T @ torch.from_numpy(after)
                         after[:n_x] += switch.by_state.T.numpy() @ after
                     before, sigma[member, i] = block.steps.backward(a[member, i], after)
-                    y[member, k] += before
+                    reset = self._resets.get((member, k))
+                    y[member, k] += reset.backward(torch.from_numpy(before)).numpy() if reset else before
             masses[:, part] += block.b.times(by_source.flatten(0, 2), transposed=True).unflatten(0, block.rho.shape[:3])
             defects[:, part] = (block.rho.flatten(2)[:, :, None] @ by_source.flatten(2, 3))[:, :, 0]
         return Adjoint(states, masses, defects)

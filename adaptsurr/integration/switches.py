@@ -38,7 +38,9 @@ def find_switches(system: System, trajectory: Trajectory, mesh: Mesh, x: Tensor,
     rates = system.rates(t, x, g)
     shares = mesh.weights.flatten(1) / mesh.lengths.sum(1, keepdim=True)
     size = (shares[:, None] @ rates.abs()).clamp(min=1e-300)
-    suspect = _suspects(t, rates / size, torch.tensor(system.form.breakpoints, dtype=F64))
+    suspect = _suspects(
+        t, rates / size, t.new_tensor(sorted([*system.form.breakpoints, *(f.time for f in trajectory.firings)]))
+    )
     if not suspect.any():
         return
 
@@ -49,6 +51,8 @@ def find_switches(system: System, trajectory: Trajectory, mesh: Mesh, x: Tensor,
     ends, clear = _narrow(lambda times: along(times) / size[:, None], t.gather(1, pair), t.gather(1, pair + 1))
     if not clear.any():
         return
+    for firing in trajectory.firings:  # a jump at an event is in its crossing already
+        clear[firing.member] &= (ends[firing.member, :, :1] - firing.time).abs() > firing.nudge
     before, after = along(ends).unbind(2)
     jump = (before - after).abs()
     counts = suspect.gather(1, pair)[..., None] & clear & (jump > _SMALLEST * size)

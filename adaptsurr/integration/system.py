@@ -42,7 +42,8 @@ class System:
         self.joint = Joint(form.terms, models, torch.cat([starting_inputs(form, term) for term in form.terms], -1))
         self.n_s, self.n_x = form.x0.shape
         self.n_g = sum(self.joint.g_sizes)
-        self.n_q = check_shapes(form, self.joint.start)
+        self.n_q = check_shapes(form, self.joint.start)  # the integrals among the answers
+        self.n_answers = len(form.columns) or self.n_q
         self.entries = 0  # the most that a sparse A has had
 
     def rhs(self, t: Tensor, x: Tensor) -> Tensor:
@@ -78,9 +79,12 @@ class System:
         g = self.g(t, x) if g is None else g
         return torch.cat([self.dynamics(t, x, g), self.running(t, x, g)], -1)
 
-    def event(self, t: Tensor, x: Tensor) -> Tensor:
-        assert self.form.event is not None
-        return _evaluate(self.form.event, t, x)[..., 0]
+    def events(self, t: Tensor, x: Tensor) -> Tensor:
+        return torch.cat([_evaluate(event.function, t, x) for event in self.form.events], -1)
+
+    def value(self, function: Function, t: Tensor, x: Tensor, g: Tensor | None = None) -> Tensor:
+        """Of a scalar function of (t, x, g), by default with the model's g."""
+        return _evaluate(function, t, x, *self._by_term(self.g(t, x) if g is None else g))[..., 0]
 
     def jacobians(self, t: Tensor, x: Tensor, *, verify: bool = False) -> Jacobians:
         """A = f_x + f_g ĝ_x and B = f_g. With `verify`, each derivative is first checked at these points."""
@@ -129,17 +133,26 @@ class System:
         value, (gradient,) = _differentiate(self.form.terminal, True, (0,), x)
         return value, gradient
 
-    def event_gradient(self, t: Tensor, x: Tensor) -> Tensor:
-        """e_x, in the shape of x."""
-        assert self.form.event is not None
-        _, (e_x,) = self.form.event.jacobian(t.flatten(), x.reshape(-1, self.n_x), wrt=(1,))
-        return e_x.reshape(x.shape)
+    def event_gradients(self, t: Tensor, x: Tensor, *, verify: bool = False) -> tuple[Tensor, Tensor]:
+        """e_t (..., E) and e_x (..., E, n_x)."""
+        points = t.reshape(-1), x.reshape(-1, self.n_x)
+        parts = [_differentiate(event.function, verify, (0, 1), *points)[1] for event in self.form.events]
+        e_t, e_x = (torch.cat(column, 1) for column in zip(*parts, strict=True))
+        return e_t.reshape(*t.shape, -1), e_x.reshape(*t.shape, -1, self.n_x)
 
-    def event_time_gradient(self, t: Tensor, x: Tensor, f: Tensor) -> Tensor:
-        """∂T/∂x = −e_x / (e_t + e_x f): how a change of the final state moves the event. Shape (n_s, n_x)."""
-        assert self.form.event is not None
-        _, (e_t, e_x) = _differentiate(self.form.event, True, (0, 1), t, x)
-        return -e_x[:, 0] / (e_t[:, 0] + (e_x[:, 0] * f).sum(-1, keepdim=True))
+    def value_gradients(self, function: Function, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Of a scalar function of (t, x, g): by t (...) and by x (..., n_x), through ĝ too, and by g (..., G)."""
+        times, states, verify = t.reshape(-1), x.reshape(-1, self.n_x), self.offset is None
+        g, g_z = self.slopes(t, self.inputs(t, x).reshape(len(times), -1), False)
+        wrt = tuple(range(2 + len(self.form.terms)))
+        _, (by_t, by_x, *parts) = _differentiate(function, verify, wrt, times, states, *self._by_term(g))
+        by_g = torch.cat(parts, -1)
+        if by_g.any():
+            for term, by_z in zip(self.form.terms, self.joint.split_inputs(self._through_g(by_g, g_z)), strict=True):
+                weighed = term.inputs.weighed()
+                _, (z_t, z_x) = _differentiate(weighed, verify, (0, 1), times, states, by_z.flatten(1))
+                by_t, by_x = by_t + z_t, by_x + z_x
+        return by_t.reshape(t.shape), by_x.reshape(x.shape), by_g.reshape(*t.shape, -1)
 
     def _by_term(self, g: Tensor) -> Sequence[Tensor]:
         return (g,) if len(self.form.terms) == 1 else g.split(self.joint.g_sizes, -1)

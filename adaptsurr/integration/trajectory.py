@@ -1,7 +1,8 @@
-"""The forward solve: piece by piece, up to the event, with a diagnosis when it fails."""
+"""The forward solve: piece by piece, from event to event, with a diagnosis when it fails."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -12,12 +13,14 @@ from torch import Tensor
 
 from adaptsurr._tensors import F64, ROUNDOFF, evenly_spaced
 from adaptsurr.errors import IntegrationError
-from adaptsurr.integration.solver import Accuracy, Explicit, Implicit, Step, StepUnderflow
+from adaptsurr.integration.events import Firing, Watcher
+from adaptsurr.integration.solver import Accuracy, Explicit, Implicit, Step, StepUnderflow, quartic
 from adaptsurr.integration.system import System
 
 MAX_STEPS = 100_000
 MAX_WORK = 20 * MAX_STEPS  # in calls of the right-hand side, so that rejected steps count too
 _JACOBIAN_WORK = 8
+_EVENT_WORK = 10
 _STIFF_STEPS = 20_000  # a solve held back by stability is given up if it would take more steps than this
 _SITES_KEPT = 32  # of a failed solve
 _BLOCK = 100_000
@@ -26,23 +29,27 @@ _WINDOW = 200  # steps between two looks at the solver's progress
 
 @dataclass(frozen=True)
 class Trajectory:
-    """A piecewise quartic through the solver's steps. A member keeps its last state beyond its `end`."""
+    """A piecewise quartic through the solver's steps. A member keeps its last state beyond its `end`.
+
+    At the time of a reset, it has the state before it.
+    """
 
     knots: Tensor  # (n_k + 1,)
     coefficients: Tensor  # powers of the position within a step: (n_s, n_k, 5, n_x)
     end: Tensor  # (n_s,)
-    fired: Tensor  # whether the event set `end`: (n_s,)
+    fired: Tensor  # whether an event set `end`: (n_s,)
     work: int = 0  # that the solve took
+    firings: tuple[Firing, ...] = ()  # in the order of time
 
     @classmethod
-    def from_steps(cls, steps: list[Step], work: int = 0) -> Trajectory:
+    def from_steps(cls, steps: list[Step], work: int = 0, firings: Sequence[Firing] = ()) -> Trajectory:
         t0, t1, *vectors = zip(*steps, strict=True)
         knots = torch.tensor([*t0, t1[-1]], dtype=F64)
-        x0, x1, slope0, slope1, bump = (torch.stack(vector, 1) for vector in vectors)
-        h = knots.diff()[:, None]
-        rise, m0, m1, m2 = x1 - x0, h * slope0, h * slope1, h * bump
-        coefficients = torch.stack([x0, m0, 3 * rise - 2 * m0 - m1 + m2, m0 + m1 - 2 * (rise + m2), m2], 2)
-        return cls(knots, coefficients, knots[-1].repeat(len(x0)), torch.zeros(len(x0), dtype=torch.bool), work)
+        coefficients = quartic(knots.diff()[:, None], *(torch.stack(vector, 1) for vector in vectors))
+        end, fired = knots[-1].repeat(len(coefficients)), torch.zeros(len(coefficients), dtype=torch.bool)
+        for firing in (firing for firing in firings if firing.final):
+            end[firing.member], fired[firing.member] = firing.time, True
+        return cls(knots, coefficients, end, fired, work, tuple(firings))
 
     def times(self, t: Tensor) -> Tensor:
         """Shared times (...) as each member sees them, stopped at its end: (n_s, ...)."""
@@ -105,13 +112,13 @@ def name_member(system: System, member: int) -> str:
 
 
 def solve(system: System, accuracy: Accuracy) -> Trajectory:
-    """Integrate to tf, or a step beyond each member's event. Raises SolveFailed within the limit on its work."""
+    """Integrate to tf, or each member's terminal event. Raises SolveFailed within the limit on its work."""
     run = _Run(system, accuracy)
-    return Trajectory.from_steps(run.steps(), run.work)
+    return Trajectory.from_steps(run.steps(), run.work, run.firings)
 
 
 class _Run:
-    """One solve in progress. It restarts the solver at each breakpoint, and when a member's event has fired."""
+    """One solve in progress. It restarts the solver at each breakpoint, and at each event."""
 
     def __init__(self, system: System, accuracy: Accuracy) -> None:
         self.system, self.accuracy = system, accuracy
@@ -119,14 +126,16 @@ class _Run:
         self.accepted: list[Step] = []
         self.active = torch.ones(system.n_s, 1, dtype=torch.bool)
         self.all_active = True
-        self.side = self._event_sign() if system.form.event else None
+        self.watcher = Watcher(system) if system.form.events else None
+        self.firings = self.watcher.firings if self.watcher else []
+        self.step = 0.0  # with which the solver starts
         self.stiff_steps = self.next_hop = self.work = 0
         self.solver: Explicit | Implicit
 
     def steps(self) -> list[Step]:
         form = self.system.form
         for start, end in pairwise(sorted({*form.t_span, *form.breakpoints, *self.accuracy.stops})):
-            step = max((end - start) / 100, 1e3 * ROUNDOFF * abs(start))
+            self.step = max((end - start) / 100, 1e3 * ROUNDOFF * abs(start))
             while self.t < end and self.active.any():
                 span = (self.t, end)
                 if form.stiff:
@@ -134,11 +143,10 @@ class _Run:
                 else:
                     self.solver = Explicit(self._rhs, span, self._accept)
                 try:
-                    self.solver.run(self.x, self.accuracy, min(step, end - self.t))
+                    self.solver.run(self.x, self.accuracy, min(self.step, end - self.t))
                 except StepUnderflow:
                     if not self._hop(end):
                         raise self._failure(self._why_underflow()) from None
-                step = self.accepted[-1].t1 - self.accepted[-1].t0
         return self.accepted
 
     def _hop(self, end: float) -> bool:
@@ -151,8 +159,8 @@ class _Run:
             return False
         if ((x - self.x).abs() > 1e-3 * self.x.abs().amax()).any():
             return False
-        self.accepted.append(Step(self.t, ahead, self.x, x, f, f, 0 * f))
-        self.t, self.x, self.next_hop = ahead, x, len(self.accepted) + 10
+        self._accept(Step(self.t, ahead, self.x, x, f, f, 0 * f))
+        self.next_hop = len(self.accepted) + 10
         return True
 
     def _rhs(self, t: Tensor, x: Tensor) -> Tensor:
@@ -173,20 +181,31 @@ class _Run:
         return blocks[0] if len(blocks) == 1 else block_diag(blocks, format="csc")
 
     def _accept(self, step: Step) -> bool:
+        step, firings = self.watcher.watch(step, self.active) if self.watcher else (step, [])
         self.accepted.append(step)
-        self.t, self.x = step.t1, step.x1
+        self.t, self.x, self.step = step.t1, step.x1, step.t1 - step.t0
         self._watch_progress(step)
-        if self.side is None:
-            return True
-        sign = self._event_sign()
-        crossed = (sign != self.side) & (self.side != 0) & self.active[:, 0]
-        self.side = torch.where(self.side == 0, sign, self.side)
-        if crossed.any():
-            self.active, self.all_active = self.active & ~crossed[:, None], False
-        return not crossed.any()
+        for firing in firings:
+            self._apply(firing)
+        return not firings
 
-    def _event_sign(self) -> Tensor:
-        return self.system.event(torch.full((len(self.x),), self.t, dtype=F64), self.x).sign()
+    def _apply(self, firing: Firing) -> None:
+        assert self.watcher is not None
+        member, self.work = name_member(self.system, firing.member), self.work + _EVENT_WORK
+        if name := self.watcher.piling_up(firing):
+            raise self._failure(
+                f"the event {name}{member} fires ever faster, as when a ball comes to rest. End the run before that, "
+                "or let the reset switch to a mode at rest."
+            )
+        if not firing.states[-1].isfinite().all():
+            raise self._failure(
+                f"the reset of {self.system.form.events[firing.events[-1]].name}{member} is not finite."
+            )
+        self.x, self.step = self.x.clone(), firing.step
+        self.x[firing.member] = firing.states[-1]
+        if firing.final:
+            self.active = self.active.index_fill(0, torch.tensor(firing.member), False)
+            self.all_active = False
 
     def _watch_progress(self, step: Step) -> None:
         n = len(self.accepted)
@@ -195,14 +214,15 @@ class _Run:
             self.stiff_steps += (step.t1 - step.t0) * self.solver.stiffness() > 2.5
         if n % _WINDOW:
             return
-        if state := self._sliding():
+        undisturbed = not self.firings or self.firings[-1].time < self.accepted[-_WINDOW].t0
+        if undisturbed and (state := self._sliding()):
             raise self._failure(
                 f"the dynamics switch back and forth in {state}, which is caught on a jump of its own rate. Smooth the "
                 "switch, as with torch.tanh(v / width) for torch.sign(v), or end the run there with an event."
             )
         pace = (self.t - self.accepted[-_WINDOW].t0) / _WINDOW
         to_go = (self.system.form.t_span[1] - self.t) / pace
-        if self.side is not None and n < 25 * _WINDOW:
+        if self.watcher and n < 25 * _WINDOW:
             to_go = 0  # the event may come long before tf
         stiff, self.stiff_steps = self.stiff_steps >= 10, 0
         if stiff and to_go > _STIFF_STEPS:
@@ -266,4 +286,4 @@ class _Run:
         return failure(self.system, self._solved(), self.t, cause)
 
     def _solved(self) -> Trajectory | None:
-        return Trajectory.from_steps(self.accepted) if self.accepted else None
+        return Trajectory.from_steps(self.accepted, self.work, self.firings) if self.accepted else None

@@ -70,10 +70,19 @@ def check_shapes(form: Form, outputs: Outputs) -> int:
         raise _ShapeError(
             f"dynamics must return one rate for each state: expected shape ({len(x)},), got {_shape(f)}.{hint}"
         )
-    if form.event is not None and (e := form.event.at(t, x)).numel() != 1:
-        raise _ShapeError(f"event must return a scalar; got shape {_shape(e)}. Combine several with torch.minimum.")
-    if form.event is not None and form.event.is_a_test(t, x):
-        raise _ShapeError("event must return a number that changes sign, such as x[0] - 1, not a test like x[0] > 1.")
+    for event in form.events:
+        name = event.function.name
+        if (e := event.function.at(t, x)).numel() != 1:
+            raise _ShapeError(f"{name} must return a scalar; got shape {_shape(e)}. Give several events as a list.")
+        if event.function.is_a_test(t, x):
+            raise _ShapeError(f"{name} must return a number that changes sign, such as x[0] - 1, not a test: x[0] > 1.")
+        if event.reset and (state := event.reset.at(t, x)).squeeze().shape != x.squeeze().shape:
+            raise _ShapeError(
+                f"{event.reset.name} must return the state: expected shape ({len(x)},), got {_shape(state)}."
+            )
+    for function in _values(form):
+        if (value := function.at(t, x, *g)).numel() != 1:
+            raise _ShapeError(f"{function.name} must be one number; got shape {_shape(value)}. Name each entry.")
     parts = [function.at(*point) for function, point in ((form.terminal, (x,)), (form.running, (t, x, *g))) if function]
     if any(part.squeeze().dim() > 1 or part.numel() not in {max(parts[0].numel(), 1)} for part in parts):
         shapes = " and ".join(str(_shape(part)) for part in parts)
@@ -100,11 +109,17 @@ def check_before_queries(form: Form, known: Sequence[int | None]) -> int | None:
             else:
                 function.verify(*points, wrt=wrt)
         larger = [n_g or size + 1 for n_g, size in zip(known, sizes, strict=True)]
+        if form.columns:
+            return len(form.columns)
         return n_q if all(known) or form.terminal else _fixed_count(form, larger, n_q)
     # A g that is too short raises in many ways; the fault that matters is there for every longer one.
     message = Counter(map(str, errors)).most_common(1)[0][0]
     wrong_shape = [error for error in errors if isinstance(error, _ShapeError)]
     raise wrong_shape[0] if wrong_shape else next(error for error in errors if str(error) == message)
+
+
+def _values(form: Form) -> list[Function]:
+    return list(dict.fromkeys(column.value for column in form.columns if column.value))
 
 
 def _sizes_to_try(known: Sequence[int | None]) -> Iterator[tuple[int, ...]]:
@@ -139,7 +154,8 @@ def _trial_calls(form: Form, outputs: Outputs) -> list[tuple[Function, tuple[Ten
         (form.dynamics, (t, x, *g), state_and_g),
         (form.running, (t, x, *g), state_and_g),
         *((term.inputs, (t, x), (1,)) for term in form.terms),
-        (form.event, (t, x), (0, 1)),
+        *((function, (t, x), (0, 1)) for event in form.events for function in (event.function, event.reset)),
+        *((function, (t, x, *g), state_and_g) for function in _values(form)),
         (form.terminal, (x,), (0,)),
     ]
     return [(function, points, wrt) for function, points, wrt in checks if function is not None]

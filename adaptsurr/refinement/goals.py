@@ -11,8 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from adaptsurr.analysis.margins import margins
 from adaptsurr.analysis.metric import q_norm, weights_on_mesh
-from adaptsurr.analysis.qoi_bound import qoi_bounds
+from adaptsurr.analysis.qoi_bound import binding_masses, qoi_bounds
 from adaptsurr.analysis.replay import Replay, replay_qoi, replay_trajectory
 from adaptsurr.analysis.trajectory_bound import worst_trajectory
 from adaptsurr.form import Form
@@ -91,7 +92,8 @@ class Assessment:
         return replay_trajectory(self.solution, self.worst_signs, matrices, work)
 
     def public(self, values: Tensor) -> Any:
-        return self.solution.system.form.public(values, qoi_axis=1)
+        form = self.solution.system.form
+        return form.public(values, qoi_axis=1) if self.options.goal == "qoi" else form.public(values[:, 0])
 
     def solver_excess(self) -> float:
         """The solver's error over its allowance: a small share of the bound and, once that is met, of x."""
@@ -99,8 +101,16 @@ class Assessment:
         excess = (self.solver_error / allowed).nan_to_num(0).max().item()
         if (self.model_bound <= self.tolerance).all():
             drift = self.solution.correction.abs().amax(1) / self.solution.x.abs().amax(1)
-            excess = max(excess, drift.nan_to_num(0).max().item() / 1e-2)
+            excess = max(excess, drift.nan_to_num(0).max().item() / 1e-2, self._excess_in_margins)
         return excess
+
+    @cached_property
+    def _excess_in_margins(self) -> float:
+        """The solver's error must not decide whether an event fires."""
+        if not self.solution.system.form.events:
+            return 0.0
+        found = margins(self.solution)
+        return (found.solver_error / (0.1 * found.distance.maximum(found.reach))).nan_to_num(0, 0).max().item()
 
     def next_ode_tolerance(self) -> float:
         """One that should leave the solver at a third of its allowance, in half decades so that units do not matter."""
@@ -112,7 +122,7 @@ def assess(
     form: Form, models: Sequence[CalibratedModel], options: Options, ode_tolerance: float, work: float
 ) -> Assessment:
     system = System(form, models)
-    options.check_lengths(system.n_q)
+    options.check_lengths(system.n_answers)
     assessment = _assess(integrate(system, ode_tolerance, panels=_PANELS, work=work), models, options)
     while assessment.solver_excess() > 1 and assessment.solution.tolerance > TIGHTEST:
         previous, like, tolerance = assessment, assessment.solution, assessment.next_ode_tolerance()
@@ -131,10 +141,10 @@ def assess(
 
 def _assess(solution: Solution, models: Sequence[CalibratedModel], options: Options) -> Assessment:
     if options.goal == "qoi":
-        bounds, sensitivity = qoi_bounds(solution, math.inf), solution.adjoint.masses.abs()
+        bounds, sensitivity = qoi_bounds(solution, math.inf), binding_masses(solution, math.inf).abs()
         return Assessment(solution, models, options, solution.qoi, bounds, solution.qoi_error, sensitivity, None)
     matrices = weights_on_mesh(options.Q, solution)
     size, drift = (q_norm(x, matrices, solution.mesh.node_weights)[:, None] for x in (solution.x, solution.correction))
     worst = worst_trajectory(solution, matrices, math.inf, precision=1e-4)
-    error, sensitivity = drift + solution.tolerance * size, worst.masses.abs()[..., None]
+    error, sensitivity = drift + solution.tolerance * size, worst.sensitivity[..., None]
     return Assessment(solution, models, options, size, worst.upper[:, None], error, sensitivity, worst.s)

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
 import torch
 from torch import Tensor
 
-from adaptsurr._labels import in_order
+from adaptsurr._labels import in_order, labelled
 from adaptsurr._tensors import F64, as_float64
 from adaptsurr.analysis.metric import weight_matrices
 from adaptsurr.errors import InputError, unknown_name
@@ -77,6 +77,8 @@ class Options:
                 raise unknown_name("acquisition", acquisition, ACQUISITIONS)
             acquisition = ACQUISITIONS[acquisition]
         counts = _whole("budget", budget, 0), _whole("batch", batch, 1), _whole("seed", seed, 0)
+        if goal == "qoi":
+            rtol, atol = _by_answer(form, "rtol", rtol, 1e-3), _by_answer(form, "atol", atol, 0)
         options = cls(_sizes("rtol", rtol), _sizes("atol", atol), goal, Q, acquisition, *counts)
         if not (options.rtol.any() or options.atol.any()):
             raise InputError("rtol and atol are both zero, and no bound can meet that.")
@@ -95,6 +97,19 @@ def noise_of(noise: Any, term: TermForm) -> Tensor:
 def check_length(name: str, sizes: Tensor, count: int | None, what: str) -> None:
     if count is not None and len(sizes) not in (1, count):
         raise InputError(f"{name} must be one number, or one for each {what}: expected {count}, got {len(sizes)}.")
+
+
+def _by_answer(form: Form, option: str, value: Any, default: float) -> Any:
+    """A dict by name, or a list with an entry for each name, as one with an entry for each time too."""
+    names = list(dict.fromkeys(column.name for column in form.columns if form.named))
+    if isinstance(value, Sequence) and len(value) == len(names) < len(form.columns):
+        value = dict(zip(names, value, strict=True))
+    if not names or (pairs := labelled(value)) is None:
+        return value
+    for name, _ in pairs:
+        if name not in names:
+            raise unknown_name(f"answer in {option}", name, names)
+    return [dict(pairs).get(column.name, default) for column in form.columns]
 
 
 def _sizes(name: str, value: Any) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from adaptsurr._tensors import brief
 from adaptsurr.analysis.analysis import Analysis, TrajectoryBound
+from adaptsurr.analysis.named import Answer
 from adaptsurr.form import Form, TermForm
 from adaptsurr.integration.solution import Solution
 from adaptsurr.refinement.calibration import CalibratedModel
@@ -38,6 +39,7 @@ class Round:
     tolerance: Any
     seconds: dict[str, float]  # spent on "fit", "analyze" and "choose"
     note: str = ""
+    labels: tuple[str, ...] = ()  # of the entries of `bound`, if they have names
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +90,7 @@ class Result:
     rounds: tuple[Round, ...]
     problem: Problem
     trajectory_bound: TrajectoryBound | None
+    answers: dict[str, Answer]  # empty unless the problem's qoi is a dict
     # The same with every axis, for the reports.
     form: Form
     parts: tuple[TermResult, ...]

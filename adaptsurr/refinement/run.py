@@ -169,8 +169,11 @@ class Run:
         seconds = {**state.seconds, "choose": time.perf_counter() - start}
         left = sum(verdict.confirmations_left)
         note = f"confirming, {left} to go" if left else "" if verdict.status else verdict.message
+        labels = tuple(column.label for column in self.form.columns if self.options.goal == "qoi") or (
+            "trajectory",
+        ) * (self.options.goal != "qoi")
         counts = len(self._rounds), self.n_queries, sum(len(account.ledger.samples) for account in self.accounts)
-        self._rounds.append(Round(*counts, *figures(state), seconds, note))
+        self._rounds.append(Round(*counts, *figures(state), seconds, note, labels))
         for callback in self.callbacks:
             callback.on_round(self._rounds[-1])
         return state

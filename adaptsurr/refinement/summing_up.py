@@ -8,7 +8,8 @@ from typing import Any
 
 from adaptsurr._tensors import evenly_spaced
 from adaptsurr.analysis.analysis import Analysis
-from adaptsurr.analysis.notes import event_note
+from adaptsurr.analysis.named import Answer, named_answers
+from adaptsurr.analysis.notes import event_note, missing_note
 from adaptsurr.form import Form
 from adaptsurr.refinement.account import Account
 from adaptsurr.refinement.jumps import crossed, describe
@@ -42,6 +43,8 @@ def sum_up(
         )
         broken = (part for part in parts if part.failures and not len(part.samples))
         sentences += [f"The last call failed with: {part.failures[-1].reason}" for part in broken]
+    if solution and solution.missed.any() and missing_note(solution) not in sentences[0]:
+        sentences.append(missing_note(solution))
     sentences += [describe(part.jumps, part.term) for part in parts if part.jumps]
     analysis = Analysis(solution) if solution else None
     return Result(
@@ -54,6 +57,7 @@ def sum_up(
         rounds=rounds,
         problem=form.problem,
         trajectory_bound=analysis.trajectory_bound(options.Q) if analysis and options.goal == "trajectory" else None,
+        answers=_answers(form, state),
         form=form,
         parts=parts,
         solution=solution,
@@ -66,8 +70,19 @@ def figures(state: State | None) -> tuple[Any, Any, Any]:
         return math.nan, math.inf, math.nan
     assessment, solution = state.assessment, state.assessment.solution
     form = solution.system.form
-    qoi = form.public(solution.qoi, qoi_axis=1) if form.has_qoi else assessment.public(assessment.value)
-    return qoi, assessment.public(state.verdict.bound), assessment.public(assessment.tolerance)
+    qoi = form.public(solution.or_missing(solution.qoi, math.nan) if form.has_qoi else assessment.value, qoi_axis=1)
+    bound = (
+        solution.or_missing(state.verdict.bound, math.inf) if assessment.options.goal == "qoi" else state.verdict.bound
+    )
+    return qoi, assessment.public(bound), assessment.public(assessment.tolerance)
+
+
+def _answers(form: Form, state: State | None) -> dict[str, Answer]:
+    if state is None or state.assessment is None or state.verdict.bound is None:
+        return {column.name: Answer(math.nan, math.inf) for column in form.columns if form.named}
+    if state.assessment.options.goal == "trajectory":
+        return Analysis(state.assessment.solution).answers
+    return named_answers(state.assessment.solution, state.verdict.bound)
 
 
 def _term_result(k: int, account: Account, state: State | None) -> TermResult:

@@ -4,19 +4,41 @@ from __future__ import annotations
 
 import torch
 
-from adaptsurr._tensors import F64
+from adaptsurr._tensors import F64, brief
+from adaptsurr.analysis.named import Answer, rounded
 from adaptsurr.analysis.regions import Region
 from adaptsurr.refinement.result import Result, Round, TermResult
 
 
 def furthest(figures: Round | Result) -> tuple[float, float, float]:
     """The QoI, bound and tolerance of the member and QoI that is furthest from its tolerance."""
-    qoi, bound, tolerance = (
-        torch.as_tensor(value, dtype=F64).flatten() for value in (figures.qoi, figures.bound, figures.tolerance)
-    )
-    worst = int((bound / tolerance).nan_to_num(0).argmax())
+    qoi, bound, tolerance = _flat(figures)
+    worst = _worst(figures)
     # For goal="trajectory" a member has one bound and may have several QoIs.
     return qoi[worst * len(qoi) // len(bound)].item(), bound[worst].item(), tolerance[worst].item()
+
+
+def headline(round_: Round) -> str:
+    """That one, by name and rounded to its bound."""
+    qoi, bound, _ = furthest(round_)
+    label = round_.labels[_worst(round_) % len(round_.labels)] if round_.labels else "qoi"
+    return f"‖δx‖ ≤ {bound:.3g}" if round_.labels == ("trajectory",) else f"{label} = {rounded(qoi, bound)}"
+
+
+def answer_lines(result: Result) -> list[str]:
+    if result.trajectory_bound:
+        return [f"‖δx‖ ≤ {brief(result.bound, 3)}"]
+    answers = result.answers or {"qoi": Answer(result.qoi, result.bound)}
+    return [f"{name} = {answer}" for name, answer in answers.items()]
+
+
+def _flat(figures: Round | Result) -> list[torch.Tensor]:
+    return [torch.as_tensor(value, dtype=F64).flatten() for value in (figures.qoi, figures.bound, figures.tolerance)]
+
+
+def _worst(figures: Round | Result) -> int:
+    _, bound, tolerance = _flat(figures)
+    return int((bound / tolerance).nan_to_num(0).argmax())
 
 
 def furthest_member(result: Result) -> int:

@@ -75,7 +75,7 @@ def _logarithmic(ax: Any, which: str, values: Tensor) -> None:
 def with_legend(figure: Figure, ax: Any) -> Figure:
     handles, labels = ax.get_legend_handles_labels()
     entries = dict(zip(labels, handles, strict=True))
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=len(entries), frameon=False)
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=min(len(entries), 6), frameon=False)
     return figure
 
 
@@ -92,3 +92,16 @@ def draw_map(ax: Any, t: Tensor, values: Tensor, name: str, label: str, colours:
     ax.figure.colorbar(ax.imshow(image, colours, aspect="auto", origin="lower", extent=extent, interpolation="nearest"))
     ax.set(title=text(name), xlabel="t", ylabel=label)
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def mark_moments(figure: Figure, axes: Sequence[Any], solution: Solution, member: int) -> None:
+    """Lines at the events and peaks, with a legend."""
+    moments = [(name, times, ":") for name, times in solution.event_times()[member].items() if times]
+    columns = zip(solution.system.form.columns, solution.read_at[member].tolist(), strict=False)
+    moments += [(f"peak of {column.name}", [time], "-.") for column, time in columns if column.kind == "peak"]
+    for ax in axes:
+        for i, (name, times, style) in enumerate(moments):
+            for time in times[:200]:
+                ax.axvline(time, color=f"C{i + 1}", linestyle=style, linewidth=1.1, label=f" {text(name)}")
+    if moments:
+        with_legend(figure, axes[0])

@@ -22,6 +22,10 @@ def write_result(result: Result, folder: Path) -> list[Path]:
     """Write result.json, and samples.csv or one samples.NAME.csv for each term. Returns their paths."""
     summary = {name: getattr(result, name) for name in ("status", "message", "qoi", "bound", "tolerance", "n_queries")}
     summary["n_samples"] = totals(result)[0]
+    if result.answers:
+        summary["answers"] = {name: vars(answer) for name, answer in result.answers.items()}
+    if result.analysis and result.form.events:
+        summary["events"] = result.analysis.events
     if result.terms:
         summary["terms"] = {
             name: {"n_queries": part.n_queries, "n_samples": len(part.samples), "share": part.share, **_findings(part)}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import os
+import re
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
@@ -59,7 +60,7 @@ class MLflowLogger(Callback):
     def on_round(self, round_: Round) -> None:
         run, (qoi, bound, tolerance) = self._started(), furthest(round_)
         counts = {"n_samples": round_.n_samples, "n_queries": round_.n_queries}
-        run.log_metrics({"qoi": qoi, "bound": bound, "tolerance": tolerance, **counts}, round_.index)
+        run.log_metrics({"qoi": qoi, "bound": bound, "tolerance": tolerance, **counts, **_named(round_)}, round_.index)
 
     def on_finish(self, result: Result) -> None:
         with tempfile.TemporaryDirectory() as scratch:
@@ -88,6 +89,16 @@ class MLflowLogger(Callback):
         if self._run is None:
             self._run = self._latest = TrackedRun(*self._arguments)
         return self._run
+
+
+def _named(round_: Round) -> dict[str, float]:
+    """qoi/NAME and bound/NAME. Of an ensemble, the mean and the largest."""
+    if not isinstance(round_.qoi, Tensor) or round_.labels in ((), ("trajectory",)):
+        return {}
+    values, bounds = (part.reshape(-1, len(round_.labels)) for part in (round_.qoi, round_.bound))
+    keys = [re.sub(r"[^\w\- .]", "_", label).strip(". ")[:200] or "_" for label in round_.labels[:100]]
+    columns = {"qoi": values.mean(0).tolist(), "bound": bounds.amax(0).tolist()}
+    return {f"{kind}/{key}": value for kind, row in columns.items() for key, value in zip(keys, row, strict=False)}
 
 
 def _save_pyfunc(part: TermResult, scratch: Path) -> Path:

@@ -24,6 +24,7 @@ from adaptsurr.reporting.drawing import (
     draw_banded,
     draw_map,
     grid,
+    mark_moments,
     solution_of,
     with_legend,
 )
@@ -62,6 +63,7 @@ def states(result: Result) -> Figure:
         figure, axes = grid(len(fields))
         for ax, field in zip(axes, fields, strict=True):
             draw_map(ax, t, x[member][:, field], f"{names[field[0]]} to {names[field[-1]]}", "cell")
+        mark_moments(figure, axes, solution, member)
         return figure
     work = x.numel() * x.shape[1] * solution.system.n_g * (1.5 + len(names) / 15)
     width = envelope(solution, math.inf)[member] if work < _ENVELOPE_WORK else None
@@ -70,6 +72,7 @@ def states(result: Result) -> Figure:
     for ax, i in zip(axes, chosen, strict=True):
         ax.plot(t, x[evenly_spaced(len(x), MEMBERS), :, i].T, color=FAINT, linewidth=0.5)
         draw_banded(ax, t, x[member, :, i], None if width is None else width[:, i], names[i], "t")
+    mark_moments(figure, axes, solution, member)
     if width is None:
         figure.suptitle("The envelope is left out, as it is slow on this mesh. Analysis.envelope() gives it.")
     return figure

@@ -16,7 +16,7 @@ from adaptsurr._tensors import brief
 from adaptsurr._text import printable
 from adaptsurr.refinement.records import Failure
 from adaptsurr.refinement.result import Callback, Result, Round
-from adaptsurr.reporting.digest import furthest
+from adaptsurr.reporting.digest import furthest, headline
 
 
 class Progress(Callback):
@@ -41,8 +41,7 @@ class Progress(Callback):
 
     def on_round(self, round_: Round) -> None:
         self._stop_clock()
-        qoi, bound, tolerance = furthest(round_)
-        figures = f"qoi {qoi:<13.7g} bound {bound:<9.3g} tolerance {tolerance:<9.3g}"
+        figures = f"{headline(round_):<32} tolerance {furthest(round_)[2]:<9.3g}"
         counts = f"round {round_.index:3d}  queries {round_.n_queries:3d}  samples {round_.n_samples:3d}"
         self._print(f"{counts}  {figures} {round_.note}".rstrip())
 

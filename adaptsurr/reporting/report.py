@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import base64
 import io
-import math
 import os
 import warnings
 from collections.abc import Callable
@@ -17,9 +16,11 @@ import torch
 
 from adaptsurr import __version__
 from adaptsurr._tensors import F64, brief, format_point
+from adaptsurr.analysis.named import rounded
 from adaptsurr.errors import InputError
 from adaptsurr.refinement.result import Result, Status
 from adaptsurr.reporting.digest import (
+    answer_lines,
     furthest,
     furthest_member,
     ranked_regions,
@@ -36,6 +37,7 @@ _NEXT = {
     Status.blocked: "Do not rely on the bound. Widen the domain, or mend the simulator in the region named above. "
     "Then continue from the same store, with retry=true to try the failed points again.",
 }
+_MISSING = "Lengthen t_span, or ask for what does happen. Then continue from the same store."
 
 
 def write_report(
@@ -48,16 +50,16 @@ def write_report(
 
     source = files("adaptsurr.reporting").joinpath("report.html.j2").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
-    qoi, bound, tolerance = furthest(result)
+    qoi, _, tolerance = furthest(result)
     page = template.render(
         title=title,
         command=command,
         version=__version__,
         result=result,
-        next_step=_NEXT[result.status],
-        solved=math.isfinite(bound),
+        next_step=_MISSING if result.solution and result.solution.missed.any() else _NEXT[result.status],
+        solved=result.analysis is not None,
         qoi=brief(qoi),
-        bound=brief(bound, 3),
+        lines=answer_lines(result),
         tolerance=brief(tolerance, 3),
         answers=_answer_rows(result),
         member=furthest_member(result) if result.analysis and result.form.is_ensemble else None,
@@ -88,17 +90,22 @@ def _answer_rows(result: Result) -> list[list[str]]:
     """A header, then a row for each member and QoI. Empty if there is only one."""
     if not isinstance(result.qoi, torch.Tensor):
         return []
-    n_s = len(result.form.x0)
+    n_s, labels = len(result.form.x0), [column.label for column in result.form.columns]
     columns = (
         torch.as_tensor(part, dtype=F64).reshape(n_s, -1) for part in (result.qoi, result.bound, result.tolerance)
     )
     table = torch.stack(torch.broadcast_tensors(*columns), -1).tolist()
     rows = [
-        [str(member), str(q), brief(value), brief(bound, 3), brief(tolerance, 3)]
+        [
+            str(member),
+            labels[q] if labels else str(q),
+            brief(value) if result.trajectory_bound else rounded(value, bound),
+            brief(tolerance, 3),
+        ]
         for member, row in enumerate(table)
         for q, (value, bound, tolerance) in enumerate(row)
     ]
-    return [["member", "QoI", "value", "bound", "tolerance"], *rows]
+    return [["member", "answer", "value", "tolerance"], *rows]
 
 
 def _picture(plot: Callable[[Result], Any], result: Result) -> dict[str, str]:

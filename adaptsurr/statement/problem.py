@@ -12,8 +12,9 @@ from torch import Tensor
 from adaptsurr._tensors import F64
 from adaptsurr.errors import InputError
 from adaptsurr.form import Form, TermForm
-from adaptsurr.statement.answers import QoI
+from adaptsurr.statement.answers import At, Peak, QoI, answer_fields
 from adaptsurr.statement.calling import Convention
+from adaptsurr.statement.events import Event, event_forms
 from adaptsurr.statement.terms import Term, named_terms, term_form
 from adaptsurr.statement.values import breakpoints_within, initial_state, labels_of, span
 
@@ -33,9 +34,9 @@ class Problem:
         inputs: z(t, x) -> (n_z,), what g depends on. The default is (t, *x). If it returns (n_sites, n_z), the one g is
             used at many places, and arrives as (n_sites, n_g).
         domain: One (low, high) for each input: where the true g may be called. Only refinement needs it.
-        qoi: The quantity of interest. Only goal="trajectory" can do without it.
+        qoi: A `QoI`, `At` or `Peak`, or a dict of them by name. Only goal="trajectory" can do without it.
         breakpoints: Times at which the dynamics jump. Those outside `t_span` are dropped.
-        event: e(t, x) -> scalar. The run ends at its first change of sign.
+        event: An `Event`, a function as in SciPy, or a list of them. A function without `.terminal` ends the run.
         stiff: Use an implicit solver.
         state_names, input_names, output_names: Labels for x, z and g in messages, tables and commands.
         input_scales, output_scales: For each input and output "auto" (the default), "linear" or "log". An input may
@@ -48,9 +49,9 @@ class Problem:
     t_span: tuple[float, float]
     inputs: Callable[..., Any] = _time_and_state
     domain: Any = None
-    qoi: QoI | None = None
+    qoi: QoI | At | Peak | Mapping[str, QoI | At | Peak] | None = None
     breakpoints: Sequence[float] = ()
-    event: Callable[[Tensor, Tensor], Any] | None = None
+    event: Callable[..., Any] | Event | Sequence[Callable[..., Any] | Event] | None = None
     stiff: bool = False
     state_names: Sequence[str] | None = None
     input_names: Sequence[str] | None = None
@@ -74,16 +75,13 @@ def form_of(problem: Problem) -> Form:
     """The way in."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be an adaptsurr.Problem; got {type(problem).__name__}.")
-    x0, t_span, qoi = initial_state(problem.x0, problem.state_names), span(problem.t_span), problem.qoi
-    if qoi is not None and not isinstance(qoi, QoI):
-        raise InputError(f"qoi must be an adaptsurr.QoI(terminal=..., running=...); got {qoi!r:.100}.")
-
+    x0, t_span = initial_state(problem.x0, problem.state_names), span(problem.t_span)
     members, t0, calls = torch.atleast_2d(x0), torch.tensor(t_span[0], dtype=F64), Convention()
     terms = tuple(
         term_form(name, term, calls.of_state(f"{name}.inputs" if name else "inputs", term.inputs), t0, members[0])
         for name, term in _terms(problem).items()
     )
-    calls = Convention(terms)
+    calls, events = Convention(terms), event_forms(problem.event, calls)
     return Form(
         problem=problem,
         x0=members,
@@ -94,9 +92,8 @@ def form_of(problem: Problem) -> Form:
         state_labels=labels_of("state_names", problem.state_names, x0.shape[-1], "x"),
         dynamics=calls.of_g("dynamics", problem.dynamics),
         terms=terms,
-        terminal=calls.of_state("qoi.terminal", qoi.terminal) if qoi and qoi.terminal is not None else None,
-        running=calls.of_g("qoi.running", qoi.running) if qoi and qoi.running is not None else None,
-        event=None if problem.event is None else calls.of_state("event", problem.event),
+        events=events,
+        **answer_fields(problem.qoi, calls, t_span, [event.name for event in events]),
     )
 
 

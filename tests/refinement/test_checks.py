@@ -31,7 +31,9 @@ def finds_a_bump():
     return holds(asr.refine(integral(), bump, rtol=1e-2), 1 + 0.05 * np.sqrt(np.pi))
 
 
+NEVER = integral(event=asr.Event(lambda t, x: x[0] + 9, name="e"), qoi=asr.At("e", lambda t, x, g: t))
 CASES = {
+    checks.an_answer_is_missing: lambda: asr.refine(NEVER, wave).status == "blocked",
     checks.leans_on_the_outside: blocked_by_other_units,
     checks.first_order_fails: follows_the_replay,
     checks.unconfirmed: finds_a_bump,

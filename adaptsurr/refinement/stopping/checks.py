@@ -97,7 +97,23 @@ def above_the_tolerance(now: Situation) -> Verdict | None:
     return None if now.met else Verdict(Outlook.open, now.bound)
 
 
-CHECKS = (leans_on_the_outside, first_order_fails, unconfirmed, out_of_reach, at_floor, above_the_tolerance)
+def an_answer_is_missing(now: Situation) -> Verdict | None:
+    """Its event or time never came. That is believed only here, once no error within ε makes it come."""
+    solution = now.assessment.solution
+    return (
+        Verdict(Outlook.within, now.bound, Status.blocked, words.missing(solution)) if solution.missed.any() else None
+    )
+
+
+CHECKS = (
+    leans_on_the_outside,
+    first_order_fails,
+    unconfirmed,
+    out_of_reach,
+    at_floor,
+    above_the_tolerance,
+    an_answer_is_missing,
+)
 
 
 def judge(now: Situation) -> Verdict:

@@ -77,8 +77,8 @@ class Situation:
 
     def hardly_depends_on(self, k: int) -> bool:
         """Then any ε passes, yet g may matter beyond a threshold. So samples on the trajectory must speak for it."""
-        assessment, solution = self.assessment, self.assessment.solution
-        unfired = solution.system.form.event is not None and not solution.trajectory.fired.all()
+        assessment = self.assessment
+        unfired = not all(times for member in assessment.solution.event_times() for times in member.values())
         return unfired or bool((assessment.total(assessment.of_term(k)) <= assessment.tolerance).any())
 
     def inputs(self, k: int) -> Tensor:

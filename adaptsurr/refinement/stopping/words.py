@@ -8,6 +8,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from adaptsurr._tensors import brief, format_point
+from adaptsurr.analysis.named import named_answers, with_bounds
+from adaptsurr.analysis.notes import missing_note
+from adaptsurr.integration.solution import Solution
 from adaptsurr.integration.trajectory import SolveFailed
 from adaptsurr.refinement.goals import Assessment
 from adaptsurr.refinement.parts import Part
@@ -29,9 +32,17 @@ class Floor(NamedTuple):
 
 
 def converged(assessment: Assessment, bound: Tensor) -> str:
-    return (
-        f"The bound {_figure(assessment, bound)} is within the tolerance {_figure(assessment, assessment.tolerance)}."
-    )
+    tolerance = _figure(assessment, assessment.tolerance)
+    if assessment.options.goal == "trajectory":
+        return f"The bound {_figure(assessment, bound)} is within the tolerance {tolerance}."
+    answers = [f"{name} = {answer}" for name, answer in named_answers(assessment.solution, bound).items()]
+    if not answers:
+        return f"The answer is {with_bounds(assessment.value, bound)}, within its tolerance."
+    return f"{', '.join(answers)}. {'Each' if len(answers) > 1 else 'It'} is within its tolerance."
+
+
+def missing(solution: Solution) -> str:
+    return f"{missing_note(solution)} No error of g within ε was found to change that."
 
 
 def unfinished(verdict: Verdict | None, n_queries: int, budget: int) -> str:
@@ -98,7 +109,10 @@ def broke_outside(parts: Sequence[Part], error: SolveFailed) -> str:
 
 
 def _figure(assessment: Assessment, values: Tensor) -> str:
-    return brief(assessment.public(values), 3)
+    named = assessment.solution.system.form.by_name(values) if assessment.options.goal == "qoi" else {}
+    return ", ".join(f"{brief(size, 3)} for {name}" for name, size in named.items()) or brief(
+        assessment.public(values), 3
+    )
 
 
 def _reached(assessment: Assessment, bound: Tensor) -> str:

@@ -1,0 +1,3 @@
+name: rocket
+parts:
+  - { problems: [rocket], methods: [gp], rtols: [1e-3], seeds: 10 }
