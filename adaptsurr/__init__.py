@@ -11,6 +11,8 @@ _HOMES = {
     "analysis.analyze": ["analyze"],
     "errors": ["AdaptsurrError", "InputError", "IntegrationError", "SimulatorError"],
     "model": ["Approximation", "LookAhead", "Model", "Surrogate"],
+    "optimisation.optimum": ["Optimum"],
+    "optimisation.runner": ["Optimization", "optimize"],
     "refinement.loop": ["Refinement"],
     "refinement.result": ["Callback", "Result", "Round", "Status"],
     "refinement.records": ["Samples"],
@@ -26,6 +28,7 @@ _HOMES = {
     "statement.control": ["Control"],
     "statement.problem": ["Problem"],
     "statement.terms": ["Term"],
+    "statement.variables": ["Variable"],
     "surrogates.corrected": ["Corrected"],
     "surrogates.gaussian_process": ["GaussianProcess"],
     "surrogates.neural_network": ["NeuralNetwork"],
@@ -53,6 +56,8 @@ if TYPE_CHECKING:  # A checker must not see __getattr__, which would make any mi
         Model as Model,
         Surrogate as Surrogate,
     )
+    from adaptsurr.optimisation.optimum import Optimum as Optimum
+    from adaptsurr.optimisation.runner import Optimization as Optimization, optimize as optimize
     from adaptsurr.refinement.loop import Refinement as Refinement
     from adaptsurr.refinement.records import Samples as Samples
     from adaptsurr.refinement.result import Callback as Callback, Result as Result, Round as Round, Status as Status
@@ -69,6 +74,7 @@ if TYPE_CHECKING:  # A checker must not see __getattr__, which would make any mi
     from adaptsurr.statement.events import Event as Event
     from adaptsurr.statement.problem import Problem as Problem
     from adaptsurr.statement.terms import Term as Term
+    from adaptsurr.statement.variables import Variable as Variable
     from adaptsurr.surrogates.corrected import Corrected as Corrected
     from adaptsurr.surrogates.gaussian_process import GaussianProcess as GaussianProcess
     from adaptsurr.surrogates.neural_network import NeuralNetwork as NeuralNetwork

@@ -85,13 +85,13 @@ class Function:
     def _isolated(self, *point: Tensor) -> Tensor:
         """Copies go in and a copy comes out, since it may write into its arguments or reuse its result."""
         if torch.is_grad_enabled() and not self._tracking:
-            return _as_tensor(self._function(*[p.clone() for p in point])).clone()
+            return as_tensor(self._function(*[p.clone() for p in point])).clone()
         with torch.inference_mode(False), torch.enable_grad():  # it may take derivatives of its own
             arguments = [p.detach().clone().requires_grad_(self._tracking) for p in point]
-            return _as_tensor(self._function(*arguments)).detach().clone()
+            return as_tensor(self._function(*arguments)).detach().clone()
 
     def _batched(self, *points: Tensor) -> Tensor:
-        values = torch.vmap(lambda *point: _as_tensor(self._function(*[p.clone() for p in point])).reshape(-1))(*points)
+        values = torch.vmap(lambda *point: as_tensor(self._function(*[p.clone() for p in point])).reshape(-1))(*points)
         if not self._batch_checked:
             alone = self.at(*(p[-1].detach() for p in points)).reshape(-1)
             scale = values.detach().nan_to_num(0, 0, 0).abs().max().item()
@@ -146,7 +146,7 @@ class Function:
         return product
 
     def _dot(self, value: Any, weights: Any) -> Any:
-        return (_as_tensor(value).reshape(-1) * weights).sum()
+        return (as_tensor(value).reshape(-1) * weights).sum()
 
     def differences(self, quotient: Quotient, argument: Tensor) -> Tensor:
         """The entries of the Jacobian by one argument (n, n_in), in the layout that `quotient` gives them."""
@@ -240,11 +240,11 @@ def _rows(totals: Tensor, leaves: list[Tensor]) -> list[Tensor]:
     return [torch.stack(column) for column in zip(*map(gradient, units), strict=True)]
 
 
-def _as_tensor(value: Any) -> Tensor:
+def as_tensor(value: Any) -> Tensor:
     if isinstance(value, Tensor):
         return value if value.dtype == F64 else value.to(F64)
     if isinstance(value, list | tuple):
-        return torch.stack([_as_tensor(item).squeeze() for item in value])
+        return torch.stack([as_tensor(item).squeeze() for item in value])
     if value is None:
         raise TypeError("it returned None")
     return torch.as_tensor(value, dtype=F64)

@@ -29,6 +29,7 @@ class TermForm:
     input_scales: tuple[str, ...]
     asked_output_scales: tuple[str, ...] | None
     cost: float = 1.0
+    chosen: tuple[int, ...] = ()  # the inputs that an optimiser moves, which are whole only by chance
 
     @property
     def n_z(self) -> int:

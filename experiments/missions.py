@@ -22,8 +22,34 @@ class Flight(NamedTuple):
     pieces: list[Any]  # SciPy's solutions
 
 
+def at_its_values(problem: asr.Problem) -> asr.Problem:
+    """The same without variables. Controls are linear, by NumPy's interpolation."""
+    values = [variable.value for variable in problem.variables.values()]
+    times = [t for value in values if isinstance(value, asr.Control) for t in value.times.tolist()]
+
+    def u(t: float) -> torch.Tensor:
+        now = [np.interp(t, v.times, v.values) if isinstance(v, asr.Control) else v for v in values]
+        return torch.tensor(now, dtype=torch.float64)
+
+    def bound(function: Callable | None) -> Callable | None:
+        return function and (lambda t, *rest: function(t, *rest, u(float(t))))
+
+    return replace(
+        problem,
+        variables=None,
+        dynamics=bound(problem.dynamics),
+        inputs=bound(problem.inputs),
+        x0=problem.x0(u(problem.t_span[0])) if callable(problem.x0) else problem.x0,
+        breakpoints=[*problem.breakpoints, *times],
+        event=[replace(e, function=bound(e.function), reset=bound(e.reset)) for e in problem.event or []],
+        qoi={name: replace(answer, value=bound(answer.value)) for name, answer in problem.qoi.items()},
+    )
+
+
 def fly(problem: asr.Problem, truth: Any, x0: Any = None, rtol: float = 1e-10, steps: int = 50) -> Flight:
     """For a list of named `Event` and a dict of `At` and `Peak`. SciPy restarts at each breakpoint and firing."""
+
+    problem = at_its_values(problem) if problem.variables else problem
 
     def call(function: Callable, t: float, x: np.ndarray, with_g: bool = True) -> np.ndarray:
         point = torch.tensor(t, dtype=torch.float64), torch.tensor(x)

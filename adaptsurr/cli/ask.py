@@ -9,7 +9,6 @@ from contextlib import redirect_stdout
 from adaptsurr.cli.exits import DONE
 from adaptsurr.cli.job import Job
 from adaptsurr.cli.refine import summarise
-from adaptsurr.refinement.loop import Refinement
 from adaptsurr.reporting.mlflow_logger import MLflowLogger
 from adaptsurr.reporting.progress import Progress
 from adaptsurr.storage.sample_table import write_table
@@ -17,9 +16,9 @@ from adaptsurr.storage.sample_table import write_table
 
 def run(job: Job) -> int:
     with redirect_stdout(sys.stderr):  # the table is all that goes to standard output
-        problem, store, out = job.problem, job.required("store"), job.config.out
+        store, out = job.required("store"), job.config.out
         logger = MLflowLogger(job.config.experiment, run_name=job.name, params=job.params(), out=out)
-        loop = Refinement(problem, store=store, callbacks=[Progress()], **job.options())
+        loop = job.loop(store=store, callbacks=[Progress()])
         form, asked = job.form, loop.ask()
         asked = asked if form.has_terms else {None: asked}
         term = form.terms[form.term_index(job.config.term or next(iter(asked), form.terms[0].name))]

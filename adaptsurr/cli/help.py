@@ -7,6 +7,7 @@ Solve an ODE that has one expensive term g, from few evaluations of g and with a
 
 verbs:
   refine   query g until the bound meets the tolerance
+  optimize choose a design or a control, with a bound on the optimum
   analyze  bound the error of a model or a table of samples, with no query
   ask      print the points to evaluate next, for jobs that you run by hand
   tell     hand in the results of those jobs
@@ -53,6 +54,19 @@ examples:
   adaptsurr refine problem=glide rtol=1e-3 out=run1
   adaptsurr refine problem=glide rtol=1e-4 store=run1/samples.db
   adaptsurr refine -m surrogate=gp,polynomial,neural seed=0,1,2""",
+    "optimize": """\
+usage: adaptsurr optimize [-m] [option=value ...]
+
+Choose the problem's variables for a local optimum, and query the true g where that needs it. It takes the options of
+refine, writes the same files, and adds controls.csv. A problem's YAML may set these too:
+
+  maximize=NAME           or minimize=NAME: one of the problem's answers
+  constraints.NAME=[a,b]  low and high, with null for no limit; write +constraints.NAME for a new one
+  final_time=[low,high]   choose the end time too
+
+examples:
+  adaptsurr optimize problem=batch out=run1
+  adaptsurr optimize problem=goddard 'constraints.mass=[0.7,null]'""",
     "analyze": f"""\
 usage: adaptsurr analyze [-m] [option=value ...]
 
@@ -89,9 +103,10 @@ empty outputs stays pending; write nan or failed for a job that failed.
 examples:
   adaptsurr tell problem=mine store=s.db data=results.csv""",
     "new": """\
-usage: adaptsurr new NAME
+usage: adaptsurr new NAME [--optimize]
 
 Write a small working problem, NAME.py and NAME.yaml, into the current folder. Nothing is overwritten.
+With --optimize, it has a control to choose.
 
 examples:
   adaptsurr new mine

@@ -18,6 +18,8 @@ from adaptsurr.cli.locations import GROUPS
 from adaptsurr.cli.overrides import quoted
 from adaptsurr.errors import AdaptsurrError, InputError, unknown_name
 
+AIM = ("maximize", "minimize", "constraints", "final_time")
+
 
 class Job:
     def __init__(self, config: DictConfig) -> None:
@@ -63,6 +65,16 @@ class Job:
         """What `refine` and `Refinement` both take, less the store."""
         keys = ("rtol", "atol", "goal", "Q", "acquisition", "budget", "batch", "noise", "seed")
         return {key: self.build(key) for key in keys} | {"surrogate": self.surrogate(), "data": self.data()}
+
+    def aim(self) -> dict[str, Any]:
+        """Those of `optimize`'s own options that are set."""
+        return {key: self.build(key) for key in AIM if self.config[key] is not None}
+
+    def loop(self, **options: Any) -> Any:
+        """For jobs run by hand."""
+        from adaptsurr import Optimization, Refinement
+
+        return (Optimization if self.aim() else Refinement)(self.problem, **self.options() | self.aim() | options)
 
     def surrogate(self) -> Any:
         shared, own = self.build("surrogate"), self.build("surrogates")

@@ -16,6 +16,8 @@ _READ_AS_VALUES = ("null", "true", "false", "nan", "inf")  # by Hydra
 
 
 def new(arguments: list[str]) -> int:
+    verb, starter = ("optimize", "optimum") if "--optimize" in arguments else ("refine", "starter")
+    arguments = [argument for argument in arguments if argument != "--optimize"]
     if len(arguments) != 1:
         raise InputError("Give one name, as in: adaptsurr new mine")
     name = arguments[0]
@@ -30,12 +32,12 @@ def new(arguments: list[str]) -> int:
     if (module := find_spec(name)) and module.origin:
         raise InputError(f"{name}.py would hide the Python module {name}. Choose another name.")
     for path in paths:
-        template = files("adaptsurr.cli").joinpath("starter", f"starter{path.suffix}").read_text(encoding="utf-8")
+        template = files("adaptsurr.cli").joinpath("starter", f"{starter}{path.suffix}").read_text(encoding="utf-8")
         try:
             with path.open("x", encoding="utf-8") as file:
                 file.write(template.replace("NAME", name))
         except OSError as error:
             raise InputError(f"Cannot write {path}: {error.strerror}.") from error
     print(f"Wrote {paths[0]} and {paths[1]}. Run them as they are, then edit them:")
-    print(f"  adaptsurr refine problem={name} out=run1")
+    print(f"  adaptsurr {verb} problem={name} out=run1")
     return DONE

@@ -12,7 +12,7 @@ from hydra.errors import HydraException
 from adaptsurr.cli.locations import GROUPS
 
 _PATHS = ("data", "store", "out")
-_TEXTS = (*_PATHS, "experiment", "term", *GROUPS)
+_TEXTS = (*_PATHS, "experiment", "term", "maximize", "minimize", *GROUPS)
 
 
 def as_typed(override: str, sweeping: bool) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import inspect
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,11 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from adaptsurr.cli.exits import DONE, NOT_CONVERGED
-from adaptsurr.cli.job import Job
+from adaptsurr.cli.job import AIM, Job
 from adaptsurr.errors import InputError
 from adaptsurr.refinement.result import Result, Status
 from adaptsurr.refinement.runner import refine
-from adaptsurr.reporting.digest import answer_lines, totals
+from adaptsurr.reporting.digest import answer_lines, totals, variable_rows
 from adaptsurr.reporting.mlflow_logger import MLflowLogger
 from adaptsurr.reporting.progress import Progress
 from adaptsurr.simulators.command import Command
@@ -24,11 +25,17 @@ from adaptsurr.storage.store import Store, store_paths
 
 
 def run(job: Job) -> int:
+    if typed := [key for key in AIM if job.overrides(key)]:
+        raise InputError(f"{typed[0]}= is for adaptsurr optimize. refine runs each variable at its value.")
+    return run_loop(job, "refine", refine)
+
+
+def run_loop(job: Job, verb: str, loop: Callable[..., Result]) -> int:
     problem, options, truth = job.problem, job.options(), job.build("truth")
     if truth is None:
         raise InputError("The problem's file has no `truth:`. For jobs run by hand, use adaptsurr ask and tell.")
     store = job.build("store") or _default_store(job, truth)
-    command = job.command("refine", **({} if isinstance(store, dict) else {"store": store}), retry=None)
+    command = job.command(verb, **({} if isinstance(store, dict) else {"store": store}), retry=None)
     logger = MLflowLogger(job.config.experiment, run_name=job.name, params=job.params(), out=job.out, command=command)
     options |= {"store": store, "timeout": job.config.timeout, "retry": job.config.retry}
     resume = f"To continue: {command}"
@@ -41,7 +48,7 @@ def run(job: Job) -> int:
     print(f"{job.name}\n{start}", flush=True)
     try:
         with job.build("executor") as executor:
-            result = refine(problem, truth, executor=executor, callbacks=[Progress(), logger], **options)
+            result = loop(problem, truth, executor=executor, callbacks=[Progress(), logger], **options)
     except KeyboardInterrupt:
         with suppress(OSError):  # the terminal may have closed
             print(f"\nInterrupted. Every finished query is stored. {resume}", file=sys.stderr)
@@ -61,7 +68,10 @@ def summarise(result: Result, out: Path | str) -> int:
     counts = f"{result.n_queries} {'new ' * earlier}queries, {n_samples} samples{failed}"
     if result.terms:
         counts += f" ({', '.join(f'{name}: {len(part.samples)}' for name, part in result.terms.items())})"
-    print(f"\n{result.status}: {figures}, {counts}\n{result.message}\nReport: {Path(out, 'report.html')}")
+    print(f"\n{result.status}: {figures}, {counts}\n{result.message}")
+    for name, value, _ in variable_rows(result)[1:]:
+        print(f"{name}: {value}")
+    print(f"Report: {Path(out, 'report.html')}")
     return DONE if result.status == Status.converged else NOT_CONVERGED
 
 

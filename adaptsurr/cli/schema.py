@@ -30,6 +30,12 @@ class Config:
     store: Any = None
     term: str | None = None  # whose `data` it is, or whose points `ask` prints
 
+    # The further options of `optimize`. With an objective, `ask` and `tell` optimise too.
+    maximize: str | None = None
+    minimize: str | None = None
+    constraints: Any = None
+    final_time: Any = None
+
     size: float = 0.01  # of the paper's perturbed models, for `analyze`
     out: str = "outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}"
     experiment: str = "adaptsurr"  # in MLflow

@@ -46,14 +46,15 @@ def answers(linearisation: Linearisation, integrals: Tensor, summits: dict[str, 
 
 def _qois(linearisation: Linearisation, integrals: Tensor) -> Functionals:
     system, n_x = linearisation.system, linearisation.system.n_x
-    terminal, gradient = system.terminal(linearisation.trajectory.states(linearisation.trajectory.end))
+    end = linearisation.trajectory.end
+    terminal, by_time, gradient = system.terminal(end, linearisation.trajectory.states(end))
     found = Functionals.zeros(linearisation, system.n_q)._replace(value=terminal + integrals)
     found.nodes[..., 0] = linearisation.intervals
     found.by_state[:, :, 0, :n_x], found.by_state[:, :, 0, n_x:] = gradient, torch.eye(system.n_q, dtype=F64)
     rates = gradient.new_zeros(system.n_s, linearisation.n, 1)
     for crossing in (crossing for crossing in linearisation.crossings if crossing.firing.final):
         rates[crossing.firing.member, :, 0] = crossing.rates
-    move_with_events(linearisation, found, (found.by_state[:, :, 0] @ rates)[..., 0])
+    move_with_events(linearisation, found, by_time + (found.by_state[:, :, 0] @ rates)[..., 0])
     return found
 
 

@@ -126,12 +126,16 @@ class System:
         gain, shift = (part.reshape(g.shape) for part in self.offset(t, z.reshape(*t.shape, -1)))
         return gain * g + shift, [a[..., None] * b for a, b in zip(self.joint.split_outputs(gain), g_z, strict=True)]
 
-    def terminal(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """φ (n_s, n_q) and φ_x (n_s, n_q, n_x) at the final states."""
+    def terminal(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """φ and φ_t (n_s, n_q), and φ_x (n_s, n_q, n_x), at the ends. Time enters only through a control."""
         if self.form.terminal is None:
-            return x.new_zeros(self.n_s, self.n_q), x.new_zeros(self.n_s, self.n_q, self.n_x)
-        value, (gradient,) = _differentiate(self.form.terminal, True, (0,), x)
-        return value, gradient
+            return (
+                x.new_zeros(self.n_s, self.n_q),
+                x.new_zeros(self.n_s, self.n_q),
+                x.new_zeros(self.n_s, self.n_q, self.n_x),
+            )
+        value, (by_t, by_x) = _differentiate(self.form.terminal, True, (0, 1), t, x)
+        return value, by_t[..., 0], by_x
 
     def event_gradients(self, t: Tensor, x: Tensor, *, verify: bool = False) -> tuple[Tensor, Tensor]:
         """e_t (..., E) and e_x (..., E, n_x)."""

@@ -78,6 +78,7 @@ class SolveFailed(IntegrationError):
     """A failure that keeps each term's inputs (n, n_z) along the part solved, for the loop to query."""
 
     inputs: list[Tensor]
+    solved: Trajectory | None
     stiff = False
     out_of_work = False  # nothing was seen to be wrong, and a higher limit may be enough
 
@@ -96,7 +97,7 @@ def failure(system: System, solved: Trajectory | None, time: float, cause: str) 
     else:
         t = solved.times(torch.cat([solved.knots.clamp(max=time), torch.linspace(t0, time, 200, dtype=F64)]).unique())
         x = solved.states(t)
-    error.inputs = []
+    error.inputs, error.solved = [], solved
     for by_site in system.joint.split_inputs(system.inputs(t, x)):
         z = by_site[:, :, evenly_spaced(by_site.shape[2], _SITES_KEPT)].transpose(1, 2).flatten(0, 2)
         error.inputs.append(z[z.isfinite().all(-1)])
@@ -135,7 +136,8 @@ class _Run:
     def steps(self) -> list[Step]:
         form = self.system.form
         for start, end in pairwise(sorted({*form.t_span, *form.breakpoints, *self.accuracy.stops})):
-            self.step = max((end - start) / 100, 1e3 * ROUNDOFF * abs(start))
+            lately = (step.t1 - step.t0 for step in self.accepted[-2:])  # a control may have hundreds of pieces
+            self.step = max((end - start) / 100, 1e3 * ROUNDOFF * abs(start), *lately)
             while self.t < end and self.active.any():
                 span = (self.t, end)
                 if form.stiff:

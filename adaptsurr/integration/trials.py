@@ -83,7 +83,9 @@ def check_shapes(form: Form, outputs: Outputs) -> int:
     for function in _values(form):
         if (value := function.at(t, x, *g)).numel() != 1:
             raise _ShapeError(f"{function.name} must be one number; got shape {_shape(value)}. Name each entry.")
-    parts = [function.at(*point) for function, point in ((form.terminal, (x,)), (form.running, (t, x, *g))) if function]
+    parts = [
+        function.at(*point) for function, point in ((form.terminal, (t, x)), (form.running, (t, x, *g))) if function
+    ]
     if any(part.squeeze().dim() > 1 or part.numel() not in {max(parts[0].numel(), 1)} for part in parts):
         shapes = " and ".join(str(_shape(part)) for part in parts)
         raise _ShapeError(f"The QoI's terms must be scalars, or vectors of one length; got shape {shapes}.")
@@ -104,7 +106,7 @@ def check_before_queries(form: Form, known: Sequence[int | None]) -> int | None:
             errors.append(error)
             continue
         for function, points, wrt in _trial_calls(form, g):
-            if form.large and len(points) > 1:
+            if form.large:
                 sparse_jacobian(function, *points, verify=True)
             else:
                 function.verify(*points, wrt=wrt)
@@ -156,7 +158,7 @@ def _trial_calls(form: Form, outputs: Outputs) -> list[tuple[Function, tuple[Ten
         *((term.inputs, (t, x), (1,)) for term in form.terms),
         *((function, (t, x), (0, 1)) for event in form.events for function in (event.function, event.reset)),
         *((function, (t, x, *g), state_and_g) for function in _values(form)),
-        (form.terminal, (x,), (0,)),
+        (form.terminal, (t, x), (1,)),
     ]
     return [(function, points, wrt) for function, points, wrt in checks if function is not None]
 

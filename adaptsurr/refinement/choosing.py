@@ -74,6 +74,7 @@ def forecasts(state: State, choice: Choice, goal: str) -> list[Forecast]:
             work=state.work,
             focus=None if part.frame.focus is None else part.frame.focus.tolist(),
             turn=sum(other.account.finished for other in state.parts),
+            plan=state.plan,
         )
         for prediction, raw, epsilon in torch.stack(rows, 1).tolist()
     ]

@@ -19,6 +19,9 @@ class Outlook(StrEnum):
     nonlinear = "nonlinear"  # it does to first order, but not in the replay
     floor = "floor"  # noise or rounding alone exceeds the tolerance
     out_of_reach = "out_of_reach"  # so does the part of the bound where g cannot be queried
+    gap = "gap"  # the bound meets the tolerance, but a better optimum may lie within ε
+    infeasible = "infeasible"  # no error within ε lets a constraint hold
+    unoptimised = "unoptimised"  # the optimiser failed
     unsolved = "unsolved"  # the integration failed
 
 
@@ -41,6 +44,7 @@ class Forecast:
     work: float = 0  # of the solve
     focus: list[list[float]] | None = None  # the trajectory round which a large table was fitted
     turn: int = 0  # the finished evaluations of all terms, which puts their forecasts in one order
+    plan: dict[str, Any] | None = None  # an optimisation's memory
 
     def covers(self, y: list[float], slack: float = 1) -> bool:
         """Whether the true outputs lay within `slack` times ε."""

@@ -46,12 +46,12 @@ def scales_along(term: TermForm, z: Tensor, weights: Tensor | None, samples: Sam
         if weights is not None and scale in ("auto", "log"):
             small[i] = _small(z[:, i], weights, last.small[i].item(), scale == "log")
     z = z.clamp(*term.domain.T)
-    scales = _windowed(term.domain, z, replace(last, small=small * ~whole, whole=whole))
+    scales = _windowed(term, z, replace(last, small=small * ~whole, whole=whole))
     for i, scale in enumerate(term.input_scales):
         if scale == "auto" and (scales.small[i] or last.small[i]) and weights is not None and not whole[i]:
             # The samples may overrule the trajectory: against a logarithm, or for one that it would give up.
             small = scales.small.index_fill(0, torch.tensor(i), 0 if scales.small[i] else last.small[i])
-            other = _windowed(term.domain, z, replace(scales, small=small))
+            other = _windowed(term, z, replace(scales, small=small))
             informed = not scales.small[i] or _covered(scales, i, z, samples.z)
             if informed and _favoured(term, other, scales, samples):
                 scales = other
@@ -67,14 +67,16 @@ def nearby(scales: InputScales, domain: Tensor, z: Tensor) -> Tensor:
 
 def _whole(term: TermForm, z: Tensor) -> Tensor:
     whole = []
-    for column, scale, name in zip(z.T, term.input_scales, term.input_labels, strict=True):
+    for i, (column, scale, name) in enumerate(zip(z.T, term.input_scales, term.input_labels, strict=True)):
         broken = column[column != column.round()]
         if scale == "integer" and len(broken):
             raise InputError(
                 f'input_scales has "integer" for {name}, but inputs gives it the value {broken[0].item()!r}. '
                 "Round it in inputs."
             )
-        whole.append(scale == "integer" or (scale == "auto" and not len(broken) and _few(column)))
+        whole.append(
+            scale == "integer" or (scale == "auto" and i not in term.chosen and not len(broken) and _few(column))
+        )
     return torch.tensor(whole)
 
 
@@ -98,9 +100,10 @@ def _small(z: Tensor, weights: Tensor, last: float, forced: bool) -> float:
     return last if small / 10 < last < 3 * small else small
 
 
-def _windowed(domain: Tensor, z: Tensor, scales: InputScales) -> InputScales:
+def _windowed(term: TermForm, z: Tensor, scales: InputScales) -> InputScales:
     """An old window is kept while it suits the trajectory, so that fits can build on each other."""
-    ends = torch.stack(z.aminmax(dim=0))
+    domain, ends = term.domain, torch.stack(z.aminmax(dim=0))
+    ends[:, list(term.chosen)] = domain.T[:, list(term.chosen)]  # the next optimum may be anywhere
     (low, high), (start, end), (old_start, old_end) = map(scales.forward, (ends, domain.T, scales.window.T))
     width = _ROOM * (high - low)
     full = (_SLACK * width >= end - start) | (width <= _NARROWEST * domain_width(torch.stack([start, end], 1)))

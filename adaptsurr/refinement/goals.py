@@ -26,6 +26,7 @@ from adaptsurr.refinement.options import Options
 LOOSEST = 1e-3
 LEAST_WORK = 4000  # calls of the right-hand side that any solve may make
 _REPLAY_WORK = 10  # times that of the solve itself
+_PIECE_WORK = 60  # and for each breakpoint
 _PANELS = 128
 
 
@@ -41,6 +42,8 @@ class Assessment:
     solver_error: Tensor
     sensitivity: Tensor  # |w| dt at the Radau points: (n_s, N, 3, G, m)
     worst_signs: Tensor | None  # of the trajectory's worst case
+    spent: Tensor | float = 0.0  # of the tolerance, on missing a constraint
+    drift: Tensor | float = 0.0  # by which a new optimum may move an answer
 
     @property
     def bound(self) -> Tensor:
@@ -48,7 +51,7 @@ class Assessment:
 
     @property
     def tolerance(self) -> Tensor:
-        return self.options.atol + self.options.rtol * self.value.abs()
+        return self.options.atol + self.options.rtol * self.value.abs() - self.spent
 
     @cached_property
     def spread(self) -> Tensor:
@@ -121,7 +124,7 @@ class Assessment:
 def assess(
     form: Form, models: Sequence[CalibratedModel], options: Options, ode_tolerance: float, work: float
 ) -> Assessment:
-    system = System(form, models)
+    system, work = System(form, models), max(work, _PIECE_WORK * len(form.breakpoints))
     options.check_lengths(system.n_answers)
     assessment = _assess(integrate(system, ode_tolerance, panels=_PANELS, work=work), models, options)
     while assessment.solver_excess() > 1 and assessment.solution.tolerance > TIGHTEST:

@@ -40,6 +40,7 @@ class Round:
     seconds: dict[str, float]  # spent on "fit", "analyze" and "choose"
     note: str = ""
     labels: tuple[str, ...] = ()  # of the entries of `bound`, if they have names
+    gap: float | None = None  # of an optimisation. It is infinite until the bounds are met
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,11 +18,15 @@ from adaptsurr.integration.trajectory import SolveFailed
 from adaptsurr.integration.trials import fingerprint
 from adaptsurr.model import Checked
 from adaptsurr.refinement.account import Account
+from adaptsurr.refinement.calibration import CalibratedModel
 from adaptsurr.refinement.candidates import Candidates, candidates
 from adaptsurr.refinement.goals import LEAST_WORK, LOOSEST, Assessment, assess
 from adaptsurr.refinement.options import Options
 from adaptsurr.refinement.parts import Part, fit_part, reframed, stored_frame, warm_start
-from adaptsurr.refinement.paths import path_of
+from adaptsurr.refinement.paths import Path, path_of
+from adaptsurr.refinement.planner import Planner
+from adaptsurr.refinement.result import Status
+from adaptsurr.refinement.stopping import words
 from adaptsurr.refinement.stopping.checks import judge
 from adaptsurr.refinement.stopping.situation import Situation
 from adaptsurr.refinement.stopping.unsolved import judge_unsolved, settled
@@ -43,22 +49,34 @@ class State:
     problem: str  # its fingerprint
     work: float  # of the solve
     seconds: dict[str, float]
+    plan: dict[str, Any] | None
 
 
-def run_round(form: Form, accounts: Sequence[Account], options: Options, last: State | None) -> State:
+def run_round(
+    form: Form, accounts: Sequence[Account], options: Options, planner: Planner | None, last: State | None
+) -> State:
     start, fitting = time.perf_counter(), 0.0
-    identity = last.problem if last else fingerprint(form, [account.n_g or 0 for account in accounts])
+    identity = (
+        last.problem
+        if last
+        else fingerprint(form, [account.n_g or 0 for account in accounts]) + (planner.identity if planner else "")
+    )
     histories = [account.ledger.history(account.surrogate_name, identity) for account in accounts]
     history = histories[0] if len(accounts) == 1 else sorted((f for h in histories for f in h), key=lambda f: f.turn)
     tolerance, work = (history[-1].ode_tolerance, _GROWTH * history[-1].work) if history else (LOOSEST, 0)
     earlier: Sequence[Part | None] = last.parts if last else [None] * len(accounts)
     frames, warm = list(map(stored_frame, accounts, histories)), list(map(warm_start, accounts, histories, earlier))
+
+    def assessed(models: list[CalibratedModel], limit: float) -> Assessment:
+        one = partial(assess, models=models, options=options, ode_tolerance=tolerance, work=limit)
+        return planner.solve(models, one, history[-1].plan if history else None) if planner else one(form)
+
     passes: list[tuple[list[Part], Solved, float]] = []
     for _ in range(_PASSES):
         began = time.perf_counter()
         parts = list(map(fit_part, accounts, frames, warm, earlier))
         fitting += time.perf_counter() - began
-        solved, spent = _solve(form, parts, options, tolerance, max(work, LEAST_WORK))
+        solved, spent = _solve(assessed, parts, max(work, LEAST_WORK))
         if isinstance(solved, SolveFailed) and passes and isinstance(passes[-1][1], Assessment):
             break  # the new scales did harm
         passes.append((parts, solved, spent))
@@ -72,18 +90,24 @@ def run_round(form: Form, accounts: Sequence[Account], options: Options, last: S
         verdict = judge_unsolved(solved, parts, choices, history)
     else:
         assessment, choices = solved, _candidates([(solved.solution, solved.urgency())], parts)
-        verdict = judge(Situation(solved, parts, choices, history, identity))
-        if verdict.status is None and (verdict.replay is not None or verdict.blind):
+        now = Situation(solved, parts, choices, history, identity)
+        verdict = (planner.judge(now) if planner else None) or judge(now)
+        if verdict.status is None and verdict.elsewhere is not None:
+            others = list(map(_along, verdict.elsewhere, parts))
+            choices = choices if all(other.exhausted for other in others) else others
+            if all(each.exhausted for each in choices):
+                verdict = replace(verdict, status=Status.stalled, message=words.nowhere_left(verdict))
+        elif verdict.status is None and (verdict.replay is not None or verdict.blind):
             choices = _candidates(_beyond_first_order(solved, verdict.replay), parts)
     seconds = {"fit": fitting, "analyze": time.perf_counter() - start - fitting}
-    return State(parts, choices, assessment, verdict, identity, spent, seconds)
+    return State(parts, choices, assessment, verdict, identity, spent, seconds, planner.memory() if planner else None)
 
 
-def _solve(form: Form, parts: list[Part], options: Options, tolerance: float, work: float) -> tuple[Solved, float]:
+def _solve(assessed: Callable[..., Assessment], parts: list[Part], work: float) -> tuple[Solved, float]:
     """The outcome, and the work to go by next time. Only a model that is good so far may raise the limit at once."""
     while True:
         try:
-            assessment = assess(form, [part.model for part in parts], options, tolerance, work)
+            assessment = assessed([part.model for part in parts], work)
         except SolveFailed as error:
             if not error.out_of_work or not all(map(settled, _along_failure(error, parts))):
                 return error, work / _GROWTH * (2 if error.out_of_work else 1)
@@ -115,9 +139,12 @@ def _candidates(solutions: list[tuple[Solution, Tensor]], parts: list[Part]) -> 
     found = []
     for k, part in enumerate(parts):
         paths = [path_of(solution, k, weights) for solution, weights in solutions]
-        z, _, epsilon, weights, dt = map(torch.cat, zip(*paths, strict=True))
-        found.append(candidates(z, weights, dt, epsilon, part.model, part.reach))
+        found.append(_along(Path(*map(torch.cat, zip(*paths, strict=True))), part))
     return found
+
+
+def _along(path: Path, part: Part) -> Candidates:
+    return candidates(path.z, path.weights, path.dt, path.epsilon, part.model, part.reach)
 
 
 def _beyond_first_order(assessment: Assessment, replay: Replay | None) -> list[tuple[Solution, Tensor]]:

@@ -16,6 +16,7 @@ from adaptsurr.integration.trials import check_before_queries
 from adaptsurr.refinement.account import Account
 from adaptsurr.refinement.choosing import Choice, choose, forecasts
 from adaptsurr.refinement.options import Options, check_length
+from adaptsurr.refinement.planner import Planner
 from adaptsurr.refinement.result import Callback, Result, Round
 from adaptsurr.refinement.rounds import State, run_round
 from adaptsurr.refinement.summing_up import figures, sum_up
@@ -31,6 +32,8 @@ class Run:
         self,
         form: Form,
         surrogate: Any,
+        planning: Callable[[Options], Planner] | None = None,
+        /,
         *,
         noise: Any = 0,
         data: Any = None,
@@ -43,6 +46,7 @@ class Run:
         noises, tables = form.for_terms("noise", noise, 0, shared=True), form.for_terms("data", data, None)
         self.accounts = list(map(Account, form.terms, surrogates, noises, tables))
         self.options = Options.checked(form, **options)
+        self._planner = planning(self.options) if planning else None
         self._rounds: list[Round] = []
         self._state: State | None = None
         self._choice: Choice | None = None
@@ -162,7 +166,7 @@ class Run:
         seen = [len(account.ledger.samples) + 2 * account.finished for account in self.accounts]
         if self._state is not None and self._assessed == seen:
             return self._state
-        state = self._state = run_round(self.form, self.accounts, self.options, self._state)
+        state = self._state = run_round(self.form, self.accounts, self.options, self._planner, self._state)
         self._assessed, start, verdict = seen, time.perf_counter(), state.verdict
         if verdict.status is None:
             self._choice = choose(state, self.options, min(self.options.batch, max(self._left, 1)))
@@ -172,8 +176,9 @@ class Run:
         labels = tuple(column.label for column in self.form.columns if self.options.goal == "qoi") or (
             "trajectory",
         ) * (self.options.goal != "qoi")
+        gap = self._planner.gap if self._planner else None
         counts = len(self._rounds), self.n_queries, sum(len(account.ledger.samples) for account in self.accounts)
-        self._rounds.append(Round(*counts, *figures(state), seconds, note, labels))
+        self._rounds.append(Round(*counts, *figures(state), seconds, note, labels, gap))
         for callback in self.callbacks:
             callback.on_round(self._rounds[-1])
         return state
@@ -181,7 +186,9 @@ class Run:
     def _sum_up(self) -> Result:
         state = self._current() if all(len(account.ledger.samples) for account in self.accounts) else None
         judged = state is not None and not self._starting
-        return sum_up(self.form, self.accounts, self.options, state, judged, tuple(self._rounds))
+        form = state.assessment.solution.system.form if state and state.assessment else self.form
+        result = sum_up(form, self.accounts, self.options, state, judged, tuple(self._rounds))
+        return self._planner.finish(result) if self._planner else result
 
 
 class _OnRound(Callback):

@@ -74,7 +74,7 @@ def figures(state: State | None) -> tuple[Any, Any, Any]:
     bound = (
         solution.or_missing(state.verdict.bound, math.inf) if assessment.options.goal == "qoi" else state.verdict.bound
     )
-    return qoi, assessment.public(bound), assessment.public(assessment.tolerance)
+    return qoi, assessment.public(bound), assessment.public(assessment.tolerance + assessment.spent)
 
 
 def _answers(form: Form, state: State | None) -> dict[str, Answer]:

@@ -7,7 +7,9 @@ import torch
 from adaptsurr._tensors import F64, brief
 from adaptsurr.analysis.named import Answer, rounded
 from adaptsurr.analysis.regions import Region
+from adaptsurr.optimisation.optimum import Optimum
 from adaptsurr.refinement.result import Result, Round, TermResult
+from adaptsurr.statement.control import Control
 
 
 def furthest(figures: Round | Result) -> tuple[float, float, float]:
@@ -45,6 +47,31 @@ def furthest_member(result: Result) -> int:
     """For a result that has an analysis."""
     excess = torch.as_tensor(result.bound, dtype=F64) / result.tolerance
     return int(excess.reshape(len(result.form.x0), -1).nan_to_num(0).amax(1).argmax())
+
+
+def variable_rows(result: Result) -> list[list[str]]:
+    """A header, then a row for each thing that an optimisation chose."""
+    rows = [["variable", "value", "bounds"]]
+    if not isinstance(result, Optimum):
+        return rows
+    for name, variable in (result.problem.variables or {}).items():
+        value = variable.value
+        text = (
+            f"from {value.values.min():.5g} to {value.values.max():.5g}, in controls.csv"
+            if isinstance(value, Control)
+            else f"{value:.7g}"
+        )
+        rows.append([name, text, "{:g} to {:g}".format(*variable.bounds)])
+    return [*rows, ["final time", f"{result.problem.t_span[1]:.7g}", ""]]
+
+
+def constraint_rows(result: Result) -> list[list[str]]:
+    limits, active = (result.constraints, result.active) if isinstance(result, Optimum) else ({}, ())
+    rows = [
+        [name, f"{low:g} to {high:g}", str(result.answers[name]), "yes" if name in active else "no"]
+        for name, (low, high) in limits.items()
+    ]
+    return [["constraint", "limits", "value", "active"], *rows]
 
 
 def totals(result: Result) -> tuple[int, int]:

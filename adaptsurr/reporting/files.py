@@ -11,8 +11,10 @@ from typing import Any
 import torch
 
 from adaptsurr import __version__
+from adaptsurr.optimisation.optimum import Optimum
 from adaptsurr.refinement.result import Result, TermResult
 from adaptsurr.reporting.digest import totals
+from adaptsurr.statement.control import LINEAR, Control
 from adaptsurr.storage.sample_table import write_table
 
 FORMAT = 1
@@ -26,6 +28,12 @@ def write_result(result: Result, folder: Path) -> list[Path]:
         summary["answers"] = {name: vars(answer) for name, answer in result.answers.items()}
     if result.analysis and result.form.events:
         summary["events"] = result.analysis.events
+    controls = {}
+    if isinstance(result, Optimum):
+        controls = {name: value for name, value in result.variables.items() if isinstance(value, Control)}
+        summary |= {name: getattr(result, name) for name in ("objective", "gap", "constraints", "active")}
+        summary["variables"] = {name: "controls.csv" if name in controls else v for name, v in result.variables.items()}
+        summary["final_time"] = result.problem.t_span[1]
     if result.terms:
         summary["terms"] = {
             name: {"n_queries": part.n_queries, "n_samples": len(part.samples), "share": part.share, **_findings(part)}
@@ -34,7 +42,17 @@ def write_result(result: Result, folder: Path) -> list[Path]:
     else:
         summary |= _findings(result.parts[0])
     write_json(summary | {"rounds": [asdict(round_) for round_ in result.rounds]}, folder / "result.json")
-    return [folder / "result.json", *(_write_samples(part, folder) for part in result.parts)]
+    paths = [folder / "result.json", *(_write_samples(part, folder) for part in result.parts)]
+    return [*paths, _write_controls(controls, folder / "controls.csv")] if controls else paths
+
+
+def _write_controls(controls: dict[str, Control], path: Path) -> Path:
+    t = torch.cat([control.times for control in controls.values()]).unique()
+    linear = all(control.kind == "linear" for control in controls.values())
+    rows = torch.stack([t, *(control(t) for control in controls.values()), torch.full_like(t, linear)], 1)
+    with path.open("w", newline="", encoding="utf-8") as file:
+        write_table(file, ["t", *controls, LINEAR], rows.tolist())
+    return path
 
 
 def _findings(part: TermResult) -> dict[str, Any]:

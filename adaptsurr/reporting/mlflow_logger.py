@@ -60,7 +60,10 @@ class MLflowLogger(Callback):
     def on_round(self, round_: Round) -> None:
         run, (qoi, bound, tolerance) = self._started(), furthest(round_)
         counts = {"n_samples": round_.n_samples, "n_queries": round_.n_queries}
-        run.log_metrics({"qoi": qoi, "bound": bound, "tolerance": tolerance, **counts, **_named(round_)}, round_.index)
+        gap = {} if round_.gap is None else {"gap": round_.gap}
+        run.log_metrics(
+            {"qoi": qoi, "bound": bound, "tolerance": tolerance, **counts, **gap, **_named(round_)}, round_.index
+        )
 
     def on_finish(self, result: Result) -> None:
         with tempfile.TemporaryDirectory() as scratch:

@@ -28,9 +28,10 @@ from adaptsurr.reporting.drawing import (
     solution_of,
     with_legend,
 )
+from adaptsurr.reporting.optimum_plots import controls, objective
 from adaptsurr.reporting.term_plots import calibration, outputs, samples
 
-__all__ = ["calibration", "convergence", "density", "outputs", "samples", "states"]
+__all__ = ["calibration", "controls", "convergence", "density", "objective", "outputs", "samples", "states"]
 
 _ENVELOPE_WORK = 5e9  # about ten seconds
 

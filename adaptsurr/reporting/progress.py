@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import shutil
 import sys
 import threading
@@ -42,6 +43,7 @@ class Progress(Callback):
     def on_round(self, round_: Round) -> None:
         self._stop_clock()
         figures = f"{headline(round_):<32} tolerance {furthest(round_)[2]:<9.3g}"
+        figures += f" gap {round_.gap:<9.2g}" if round_.gap is not None and math.isfinite(round_.gap) else ""
         counts = f"round {round_.index:3d}  queries {round_.n_queries:3d}  samples {round_.n_samples:3d}"
         self._print(f"{counts}  {figures} {round_.note}".rstrip())
 

@@ -21,6 +21,7 @@ from adaptsurr.errors import InputError
 from adaptsurr.refinement.result import Result, Status
 from adaptsurr.reporting.digest import (
     answer_lines,
+    constraint_rows,
     furthest,
     furthest_member,
     ranked_regions,
@@ -28,13 +29,14 @@ from adaptsurr.reporting.digest import (
     scale_rows,
     term_rows,
     totals,
+    variable_rows,
 )
 
 _NEXT = {
     Status.converged: "Use the answer. For a smaller bound, continue from the same store with a smaller rtol.",
     Status.budget: "Do not rely on the bound yet. Continue from the same store: no query is repeated.",
     Status.stalled: "More queries will not help. Accept the tolerance named above, or make g more accurate.",
-    Status.blocked: "Do not rely on the bound. Widen the domain, or mend the simulator in the region named above. "
+    Status.blocked: "Do not rely on the bound. Mend what is named above: the domain, the simulator or a constraint. "
     "Then continue from the same store, with retry=true to try the failed points again.",
 }
 _MISSING = "Lengthen t_span, or ask for what does happen. Then continue from the same store."
@@ -51,7 +53,10 @@ def write_report(
     source = files("adaptsurr.reporting").joinpath("report.html.j2").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
     qoi, _, tolerance = furthest(result)
+    whole = plots.convergence, plots.states, plots.density, plots.controls, plots.objective
     page = template.render(
+        variables=variable_rows(result),
+        constraints=constraint_rows(result),
         title=title,
         command=command,
         version=__version__,
@@ -66,7 +71,7 @@ def write_report(
         regions=region_rows(ranked_regions(result)[:5]),
         totals=totals(result),
         terms=term_rows(result),
-        pictures={plot.__name__: _picture(plot, result) for plot in (plots.convergence, plots.states, plots.density)},
+        pictures={plot.__name__: _picture(plot, result) for plot in whole},
         parts=[
             {
                 "of": f": {part.term.name}" if part.term.name else "",

@@ -69,8 +69,8 @@ def answer_fields(qoi: Any, calls: Convention, t_span: tuple[float, float], even
         for part in ("terminal", "running")
     )
     return {
-        "terminal": None if terminal is None else calls.of_state("qoi.terminal", terminal),
-        "running": None if running is None else calls.of_g("qoi.running", running),
+        "terminal": None if terminal is None else calls.of_state("qoi.terminal", terminal, "terminal"),
+        "running": None if running is None else calls.of_g("qoi.running", running, "running"),
         "columns": tuple(columns),
         "named": named,
     }

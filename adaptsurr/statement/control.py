@@ -15,6 +15,7 @@ from adaptsurr.errors import InputError, unknown_name
 from adaptsurr.tables.text_table import read_table
 
 MAX_ROWS = 20_000
+LINEAR = "interpolate_linearly"  # a column of ones, with which a table gives its own kind
 _KINDS = ("held", "linear")
 
 
@@ -38,6 +39,7 @@ class Control:
             )
         if (row := _first_unsorted(t.tolist())) is not None:
             raise InputError(f"times must increase, but {t[row]:g} at index {row} follows {t[row - 1]:g}.")
+        self.times, self.values, self.kind = t, u, kind
         self._times, self._shape, self._values = t, u.shape[1:], u.reshape(len(t), -1)
         rises = self._values.diff(dim=0)
         slopes = rises / t.diff()[:, None] if kind == "linear" else 0 * rises
@@ -48,15 +50,20 @@ class Control:
 
     @classmethod
     def from_csv(
-        cls, path: str | os.PathLike[str], columns: str | Sequence[str], *, time: str = "t", kind: str = "held"
+        cls, path: str | os.PathLike[str], columns: str | Sequence[str], *, time: str = "t", kind: str | None = None
     ) -> Control:
-        """Read the column `time`, and one column (a scalar control) or a list of them."""
-        table = read_table(path, [time, *([columns] if isinstance(columns, str) else columns)], MAX_ROWS)
+        """Read the column `time`, and one column (a scalar control) or a list of them.
+
+        The default `kind` is "held", unless the file says otherwise, as those from `optimize` do.
+        """
+        names = [time, *([columns] if isinstance(columns, str) else columns)]
+        table = read_table(path, names, MAX_ROWS, more=[LINEAR])
         for i, cells in enumerate(table.rows):
             for j, cell in enumerate(cells):
                 if cell is None or not math.isfinite(cell):
                     raise InputError(f"{table.place(i, j)}: a control needs a finite number in every cell.")
         rows = torch.tensor(table.rows, dtype=F64).reshape(-1, len(table.names))
+        rows, kind = rows[:, : len(names)], kind or ("linear" if rows[:, len(names) :].any() else "held")
         if (row := _first_unsorted(rows[:, 0].tolist())) is not None:
             raise InputError(f"{table.place(row, 0)}: times must increase, but {rows[row, 0]:g} does not.")
         return cls(rows[:, 0], rows[:, 1] if isinstance(columns, str) else rows[:, 1:], kind)

@@ -55,7 +55,7 @@ def event_forms(given: Any, calls: Convention) -> tuple[EventForm, ...]:
         if not event.name and (names.count(name) > 1 or not name.isidentifier() or name == "end"):
             name = f"event[{i}]" if listed else "event"
         label = name if name.startswith("event") else f"event {name}"
-        reset = None if event.reset is None else calls.of_state(f"The reset of {label}", event.reset)
+        reset = None if event.reset is None else calls.of_state(f"The reset of {label}", event.reset, "reset")
         function = calls.of_state(label, event.function)
         forms.append(EventForm(name, function, int(np.sign(event.direction)), int(event.terminal), reset))
     return tuple(forms)

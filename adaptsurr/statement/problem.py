@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64
+from adaptsurr._functions import Function
+from adaptsurr._tensors import F64, as_float64
 from adaptsurr.errors import InputError
 from adaptsurr.form import Form, TermForm
 from adaptsurr.statement.answers import At, Peak, QoI, answer_fields
-from adaptsurr.statement.calling import Convention
+from adaptsurr.statement.calling import Convention, Lifted
 from adaptsurr.statement.events import Event, event_forms
 from adaptsurr.statement.terms import Term, named_terms, term_form
 from adaptsurr.statement.values import breakpoints_within, initial_state, labels_of, span
+from adaptsurr.statement.variables import Values, Variable
 
 
-def _time_and_state(t: Tensor, x: Tensor) -> Tensor:
+def _time_and_state(t: Tensor, x: Tensor, *_: Tensor) -> Tensor:
     return torch.cat([t[None], x])
 
 
@@ -42,6 +44,8 @@ class Problem:
         input_scales, output_scales: For each input and output "auto" (the default), "linear" or "log". An input may
             also be "integer": a setting, which is whole in every query.
         terms: Several simulators, each a `Term`, in place of `inputs` and `domain`. g is then a dict by their names.
+        variables: Each a `Variable`. Every function then takes their values u as its last argument, and x0 may be a
+            function of u.
     """
 
     dynamics: Callable[..., Any]
@@ -59,42 +63,65 @@ class Problem:
     input_scales: Sequence[str] | None = None
     output_scales: Sequence[str] | None = None
     terms: Mapping[str, Term] | None = None
+    variables: Mapping[str, Variable] | None = None
 
     def __post_init__(self) -> None:
         if self.inputs is None:
             object.__setattr__(self, "inputs", _time_and_state)
         form = form_of(self)  # so that a fault shows where the problem is written
-        x0 = form.x0 if form.is_ensemble else form.x0[0]
-        domain = None if self.terms else form.terms[0].domain
-        tidy = {"x0": x0, "t_span": form.t_span, "breakpoints": form.breakpoints, "domain": domain}
+        tidy = {"t_span": form.t_span, "domain": None if self.terms else form.terms[0].domain}
+        if not callable(self.x0):
+            tidy["x0"] = form.x0 if form.is_ensemble else form.x0[0]
+        if self.variables is None:  # else the span may yet change
+            tidy["breakpoints"] = form.breakpoints
         for name, value in tidy.items():
             object.__setattr__(self, name, value)
 
 
-def form_of(problem: Problem) -> Form:
+def form_of(problem: Problem, lifted: Lifted = "") -> Form:
     """The way in."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be an adaptsurr.Problem; got {type(problem).__name__}.")
-    x0, t_span = initial_state(problem.x0, problem.state_names), span(problem.t_span)
-    members, t0, calls = torch.atleast_2d(x0), torch.tensor(t_span[0], dtype=F64), Convention()
+    calls = Convention(None if problem.variables is None else Values(problem.variables), lifted)
+    t_span, breakpoints = span(problem.t_span), as_float64(problem.breakpoints, "breakpoints").reshape(-1).tolist()
+    t0, x0 = torch.tensor(t_span[0], dtype=F64), problem.x0
+    if callable(x0):
+        if calls.values is None:
+            raise InputError("x0 may be a function only of the problem's variables, and it has none.")
+        x0 = start_of(problem).at(calls.values(t0)).detach()
+    x0 = initial_state(x0, problem.state_names)
+    members, labels = torch.atleast_2d(x0), labels_of("state_names", problem.state_names, x0.shape[-1], "x")
+    if calls.values and lifted:
+        members, labels = (
+            torch.cat([members, calls.values(t0).expand(len(members), -1)], 1),
+            labels + calls.values.names,
+        )
+    elif calls.values:
+        breakpoints += calls.values.breakpoints
+
     terms = tuple(
         term_form(name, term, calls.of_state(f"{name}.inputs" if name else "inputs", term.inputs), t0, members[0])
         for name, term in _terms(problem).items()
     )
-    calls, events = Convention(terms), event_forms(problem.event, calls)
+    calls, events = replace(calls, terms=terms), event_forms(problem.event, calls)
     return Form(
         problem=problem,
         x0=members,
         is_ensemble=x0.dim() == 2,
         t_span=t_span,
-        breakpoints=breakpoints_within(problem.breakpoints, *t_span),
+        breakpoints=breakpoints_within(breakpoints, *t_span),
         stiff=problem.stiff,
-        state_labels=labels_of("state_names", problem.state_names, x0.shape[-1], "x"),
-        dynamics=calls.of_g("dynamics", problem.dynamics),
+        state_labels=labels,
+        dynamics=calls.of_g("dynamics", problem.dynamics, "dynamics"),
         terms=terms,
         events=events,
         **answer_fields(problem.qoi, calls, t_span, [event.name for event in events]),
     )
+
+
+def start_of(problem: Problem) -> Function:
+    """x0, where it is a function of u."""
+    return Function("x0", problem.x0)
 
 
 def term_of(problem: Problem, name: str | None) -> TermForm:

@@ -49,7 +49,10 @@ def moved_the_answer(witness: Witness) -> bool:
     """By more than the bound of that time, which was therefore wrong."""
     assessment = witness.assessment
     return bool(
-        ((witness.then("value") - assessment.value).abs() > witness.then("bound") + assessment.solver_error).any()
+        (
+            (witness.then("value") - assessment.value).abs()
+            > witness.then("bound") + assessment.solver_error + assessment.drift
+        ).any()
     )
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from adaptsurr.analysis.replay import Replay
 from adaptsurr.refinement.forecast import Outlook
+from adaptsurr.refinement.paths import Path
 from adaptsurr.refinement.result import Status
 
 
@@ -22,3 +23,4 @@ class Verdict:
     confirmations_left: tuple[int, ...] = ()  # for each term
     blind: bool = False  # the sensitivity says nothing of where to look
     replay: Replay | None = None  # to choose by, once one has exceeded the tolerance
+    elsewhere: list[Path] | None = None  # for each term, a path to choose from in place of the trajectory

@@ -12,6 +12,7 @@ from adaptsurr.analysis.named import named_answers, with_bounds
 from adaptsurr.analysis.notes import missing_note
 from adaptsurr.integration.solution import Solution
 from adaptsurr.integration.trajectory import SolveFailed
+from adaptsurr.refinement.forecast import Outlook
 from adaptsurr.refinement.goals import Assessment
 from adaptsurr.refinement.parts import Part
 from adaptsurr.refinement.reach import beyond
@@ -53,6 +54,8 @@ def unfinished(verdict: Verdict | None, n_queries: int, budget: int) -> str:
         return f"{start}, and the ODE cannot yet be solved with the surrogate. {verdict.message}"
     if left := sum(verdict.confirmations_left):
         return f"{start}. The bound is within the tolerance, but needs {left} more to confirm it."
+    if verdict.outlook in (Outlook.gap, Outlook.infeasible, Outlook.unoptimised):
+        return f"{start}, and {verdict.message}."
     return f"{start}. The bound is above the tolerance, and no query has confirmed it."
 
 
@@ -95,6 +98,10 @@ def stalled(now: Situation, floor: Floor, hopeless: bool) -> str:
     declared = f" The option noise= alone gives {_figure(assessment, floor.noise)}." if floor.noise.any() else ""
     tolerance = _figure(assessment, assessment.tolerance)
     return f"{cause} sets a floor above the tolerance {tolerance}.{declared} {_reached(assessment, now.bound)}"
+
+
+def nowhere_left(verdict: Verdict) -> str:
+    return f"There is no new point to query, and {verdict.message}."
 
 
 def too_uncertain(queries: int, error: SolveFailed) -> str:

@@ -1,0 +1,141 @@
+"""What is to be optimised, checked before anything is spent."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from adaptsurr._tensors import F64, as_float64
+from adaptsurr.errors import InputError, unknown_name
+from adaptsurr.form import Form
+from adaptsurr.refinement.options import Options
+from adaptsurr.refinement.paths import Path
+from adaptsurr.statement.control import Control
+from adaptsurr.statement.problem import Problem
+
+PENALTY = 100.0  # on missing a constraint, beside the objective, with both in their `units`
+
+
+@dataclass(frozen=True)
+class Aim:
+    problem: Problem
+    objective: int  # its column
+    sign: float  # with which it is minimised
+    low: Tensor  # for each column, infinite where there is no limit
+    high: Tensor
+    final_time: tuple[float, float] | None
+    rtol: Tensor
+    atol: Tensor
+
+    @property
+    def constrained(self) -> list[int]:
+        return (self.low.isfinite() | self.high.isfinite()).nonzero()[:, 0].tolist()
+
+    @property
+    def variables(self) -> Mapping[str, Any]:
+        return self.problem.variables or {}
+
+    def tolerance(self, values: Tensor) -> Tensor:
+        return self.atol + self.rtol * values.abs()
+
+    def violation(self, values: Tensor) -> Tensor:
+        return (values - values.clamp(self.low, self.high)).abs()
+
+    def units(self, values: Tensor) -> tuple[Tensor, float]:
+        """From answers (n_s, n_q): a size for each column, and the share of those sizes that the tolerances are."""
+        limit = torch.where(self.high.isfinite(), self.high, self.low)
+        size = values.abs().mean(0).nan_to_num(0)
+        size = torch.where(limit.isfinite() & (limit != 0), limit.abs(), size)
+        tolerance = self.tolerance(size)
+        share = (tolerance / size)[self.objective].nan_to_num(1e-3).clamp(1e-9, 1e-2).item()
+        return torch.where(tolerance > 0, tolerance / share, 1.0), share
+
+    def set_to(self, values: Mapping[str, float | Control], final_time: float) -> Problem:
+        variables = {name: replace(variable, value=values[name]) for name, variable in self.variables.items()}
+        return replace(self.problem, variables=variables, t_span=(self.problem.t_span[0], final_time))
+
+
+class Optimistic(NamedTuple):
+    """The optimum with g anywhere within ε."""
+
+    gain: float  # of the objective, over the optimum on ĝ
+    violation: Tensor  # that is left: (n_q,)
+    paths: list[Path]  # for each term, weighed by the Lagrangian
+
+
+class Method(Protocol):
+    """One way to optimise. It keeps its last optimum, and starts from that."""
+
+    problem: Problem  # set to it
+    failure: str  # why the last solve failed, if it did
+    note: str  # for the user
+
+    def optimise(self, models: Sequence[Any]) -> None: ...
+
+    def improve(self, models: Sequence[Any], flown: Tensor) -> bool:
+        """Once the bounds are nearly met, change the optimum if the integrator's answers `flown` call for it."""
+
+    def optimistic(self, models: Sequence[Any]) -> Optimistic | None:
+        """None if that solve fails."""
+
+    def memory(self) -> dict[str, Any]: ...
+
+    def recall(self, memory: dict[str, Any]) -> None: ...
+
+
+def aim_of(form: Form, options: Options, maximize: Any, minimize: Any, constraints: Any, final_time: Any) -> Aim:
+    if (maximize is None) == (minimize is None):
+        raise InputError("Give exactly one of maximize= and minimize=: the name of an answer.")
+    if not form.named:
+        raise InputError('optimize needs answers by name, as in qoi={"height": At("end", ...)}.')
+    if not form.problem.variables:
+        raise InputError("optimize needs a problem with variables={name: Variable(value, bounds)}.")
+    if options.goal != "qoi":
+        raise InputError('optimize bounds the answers, so goal must be "qoi".')
+    options.check_lengths(len(form.columns))
+    objective = _columns(form, minimize if maximize is None else maximize)
+    if len(objective) > 1:
+        raise InputError(f"The objective must be one number, but {maximize or minimize} has {len(objective)} times.")
+    if not isinstance(constraints, Mapping | None):
+        raise InputError(f"constraints must be a dict of (low, high) by name; got {constraints!r:.100}.")
+    low, high = (torch.full((len(form.columns),), end, dtype=F64) for end in (-math.inf, math.inf))
+    rtol, atol = options.rtol.expand_as(low), options.atol.expand_as(low)
+    for name, limits in (constraints or {}).items():
+        columns = _columns(form, name)
+        low[columns], high[columns] = ends = _limits(f"The constraint on {name}", limits)
+        if ends == (0, 0) and not atol[columns].all():
+            raise InputError(f"The constraint {name} = 0 has no relative tolerance. Give atol={{{name!r}: ...}}.")
+    if final_time is not None:
+        final_time, (t0, tf) = _limits("final_time", final_time), form.t_span
+        if not t0 < final_time[0] <= tf <= final_time[1] < math.inf:
+            raise InputError(
+                f"final_time must be finite, after t0, and hold the end of t_span, {tf:g}; got {final_time}."
+            )
+        for column in form.columns:
+            if not isinstance(column.when, str) and column.when >= final_time[0]:
+                raise InputError(
+                    f'{column.label} is at a time that final_time may cut off. For the end, use At("end").'
+                )
+    return Aim(form.problem, objective[0], 1.0 if maximize is None else -1.0, low, high, final_time, rtol, atol)
+
+
+def _columns(form: Form, name: Any) -> list[int]:
+    found = [i for i, column in enumerate(form.columns) if column.name == name]
+    if not found:
+        raise unknown_name("answer", name, {column.name for column in form.columns})
+    return found
+
+
+def _limits(what: str, pair: Any) -> tuple[float, float]:
+    if isinstance(pair, str | Mapping) or not hasattr(pair, "__len__") or len(pair) != 2:
+        raise InputError(f"{what} must be (low, high), with None for no limit; got {pair!r:.100}.")
+    ends = [default if end is None else end for end, default in zip(pair, (-math.inf, math.inf), strict=True)]
+    low, high = as_float64(ends, what, finite=False).tolist()
+    if not low <= high or not (math.isfinite(low) or math.isfinite(high)):
+        raise InputError(f"{what} must have a limit, and low ≤ high; got {pair!r}.")
+    return low, high

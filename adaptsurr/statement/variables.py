@@ -1,0 +1,60 @@
+"""What a user may choose: parameters, and controls that change over time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from adaptsurr._tensors import F64, as_float64
+from adaptsurr.errors import InputError
+from adaptsurr.statement.control import Control
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """`value` is what `refine` runs and where `optimize` starts. With `control`, it may change over time."""
+
+    value: float | Control
+    bounds: tuple[float, float]
+    control: bool = False
+
+    def __post_init__(self) -> None:
+        bounds = as_float64(self.bounds, "A variable's bounds")
+        if bounds.shape != (2,) or bounds[0] > bounds[1]:
+            raise InputError(f"A variable's bounds must be (low, high); got {self.bounds!r}.")
+        object.__setattr__(self, "bounds", tuple(bounds.tolist()))
+        if isinstance(self.value, Control):
+            if not self.control or self.value.values.dim() != 1:
+                raise InputError("A Control as a variable's value needs control=True, and one number at each time.")
+        elif (number := as_float64(self.value, "A variable's value")).dim():
+            raise InputError(f"A variable's value must be one number or a Control; got {self.value!r:.100}.")
+        else:
+            object.__setattr__(self, "value", number.item())
+
+
+class Values:
+    """u(t): the variables' values in the dict's order."""
+
+    def __init__(self, variables: Any) -> None:
+        if not isinstance(variables, Mapping) or not variables or not all(isinstance(name, str) for name in variables):
+            raise InputError(f"variables must be a dict of adaptsurr.Variable by name; got {variables!r:.100}.")
+        for name, variable in variables.items():
+            if not isinstance(variable, Variable):
+                raise InputError(f"The variable {name} must be an adaptsurr.Variable(value, bounds); got {variable!r}.")
+            value, (low, high) = variable.value, variable.bounds
+            for number in value.values.tolist() if isinstance(value, Control) else [value]:
+                if not low <= number <= high:
+                    raise InputError(f"The variable {name} has the value {number:g}, outside its bounds {(low, high)}.")
+        self.names = tuple(variables)
+        self._values = [
+            value if isinstance(value := variable.value, Control) else torch.tensor(value, dtype=F64)
+            for variable in variables.values()
+        ]
+        self.breakpoints = [t for value in self._values if isinstance(value, Control) for t in value.breakpoints]
+
+    def __call__(self, t: Tensor | float) -> Tensor:
+        return torch.stack([value(t) if isinstance(value, Control) else value for value in self._values])

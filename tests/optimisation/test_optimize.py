@@ -1,0 +1,149 @@
+import json
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import adaptsurr as asr
+from adaptsurr.optimisation import nlp
+from adaptsurr.problems import goddard
+from experiments.designs import OPTIMA, Exact, final
+from experiments.missions import fly
+from tests.helpers import Counted
+
+cost = lambda z: np.cosh(z[0])
+
+
+def cart(control=True, **changes):
+    """x' = u at the price g(u). As g is convex, the cheapest way to x = 1 is steady, and costs cosh 1."""
+    fields = {
+        "x0": [0, 0],
+        "t_span": (0, 1),
+        "inputs": lambda t, x, u: u,
+        "domain": [(0, 3)],
+        "qoi": {"cost": final(1), "distance": final(0), "fastest": asr.Peak(lambda t, x, g, u: u[0])},
+        "variables": {"speed": asr.Variable(2, (0, 3), control)},
+    }
+    return asr.Problem(lambda t, x, g, u: torch.stack([u[0], g[0]]), **fields | changes)
+
+
+AIM = {"minimize": "cost", "constraints": {"distance": (1, None)}}
+
+
+def is_right(result, best):
+    true = fly(result.problem, cost, steps=2).answers
+    within = (abs(result.qoi.numpy() - true) <= result.bound.numpy()).all()
+    return result.status == "converged" and within and abs(result.qoi[0] - best) <= result.gap + result.bound[0]
+
+
+@pytest.mark.parametrize("control", [True, False])
+def test_a_free_final_time_in_closed_form(control):
+    """The cost per distance, cosh(u)/u, is least where u tanh u = 1."""
+    result = asr.optimize(cart(control), cost, final_time=(0.5, 2), rtol={"fastest": 0.1}, **AIM)
+    assert is_right(result, math.sinh(1.19967864))
+    assert result.problem.t_span[1] == pytest.approx(1 / 1.19967864, rel=0.03)
+    assert result.active == ("distance",)
+    assert isinstance(result.variables["speed"], asr.Control if control else float)
+
+
+def test_goddard_with_the_exact_drag():
+    result = asr.optimize(goddard.problem(), goddard.truth, Exact(goddard.truth), rtol=3e-4, **goddard.AIM)
+    assert result.answers["height"].value == pytest.approx(OPTIMA["goddard"], rel=1e-4)
+    assert result.variables["thrust"].values[[0, -2]].tolist() == pytest.approx([3.5, 0], abs=1e-2)
+
+
+@pytest.mark.parametrize("control", [True, False])
+def test_each_member_meets_the_constraints(control):
+    problem = cart(control, x0=lambda u: torch.stack([0 * u.expand(2), 0 * u.expand(2) + torch.tensor([-0.5, 0])]))
+    result = asr.optimize(problem, cost, **AIM)
+    assert result.status == "converged"
+    assert result.answers["distance"].value.tolist() == pytest.approx([1.5, 1], rel=1e-3)
+
+
+def test_a_parameter_in_the_start_and_in_an_event():
+    """From a height of p, x falls at the rate g until it is p²: the time is longest for p = 1/2."""
+    problem = asr.Problem(
+        lambda t, x, g, u: -g,
+        lambda u: u,
+        (0, 1),
+        lambda t, x, u: t[None],
+        [(0, 1)],
+        {"time": asr.At("low", lambda t, x, g, u: t)},
+        event=asr.Event(lambda t, x, u: x[0] - u[0] ** 2, name="low"),
+        variables={"p": asr.Variable(0.2, (0.1, 0.9))},
+    )
+    result = asr.optimize(problem, lambda z: np.exp(z[0]), maximize="time")
+    assert (result.status, result.variables["p"]) == ("converged", pytest.approx(0.5, abs=1e-2))
+    assert abs(result.qoi.item() - math.log(1.25)) <= result.gap + result.bound.item()
+
+
+@pytest.mark.parametrize("control", [True, False])
+def test_an_infeasible_constraint_is_named(control):
+    result = asr.optimize(cart(control), cost, minimize="cost", constraints={"distance": (4, None)}, rtol=1e-2)
+    assert result.status == "blocked"
+    assert "constraint on distance" in result.message
+
+
+def test_a_path_constraint_survives_an_interruption():
+    truth, qoi = Counted(cost), cart().qoi | {"fastest": asr.Peak(lambda t, x, g, u: u[0] + t)}
+    options = {"minimize": "cost", "constraints": {"distance": (1, None), "fastest": (None, 1.68)}, "store": "s.db"}
+    assert asr.optimize(cart(qoi=qoi), truth, budget=5, **options).status == "budget"
+    result = asr.optimize(cart(qoi=qoi), truth, **options)
+    # u = min(1.08, 1.68 − t) covers the distance.
+    assert is_right(result, 0.6 * math.cosh(1.08) + math.sinh(1.08) - math.sinh(0.68))
+    assert set(result.active) == {"distance", "fastest"}
+    assert len(set(truth.calls)) == len(truth.calls)
+    assert asr.optimize(cart(qoi=qoi), truth, **options).n_queries == 0
+
+
+def test_a_solver_that_fails_never_converges(monkeypatch):
+    options = nlp._options
+    monkeypatch.setattr(nlp, "_options", lambda *arguments: options(*arguments) | {"max_iterations": 1})
+    result = asr.optimize(cart(), cost, rtol=0.1, **AIM)
+    assert (result.status, result.gap) == ("stalled", math.inf)
+    assert "the optimiser failed" in result.message
+
+
+@pytest.mark.parametrize(
+    ("changes", "options", "message"),
+    [
+        ({}, {}, "exactly one"),
+        ({}, {"minimize": "cost", "maximize": "cost"}, "exactly one"),
+        ({}, {"minimize": "cots"}, "Did you mean 'cost'"),
+        ({}, AIM | {"constraints": {"distance": 1}}, r"\(low, high\)"),
+        ({}, AIM | {"constraints": {"distance": (0, 0)}}, "atol"),
+        ({}, AIM | {"final_time": (2, 3)}, "hold the end of t_span"),
+        ({}, {"maximize": "fastest"}, "only be minimised"),
+        ({"event": lambda t, x, u: x[0] - 1}, AIM, "with events"),
+        ({"variables": {"speed": asr.Variable(4, (0, 3))}}, AIM, "speed has the value 4, outside"),
+    ],
+)
+def test_bad_input_costs_no_query(changes, options, message):
+    with pytest.raises(asr.InputError, match=message):
+        asr.optimize(cart(**changes), pytest.fail, **options)
+
+
+def test_by_hand():
+    loop = asr.Optimization(cart(False), rtol=1e-2, **AIM)
+    while not loop.done:
+        loop.tell(z := loop.ask(), [cost(point) for point in z.numpy()])
+    assert is_right(loop.result, math.cosh(1))
+
+
+def test_the_starter_writes_controls_that_fly_the_same(cli):
+    assert cli("new", "mine", "--optimize").status == 0
+    assert cli("optimize", "problem=mine", "out=run", "rtol=1e-2").status == 0
+    import mine
+
+    summary, thrust = (
+        json.loads(Path("run/result.json").read_text()),
+        asr.Control.from_csv("run/controls.csv", "thrust"),
+    )
+    problem = replace(mine.problem(), variables={"thrust": asr.Variable(thrust, (0, 2000), control=True)})
+    again = asr.refine(problem, mine.truth, rtol=1e-2, store="run/samples.db")
+    assert again.qoi.tolist() == pytest.approx(summary["qoi"], rel=1e-3)
+    assert (thrust.kind, summary["active"]) == ("linear", ["distance"])
+    assert "Each control over time" in Path("run/report.html").read_text()
