@@ -123,9 +123,13 @@ class CalibratedModel:
         return torch.where(distance.isinf(), self.size, kink)
 
     def unseen(self, z: Tensor, g: Tensor, sampled: Tensor) -> Tensor:
-        """What a feature that hides between the samples (n, n_z) could do at z (m, n_z), where ĝ is g."""
+        """What a feature that hides between the samples (n, n_z) could do at z (m, n_z), where ĝ is g.
+
+        A smooth fit bends round a small jump beside an end sample and shows no sign of it. So the feature is taken
+        to grow like a root of the gap, which is between a kink and a jump.
+        """
         gap = gaps(self.inputs.to_unit(z), self.inputs.to_unit(sampled))[:, None]
-        return self.outputs.width(g, _KINK * self.spread * (gap / self._extent).clamp(max=1))
+        return self.outputs.width(g, _KINK * self.spread * (gap / self._extent).clamp(max=1).sqrt())
 
     def size_at(self, g: Tensor) -> Tensor:
         """What an error of 100% is, where ĝ is g."""
