@@ -10,6 +10,7 @@ _HOMES = {
     "analysis.analysis": ["Analysis", "TrajectoryBound"],
     "analysis.analyze": ["analyze"],
     "errors": ["AdaptsurrError", "InputError", "IntegrationError", "SimulatorError"],
+    "exporting.onnx_file": ["export_onnx"],
     "model": ["Approximation", "LookAhead", "Model", "Surrogate"],
     "optimisation.optimum": ["Optimum"],
     "optimisation.runner": ["Optimization", "optimize"],
@@ -50,6 +51,7 @@ if TYPE_CHECKING:  # A checker must not see __getattr__, which would make any mi
         IntegrationError as IntegrationError,
         SimulatorError as SimulatorError,
     )
+    from adaptsurr.exporting.onnx_file import export_onnx as export_onnx
     from adaptsurr.model import (
         Approximation as Approximation,
         LookAhead as LookAhead,

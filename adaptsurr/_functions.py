@@ -38,6 +38,8 @@ class Function:
     _batch_checked = False
     _tracking = False  # whether it differentiates by its arguments as they come
     pattern: Any = None  # where its Jacobian is not zero, once a large system has asked
+    advice = ""  # for when it seems not to be written in torch
+    refusal = ""  # what it last raised, if it may refuse a point
 
     def __init__(self, name: str, function: Callable[..., Any]) -> None:
         if not callable(function):
@@ -56,9 +58,19 @@ class Function:
                 self._tracking = True
                 return self.at(*point)
             hint = " Its arguments are float64, so give its own tensors dtype=torch.float64."
-            raise InputError(
-                f"{self.name} raised {type(error).__name__}: {error}.{hint if 'Double' in str(error).title() else ''}"
-            ) from error
+            hint = hint if "Double" in str(error).title() else "" if self._batch_checked else self.advice
+            raise InputError(f"{self.name} raised {type(error).__name__}: {error}.{hint}") from error
+
+    def tried(self, *point: Tensor) -> Tensor:
+        """`at`, for a solver, which may well try a point that it then rejects."""
+        return self.at(*point)
+
+    def batches(self, *points: Tensor) -> bool:
+        try:
+            self._batched(*points)
+        except Exception:
+            return False
+        return True
 
     def is_a_test(self, *point: Tensor) -> bool:
         """Whether it returns True or False."""
@@ -77,7 +89,7 @@ class Function:
         if self._vmap:
             self._vmap = self._autograd = False
             warnings.warn(
-                f"{self.name} cannot be batched with torch.vmap, so it runs in a slow loop. {_HOW_TO_WRITE}",
+                f"{self.name} cannot be batched with torch.vmap, so it runs in a slow loop. {self._how_to_write}",
                 stacklevel=2,
             )
         return torch.stack(values)
@@ -131,7 +143,7 @@ class Function:
             if (spoilt > 0.5).any() and not self._settles(points, i, fine, allowed):
                 raise InputError(
                     f"{self.name} cuts its derivative, and its values are too coarse for finite differences, as "
-                    f"when torch.tensor([...]) rounds them to float32. {_HOW_TO_WRITE}"
+                    f"when torch.tensor([...]) rounds them to float32. {self._how_to_write}"
                 )
         return value, jacobians
 
@@ -169,8 +181,13 @@ class Function:
     def use_differences(self) -> None:
         self._autograd = False
         warnings.warn(
-            f"{self.name} cuts its derivative, so slower finite differences replace it. {_HOW_TO_WRITE}", stacklevel=3
+            f"{self.name} cuts its derivative, so slower finite differences replace it. {self._how_to_write}",
+            stacklevel=3,
         )
+
+    @property
+    def _how_to_write(self) -> str:
+        return _HOW_TO_WRITE + self.advice
 
     def _backpropagate(self, points: tuple[Tensor, ...], wrt: tuple[int, ...]) -> tuple[Tensor, list[Tensor]]:
         # Points are independent, so one backward pass gives one row of every point's Jacobian.

@@ -78,11 +78,11 @@ class Column:
     kind: Literal["integral", "at", "peak"]
     value: Function | None = None  # (t, x, g) -> scalar. An integral is the next entry of `terminal` and `running`
     when: float | str = "end"
-    listed: bool = False  # whether it is one of several times
+    listed: str = ""  # its time as the user gave it, if it is one of several
 
     @property
     def label(self) -> str:
-        return f"{self.name} at {self.when:g}" if self.listed else self.name
+        return f"{self.name} at {self.listed}" if self.listed else self.name
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +93,7 @@ class Form:
     x0: Tensor  # (n_s, n_x)
     is_ensemble: bool
     t_span: tuple[float, float]
+    backward: bool  # whether the user's time decreases. Every time here is then its negative
     breakpoints: tuple[float, ...]
     stiff: bool
     state_labels: tuple[str, ...]
@@ -115,6 +116,16 @@ class Form:
     @property
     def has_terms(self) -> bool:
         return self.terms[0].name is not None
+
+    def clock(self, t: Any) -> Any:
+        """The way out for a time."""
+        return 0.0 - t if self.backward else t
+
+    def refusal(self) -> str:
+        """What one of the functions last raised, if they are of those that may refuse a point."""
+        functions = [*(term.inputs for term in self.terms), self.dynamics, self.running, self.terminal]
+        functions += [*(event.function for event in self.events), *(column.value for column in self.columns)]
+        return next((function.refusal for function in functions if function and function.refusal), "")
 
     def public(self, value: Tensor, qoi_axis: int | None = None) -> Any:
         """The way out: drop the axes that the user's problem does not have. The members' is the first."""

@@ -9,7 +9,7 @@ from typing import Any, Protocol, runtime_checkable
 import torch
 from torch import Tensor
 
-from adaptsurr._functions import Function
+from adaptsurr._numpy_functions import EitherFunction
 from adaptsurr._tensors import F64
 from adaptsurr.errors import AdaptsurrError, InputError
 
@@ -71,11 +71,11 @@ class SelfChecking(Protocol):
 
 
 class Approximation:
-    """A model made of two torch functions of one z: (n_z,) -> (n_g,)."""
+    """A model made of two functions of one z, in torch or NumPy: (n_z,) -> (n_g,)."""
 
     def __init__(self, predict: Callable[[Tensor], Any], error_bound: Callable[[Tensor], Any]) -> None:
-        self._predict = Function("predict", predict)
-        self._error_bound = Function("error_bound", error_bound)
+        self._predict = EitherFunction("predict", predict)
+        self._error_bound = EitherFunction("error_bound", error_bound)
 
     def predict(self, z: Tensor) -> Tensor:
         return self._predict.on_last_axis(z)
@@ -85,7 +85,7 @@ class Approximation:
         epsilon = self._error_bound.on_last_axis(z)
         if epsilon.shape[-1] > 1:
             return epsilon
-        n_g = self._predict.at(z.reshape(-1, z.shape[-1])[0]).numel()
+        n_g = self._predict.on_last_axis(z.reshape(-1, z.shape[-1])[0]).numel()
         return epsilon.expand(*epsilon.shape[:-1], n_g)
 
 

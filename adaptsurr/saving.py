@@ -1,8 +1,8 @@
 """Fitted models as files, without pickle.
 
 A file is a NumPy .npz archive. Its entry `manifest` is JSON: the format's version and a tree in which each node is
-{"kind": ..., "fields": {...}}, {"terms": {...}}, a list of nodes, or the name of an array. So the kinds and field names
-below are part of the format: changing one needs a new FORMAT and a migration.
+{"kind": ..., "fields": {...}}, {"terms": {...}}, {"text": ...}, a list of nodes, or the name of an array. So the kinds
+and field names below are part of the format: changing one needs a new FORMAT and a migration.
 """
 
 from __future__ import annotations
@@ -54,6 +54,8 @@ def save_model(model: Model | Mapping[str, Model], path: str | os.PathLike[str])
         if isinstance(node, torch.Tensor):
             arrays[name] = node.numpy()
             return name
+        if isinstance(node, str):
+            return {"text": node}
         if isinstance(node, Mapping):
             return {"terms": {term: describe(item, f"{name}.{i}") for i, (term, item) in enumerate(node.items())}}
         if isinstance(node, tuple):
@@ -81,6 +83,8 @@ def load_model(path: str | os.PathLike[str]) -> Any:
             return torch.from_numpy(archive[node])
         if isinstance(node, list):
             return tuple(map(build, node))
+        if "text" in node:
+            return node["text"]
         if "terms" in node:
             return {term: build(child) for term, child in node["terms"].items()}
         parts = {name: build(child) for name, child in node["fields"].items()}

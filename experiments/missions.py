@@ -56,7 +56,7 @@ def fly(problem: asr.Problem, truth: Any, x0: Any = None, rtol: float = 1e-10, s
         value = function(*point, true_g(problem, truth, *point)) if with_g else function(*point)
         return np.array([float(entry) for entry in value]) if isinstance(value, list) else np.asarray(value, float)
 
-    t, x = problem.t_span[0], np.array(problem.x0 if x0 is None else x0)
+    t, x = problem.t_span[0], np.array(np.asarray(problem.x0 if x0 is None else x0))
     events, span = problem.event or [], problem.t_span[1] - t
     pieces, firings, states, over = [], [], {}, False
     for start, end in pairwise([t, *problem.breakpoints, problem.t_span[1]]):

@@ -1,12 +1,13 @@
-"""Draw the README's picture, docs/images/overview.png, from a run of `glide`."""
+"""Draw the README's pictures in docs/images/, from runs of `glide` and `batch`."""
 
 from matplotlib.figure import Figure
 
 import adaptsurr as asr
-from adaptsurr.problems import glide
+from adaptsurr.problems import batch, glide
 from experiments.reference import DATA, TRUE_QOI
 
-if __name__ == "__main__":
+
+def overview() -> None:
     result = asr.refine(glide.problem(), glide.truth)
     figure = Figure(figsize=(9, 2.9), layout="constrained")
     left, right = figure.subplots(1, 2)
@@ -19,7 +20,31 @@ if __name__ == "__main__":
     right.semilogy(n, [abs(r.qoi - TRUE_QOI["glide"]) for r in result.rounds], "o", markersize=4, label="true error")
     right.axhline(result.tolerance, color="black", linestyle="--", linewidth=1, label="tolerance")
     right.set(xlabel="queries of the true g", ylabel="error in the range, km")
-    for ax, place in ((left, "upper left"), (right, "upper right")):
-        ax.legend(frameon=False, loc=place)
+    left.legend(frameon=False, loc="upper left")
+    _save(figure, "overview")
+
+
+def optimum() -> None:
+    result = asr.optimize(batch.problem(), batch.truth, **batch.AIM)
+    figure = Figure(figsize=(9, 2.9), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    left.plot(result.variables["temperature"].times, result.variables["temperature"].values)
+    left.set(xlabel="time", ylabel="temperature, K")
+    n = [r.n_queries for r in result.rounds]
+    right.semilogy(n, [r.bound.item() for r in result.rounds], label="bound")
+    right.semilogy(n, [r.gap for r in result.rounds], "o", markersize=4, label="gap")
+    right.axhline(result.tolerance.item(), color="black", linestyle="--", linewidth=1, label="tolerance")
+    right.set(xlabel="queries of the true g", ylabel="error in the best yield")
+    _save(figure, "optimum")
+
+
+def _save(figure: Figure, name: str) -> None:
+    figure.axes[1].legend(frameon=False, loc="upper right")
+    for ax in figure.axes:
         ax.spines[["top", "right"]].set_visible(False)
-    figure.savefig(DATA.parent / "docs/images/overview.png", dpi=100)
+    figure.savefig(DATA.parent / f"docs/images/{name}.png", dpi=100)
+
+
+if __name__ == "__main__":
+    overview()
+    optimum()

@@ -33,7 +33,7 @@ def scalar(dynamics, x0=0.0, **changes):
     """One state, z = t and q = x(tf)."""
     defaults = {
         "t_span": (0.0, 1.0),
-        "inputs": lambda t, x: t[None],
+        "inputs": lambda t, x: [t],
         "domain": [(0.0, 1.0)],
         "qoi": asr.QoI(terminal=lambda x: x[0]),
     }

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from adaptsurr._functions import Function
+from adaptsurr._numpy_functions import EitherFunction
 from adaptsurr._tensors import as_float64, brief
 from adaptsurr.analysis.envelope import envelope, envelope_by_sweeps
 from adaptsurr.analysis.gronwall import gronwall_bound, growth_constants
@@ -50,7 +50,7 @@ class Analysis:
 
     Shapes below are for one trajectory and one QoI. An ensemble adds a first axis (n_s,). Several QoIs add an axis
     (n_q,) after time. Sites add an axis before that of the inputs or outputs, and terms make such a result a dict.
-    A result with no axis is a float.
+    A result with no axis is a float. If `t_span` decreases, so does `t`, and dt in the formulas below is |dt|.
     """
 
     def __init__(self, solution: Solution, norm: float = math.inf) -> None:
@@ -68,7 +68,7 @@ class Analysis:
         """The mesh (n_t,), shared by an ensemble. A member keeps its final state beyond its own end."""
         t = self._solution.mesh.t.clone()
         t[-1] = max(self._solution.end.max().item(), math.nextafter(t[-2].item(), math.inf))
-        return t
+        return self._system.form.clock(t)
 
     @property
     def x(self) -> Tensor:
@@ -83,7 +83,7 @@ class Analysis:
     @property
     def t_end(self) -> Any:
         """When the run ended: at the event, or else at tf."""
-        return self._public(self._solution.end)
+        return self._public(self._system.form.clock(self._solution.end))
 
     @property
     def event_fired(self) -> Any:
@@ -190,7 +190,7 @@ class Analysis:
         return rank_regions(self._solution, shares.sum(-1), count)
 
     def log_norm(self, Q: Any = None, truth: Any = None) -> Tensor:
-        """The logarithmic norm of A in the Q-norm (n_t,). With `truth`, a torch function of one z, it uses that g."""
+        """The logarithmic norm of A in the Q-norm (n_t,). With `truth`, a function of one z, it uses that g."""
         return self._public(growth_constants(self._solution, self._matrices(Q), self._true(truth))[0])
 
     def gronwall(self, L: float | None = None, Q: Any = None, truth: Any = None) -> Tensor:
@@ -236,7 +236,7 @@ class Analysis:
             n_g = joint.start[k].shape[1]
             if functions[k] is None and isinstance(delta, Mapping):
                 return z.new_zeros(len(z), n_g)
-            values = Function("delta", functions[k])(z).detach()
+            values = EitherFunction("delta", functions[k]).on_last_axis(z).detach()
             if values.shape[-1] != n_g or not values.isfinite().all():
                 raise InputError(
                     f"delta must return {n_g} finite values, one for each output; got {values[0].tolist()}."

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from adaptsurr._functions import Function
+from adaptsurr._numpy_functions import EitherFunction
 from adaptsurr._tensors import F64, as_float64
 from adaptsurr.errors import InputError
 from adaptsurr.integration.solution import Solution
@@ -17,7 +17,7 @@ def weight_matrices(Q: Any, t: Tensor, n_x: int) -> Tensor:
     """Q at the times t (n_t,), checked: (n_t, n_x, n_x), (1, n_x, n_x) if constant, (1, 1, 1) for the identity."""
     if Q is None:
         return torch.ones(1, 1, 1, dtype=F64)
-    function = Function("Q", Q) if callable(Q) else None
+    function = EitherFunction("Q", Q).settled_at(t[0]) if callable(Q) else None
     first = function.at(t[0]) if function else as_float64(Q, "Q")
     if torch.atleast_2d(first).shape != (n_x, n_x):
         raise InputError(f"Q must have shape ({n_x}, {n_x}); got {tuple(first.shape)}.")
@@ -41,7 +41,7 @@ def weight_matrices(Q: Any, t: Tensor, n_x: int) -> Tensor:
 
 
 def weights_on_mesh(Q: Any, solution: Solution) -> Tensor:
-    return weight_matrices(Q, solution.mesh.node_times.amax(0), solution.system.n_x)
+    return weight_matrices(Q, solution.system.form.clock(solution.mesh.node_times.amax(0)), solution.system.n_x)
 
 
 def q_norm(x: Tensor, matrices: Tensor, node_weights: Tensor) -> Tensor:

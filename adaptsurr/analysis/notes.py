@@ -15,14 +15,14 @@ def event_note(solution: Solution) -> str:
     which = (
         "The event never fired" if len(form.events) == 1 else f"No event that ends the run ({', '.join(ending)}) fired"
     )
-    return f"{which}{_members(solution, unended)}, so the run ends at tf = {form.t_span[1]:g}."
+    return f"{which}{_members(solution, unended)}, so the run ends at tf = {form.clock(form.t_span[1]):g}."
 
 
 def missing_note(solution: Solution) -> str:
     sentences = []
     for column, missed in zip(solution.system.form.columns, solution.missed.T, strict=False):
         if missed.any():
-            ended = f"the run ends before that, at t = {solution.end[missed].min():.6g}"
+            ended = f"the run ends before that, at t = {solution.system.form.clock(solution.end[missed].min()):.6g}"
             why = f"the event {column.when} never fired" if isinstance(column.when, str) else ended
             sentences.append(f"The answer {column.label} does not exist{_members(solution, missed)}: {why}.")
     return " ".join(sentences[:5])

@@ -26,6 +26,7 @@ def rank_regions(solution: Solution, contributions: Tensor, count: int) -> list[
     joint, mesh = solution.system.joint, solution.mesh
     edges = torch.linspace(mesh.t[0].item(), mesh.t[-1].item(), count + 1, dtype=F64)
     window = torch.searchsorted(edges[1:-1], mesh.times.contiguous())
+    edges = solution.system.form.clock(edges)
     total = contributions.sum().clamp(min=1e-300)
     inputs = [label for term in joint.terms for label in term.qualified_inputs]
     sizes = zip(joint.terms, joint.start, strict=True)

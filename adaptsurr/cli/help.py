@@ -11,6 +11,7 @@ verbs:
   analyze  bound the error of a model or a table of samples, with no query
   ask      print the points to evaluate next, for jobs that you run by hand
   tell     hand in the results of those jobs
+  export   write a run's surrogate as an ONNX file
   new      write a starter problem into the current folder
 
   adaptsurr VERB --help   options and examples
@@ -37,8 +38,8 @@ VERBS = {
     "refine": f"""\
 usage: adaptsurr refine [-m] [option=value ...]
 
-Query the true g until the bound meets the tolerance. Writes result.json, samples.csv, report.html and the store
-samples.db to `out`, and logs to MLflow.
+Query the true g until the bound meets the tolerance. Writes result.json, samples.csv, report.html, model.npz and
+the store samples.db to `out`, and logs to MLflow.
 
 {_SHARED}
 {_LOOP}
@@ -102,6 +103,14 @@ empty outputs stays pending; write nan or failed for a job that failed.
 
 examples:
   adaptsurr tell problem=mine store=s.db data=results.csv""",
+    "export": """\
+usage: adaptsurr export FOLDER [FILE.onnx]
+
+Write the surrogate of the run in FOLDER as an ONNX graph, from z to g and its error bound epsilon. The default file is
+FOLDER/model.onnx. With terms, each gets its own FILE.TERM.onnx.
+
+examples:
+  adaptsurr export run1""",
     "new": """\
 usage: adaptsurr new NAME [--optimize]
 

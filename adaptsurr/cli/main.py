@@ -45,6 +45,10 @@ def _dispatch(arguments: list[str]) -> int:
         from adaptsurr.cli.new import new
 
         return new(rest)
+    if verb == "export":
+        from adaptsurr.cli.export import export
+
+        return export(rest)
 
     os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
     os.environ.setdefault("MLFLOW_LOGGING_LEVEL", "WARNING")

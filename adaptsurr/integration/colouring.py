@@ -101,7 +101,7 @@ class _Linearised:
         seeds = (pattern.colours == torch.arange(count)[:, None]).double()
 
         def quotient(step: Tensor) -> Tensor:
-            rises = torch.cat([self._at(self.y + seed * step).detach() - self.value for seed in seeds], 1)
+            rises = torch.cat([self._rise(seed * step) for seed in seeds], 1)
             return rises.gather(1, at) / step[:, places.columns]
 
         if not self.exact:
@@ -147,7 +147,9 @@ class _Linearised:
             step_scale(self.y) * self._weights(),
             groups == torch.arange(int(groups.max()) + 1)[:, None],
         )
-        felt = torch.stack([(slope.nan_to_num(0) != 0).any(0) for slope in self._along(direction * m for m in members)])
+        # A group that is refused on both sides may matter to any row.
+        slopes = (slope.where(self.value.isfinite(), 0) for slope in self._along(direction * m for m in members))
+        felt = torch.stack([(slope.nan_to_num(float(not self.exact)) != 0).any(0) for slope in slopes])
         return csr_array(felt.T.numpy()) @ csr_array(members.numpy())
 
     def _along(self, directions: Iterable[Tensor]) -> Iterator[Tensor]:
@@ -156,6 +158,13 @@ class _Linearised:
                 yield self._push(direction)
             else:
                 yield central(*((self._at(self.y + h * direction).detach() - self.value) / h for h in (STEP, -STEP)))
+
+    def _rise(self, move: Tensor) -> Tensor:
+        """NaN, at no cost, for the points that do not move."""
+        rise, moved = torch.full_like(self.value, torch.nan), move.any(1)
+        if moved.any():
+            rise[moved] = self.function(self.t[moved], *(self.y + move)[moved].split(self.sizes, 1)).detach()
+        return rise - self.value
 
     def _push(self, direction: Tensor) -> Tensor:
         return torch.autograd.grad(self._pulled, self._dual, direction, retain_graph=True)[0]

@@ -65,6 +65,6 @@ class Linearisation(ABC):
             interval, member = (~finite).T.nonzero()[0].tolist()
             cause = (
                 f"a derivative{name_member(self.system, member)} is not finite. Look for a root or power of zero, or "
-                "a division by zero, in dynamics, inputs, the QoI or the model."
-            )
+                f"a division by zero, in dynamics, inputs, the QoI or the model. {self.system.form.refusal()}"
+            ).strip()
             raise failure(self.system, self.trajectory, t[member, interval, 0].item(), cause)

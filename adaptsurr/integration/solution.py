@@ -8,9 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from adaptsurr._numpy_functions import NumpyFunction
 from adaptsurr._tensors import F64, ROUNDOFF
 from adaptsurr.integration.answers import answers
 from adaptsurr.integration.crossings import TOUCHING
+from adaptsurr.integration.difference_error import difference_error
 from adaptsurr.integration.linearisation import Adjoint, Linearisation
 from adaptsurr.integration.matrices import Matrices
 from adaptsurr.integration.mesh import PANEL_WORK, PANELS, Mesh, build_mesh
@@ -83,9 +85,8 @@ class Solution:
         for crossing in self.linearisation.crossings:
             member, time = crossing.firing.member, crossing.firing.time
             for event, timing in zip(crossing.firing.events, crossing.timing, strict=True):
-                times[member][events[event].name].append(
-                    time + (timing @ self.correction[member, crossing.node]).item()
-                )
+                delay = (timing @ self.correction[member, crossing.node]).item()
+                times[member][events[event].name].append(self.system.form.clock(time + delay))
         return times
 
     def node_weights(self) -> Tensor:
@@ -133,7 +134,7 @@ def integrate(
         names = [column.label for column, value in zip(columns, qoi[member], strict=False) if not value.isfinite()]
         cause = f"{names[0] if names else 'the QoI'}{name_member(system, member)} or its sensitivity is not finite."
         cause += f" {TOUCHING}" if trajectory.fired[member] else ""
-        raise failure(system, trajectory, trajectory.end[member].item(), cause)
+        raise failure(system, trajectory, trajectory.end[member].item(), f"{cause} {system.form.refusal()}".strip())
 
     # One step's full tolerance, for a kink in the dynamics that falls between the points of the residual.
     unseen = tolerance * (adjoint.states[:, :, : system.n_x].abs() * x.abs()[..., None]).sum(2).amax(1)
@@ -145,6 +146,8 @@ def integrate(
     ]
     z = system.inputs(mesh.times, states)
     epsilon, read_at = system.joint.error_bound(z), trajectory.end[:, None].minimum(mesh.t[found.nodes[:, :n_q, 0]])
+    if isinstance(system.form.dynamics, NumpyFunction) and system.offset is None:
+        error += difference_error(linearisation, adjoint, epsilon, found, summits)
     return Solution(
         linearisation, tolerance, z, g, epsilon, corrected, correction, end, qoi, error, missed, read_at, adjoint,
         rivals, stops,

@@ -52,12 +52,12 @@ class System:
             times = t.expand(self.n_s)
             return self.dynamics(times, x, self.g(times, x))
         state = x[0]  # one point is several times faster without vmap
-        inputs = [term.inputs.at(t, state).detach().reshape(-1) for term in self.form.terms]
+        inputs = [term.inputs.tried(t, state).detach().reshape(-1) for term in self.form.terms]
         z = inputs[0] if len(inputs) == 1 else torch.cat(inputs)
         g = self.joint.predict(z)
         if self.offset is not None:
             g = self._moved(t.reshape(1), z[None], g)[0]
-        return self.form.dynamics.at(t, state, *self._by_term(g)).detach().reshape(x.shape)
+        return self.form.dynamics.tried(t, state, *self._by_term(g)).detach().reshape(x.shape)
 
     def inputs(self, t: Tensor, x: Tensor) -> Tensor:
         return torch.cat([_evaluate(term.inputs, t, x) for term in self.form.terms], -1)

@@ -90,7 +90,8 @@ def out_of_work(system: System, solved: Trajectory | None, time: float, work: fl
 
 
 def failure(system: System, solved: Trajectory | None, time: float, cause: str) -> SolveFailed:
-    error = SolveFailed(f"The integration failed at t = {time:.6g}: {cause}", time)
+    shown = system.form.clock(time)
+    error = SolveFailed(f"The integration failed at t = {shown:.6g}: {cause}", shown)
     t0 = system.form.t_span[0]
     if solved is None:
         t, x = torch.full((system.n_s, 1), t0, dtype=F64), system.form.x0[:, None]
@@ -271,6 +272,8 @@ class _Run:
         if f.isfinite().all():
             f = self._rhs(t + ahead, self.x + ahead * f)
         if not f.isfinite().all():
+            if refusal := self.system.form.refusal():
+                return f"the run goes where {refusal}"
             member, state = (~f.isfinite()).nonzero()[0].tolist()
             return (
                 f"the rate of {name_state(self.system, member, state)} is not finite near x = "

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from adaptsurr._functions import Function
+from adaptsurr._numpy_functions import NumpyFunction
 from adaptsurr._tensors import F64
 from adaptsurr.errors import InputError
 from adaptsurr.form import Form, TermForm
@@ -52,7 +53,8 @@ def early_inputs(form: Form, term: TermForm) -> Tensor:
 def fingerprint(form: Form, sizes: Sequence[int]) -> str:
     """Tells problems apart by their start, their span, and what their functions give beside the start."""
     values = [form.x0, torch.tensor([*form.t_span, *form.breakpoints], dtype=F64)]
-    values += [function(*points) for function, points, _ in _trial_calls(form, _made_up(form, sizes))]
+    g = _first_accepted(form, sizes)[1] if isinstance(form.dynamics, NumpyFunction) else _made_up(form, sizes)
+    values += [function(*points) for function, points, _ in _trial_calls(form, g)]
     text = " ".join(f"{number + 0.0:.8e}" for part in values for number in part.flatten().tolist())
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
@@ -99,9 +101,8 @@ def check_before_queries(form: Form, known: Sequence[int | None]) -> int | None:
     """
     errors: list[InputError] = []
     for sizes in _sizes_to_try(known):
-        g = _made_up(form, sizes)
         try:
-            n_q = check_shapes(form, g)
+            n_q, g = _first_accepted(form, sizes)
         except InputError as error:
             errors.append(error)
             continue
@@ -118,6 +119,18 @@ def check_before_queries(form: Form, known: Sequence[int | None]) -> int | None:
     message = Counter(map(str, errors)).most_common(1)[0][0]
     wrong_shape = [error for error in errors if isinstance(error, _ShapeError)]
     raise wrong_shape[0] if wrong_shape else next(error for error in errors if str(error) == message)
+
+
+def _first_accepted(form: Form, sizes: Sequence[int]) -> tuple[int, Outputs]:
+    """A function that is written for NumPy may refuse a g of the wrong magnitude, as a table does."""
+    try:
+        return check_shapes(form, g := _made_up(form, sizes)), g
+    except InputError as error:
+        if isinstance(form.dynamics, NumpyFunction) and max(sizes) <= 8 and not isinstance(error, _ShapeError):
+            for factor in (sign * 2 ** (k * side / 2) for k in range(60) for side in (1, -1) for sign in (1, -1)):
+                with suppress(InputError):
+                    return check_shapes(form, g := [factor * part for part in _made_up(form, sizes)]), g
+        raise
 
 
 def _values(form: Form) -> list[Function]:
@@ -145,10 +158,14 @@ def _fixed_count(form: Form, other_sizes: Sequence[int], n_q: int) -> int | None
 def _trial_calls(form: Form, outputs: Outputs) -> list[tuple[Function, tuple[Tensor, ...], tuple[int, ...]]]:
     """Each function, points, and the arguments to differentiate by. They are beside x0, where much is zero."""
     generator = torch.Generator().manual_seed(0)
+    reach = 1e-6 if isinstance(form.dynamics, NumpyFunction) else 0.01  # autograd's check needs room
 
     def near(vector: Tensor) -> Tensor:
-        spread = 0.01 * torch.where(vector == 0, 1.0, vector)
-        return vector + spread * torch.rand(6, len(vector), dtype=F64, generator=generator)
+        spread = reach * torch.where(vector == 0, 1.0, vector)
+        shares = torch.rand(6, len(vector), dtype=F64, generator=generator)
+        if isinstance(form.dynamics, NumpyFunction):  # x0 may lie on the edge of what it accepts
+            shares *= torch.tensor([0, 0, 1, 1, -1, -1])[:, None]
+        return vector + spread * shares
 
     t, x = torch.linspace(*form.t_span, 8, dtype=F64)[1:-1], near(form.x0[0])
     g, state_and_g = [near(part.flatten()) for part in outputs], tuple(range(1, 2 + len(outputs)))

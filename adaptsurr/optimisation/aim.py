@@ -97,6 +97,8 @@ def aim_of(form: Form, options: Options, maximize: Any, minimize: Any, constrain
         raise InputError("optimize needs a problem with variables={name: Variable(value, bounds)}.")
     if options.goal != "qoi":
         raise InputError('optimize bounds the answers, so goal must be "qoi".')
+    if form.backward and (final_time is not None or any(v.control for v in form.problem.variables.values())):
+        raise InputError("With a decreasing t_span, only parameters can be optimised: no control, and no final_time.")
     options.check_lengths(len(form.columns))
     objective = _columns(form, minimize if maximize is None else maximize)
     if len(objective) > 1:

@@ -21,10 +21,10 @@ from adaptsurr.surrogates.scaling import output_spread
 
 _WINDOW = 3  # queries, or a whole batch if that is more
 _MARGIN = 1.5
-_ROUNDING = 1e-13
-_HUGE = 1e100
-_JUST_BEYOND = 0.05  # the samples, as a share of their extent: from there on a whole jump is allowed for
-_KINK = 0.5  # the change of slope allowed for beyond the samples, in their spread over their extent
+ROUNDING = 1e-13
+HUGE = 1e100
+JUST_BEYOND = 0.05  # the samples, as a share of their extent: from there on a whole jump is allowed for
+KINK = 0.5  # the change of slope allowed for beyond the samples, in their spread over their extent
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,6 +44,8 @@ class CalibratedModel:
     spread: Tensor  # (n_g,)
     inputs: InputScales
     outputs: OutputScales
+    input_names: tuple[str, ...] = ()
+    output_names: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"CalibratedModel({self.model!r}, factor={[round(k, 2) for k in self.factor.tolist()]})"
@@ -87,7 +89,7 @@ class CalibratedModel:
 
     def raw_step(self, z: Tensor) -> Tensor:
         """The surrogate's own ε on the scales, kept above rounding so that even a claim of zero can be scaled up."""
-        return self._checked.error_bound(self.inputs.within_sight(self.inputs.forward(z))) + _ROUNDING * self.size
+        return self._checked.error_bound(self.inputs.within_sight(self.inputs.forward(z))) + ROUNDING * self.size
 
     def raw_covariance(self, z: Tensor) -> Tensor | None:
         """The surrogate's own look-ahead on the scales, if it has one: (m, n_z) -> (n_g, m, m)."""
@@ -104,7 +106,7 @@ class CalibratedModel:
 
     def sampled_box(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The corners, in unit coordinates, of the box round the samples at each z's setting. It may be empty."""
-        low, high = self._unit_boxes
+        low, high = self.unit_boxes
         if not self.inputs.whole.any():
             return low[0], high[0]
         same = self.inputs.same_setting(z, self.sampled[..., 0])[..., None]
@@ -117,9 +119,9 @@ class CalibratedModel:
         that has no sample, g may be anything of its size. A g that has jumped once may do so again.
         """
         distance = torch.maximum(low - u, u - high).clamp(min=0).norm(dim=-1, keepdim=True)
-        kink = _KINK * self.spread * distance / distance.clamp(min=self._extent)
+        kink = KINK * self.spread * distance / distance.clamp(min=self.extent)
         if isinstance(self.model, PiecewiseModel):
-            kink = kink + self.model.largest_step * (distance / (_JUST_BEYOND * self._extent)).clamp(max=1)
+            kink = kink + self.model.largest_step * (distance / (JUST_BEYOND * self.extent)).clamp(max=1)
         return torch.where(distance.isinf(), self.size, kink)
 
     def unseen(self, z: Tensor, g: Tensor, sampled: Tensor) -> Tensor:
@@ -129,7 +131,7 @@ class CalibratedModel:
         to grow like a root of the gap, which is between a kink and a jump.
         """
         gap = gaps(self.inputs.to_unit(z), self.inputs.to_unit(sampled))[:, None]
-        return self.outputs.width(g, _KINK * self.spread * (gap / self._extent).clamp(max=1).sqrt())
+        return self.outputs.width(g, KINK * self.spread * (gap / self.extent).clamp(max=1).sqrt())
 
     def size_at(self, g: Tensor) -> Tensor:
         """What an error of 100% is, where ĝ is g."""
@@ -146,16 +148,16 @@ class CalibratedModel:
         if (z != nearest).any():
             there, here = (self._checked.predict(self.inputs.forward(point)).detach() for point in (z, nearest))
             step = step + (there - here).abs()
-        return step.nan_to_num(_HUGE).clamp(max=_HUGE)
+        return step.nan_to_num(HUGE).clamp(max=HUGE)
 
     @cached_property
-    def _unit_boxes(self) -> tuple[Tensor, Tensor]:
+    def unit_boxes(self) -> tuple[Tensor, Tensor]:
         low, high = self.inputs.to_unit(self.sampled.permute(2, 0, 1))
         return low, high
 
     @cached_property
-    def _extent(self) -> float:
-        low, high = self._unit_boxes
+    def extent(self) -> float:
+        low, high = self.unit_boxes
         return max(((high.amax(0) - low.amin(0)) * ~self.inputs.whole).norm().item(), 1e-300)
 
     @cached_property
@@ -190,7 +192,7 @@ def with_factor(fit: Fit, factor: Tensor, noise: Tensor, domain: Tensor) -> Cali
     settings = fit.inputs.same_setting(z, z).unique(dim=0)
     sampled = torch.stack([torch.stack(z[same].aminmax(dim=0), 1) for same in settings])
     factor, noise = factor.to(F64).expand_as(size), noise.expand_as(size)
-    return CalibratedModel(fit.model, factor, noise, domain, sampled, size, spread, fit.inputs, fit.outputs)
+    return CalibratedModel(fit.model, factor, noise, domain, sampled, size, spread, fit.inputs, fit.outputs, *fit.names)
 
 
 def with_linear_scales(fields: dict[str, Any]) -> dict[str, Any]:

@@ -36,6 +36,7 @@ class Fit:
     inputs: InputScales
     outputs: OutputScales
     samples: Samples
+    names: tuple[tuple[str, ...], tuple[str, ...]] = ((), ())  # of the inputs and of the outputs
 
     def predict(self, z: Tensor) -> Tensor:
         return self.outputs.inverse(Checked(self.model).predict(self.inputs.forward(z))).detach()
@@ -48,7 +49,7 @@ def fit(term: TermForm, surrogate: Surrogate, samples: Samples, inputs: InputSca
         inputs = replace(_as_asked(term, inputs), window=term.domain)
     near = nearby(inputs, term.domain, samples.z)
     z, y = samples = Samples(samples.z[near], samples.y[near])
-    asked = term.output_scales(y.shape[1])
+    asked, names = term.output_scales(y.shape[1]), (term.input_labels, term.output_labels(y.shape[1]))
     base = surrogate.cheap_values(z, y.shape[1]) if isinstance(surrogate, Corrected) else None
     forced = _forced_logarithms(term, samples, base)
     outputs = OutputScales.of(y, output_evidence(inputs.to_unit(z), y, asked, base)[0])
@@ -62,10 +63,11 @@ def fit(term: TermForm, surrogate: Surrogate, samples: Samples, inputs: InputSca
     v = outputs.forward(y) - (0 if base is None else outputs.forward(base))
     if len(z) <= MOST_SCREENED and (labels := split(inputs.to_unit(z), v)).any():
         with suppress(Exception if unit_free is None else InputError):  # a plug-in may refuse a side with few samples
-            return Fit(_in_pieces(surrogate, samples, inputs, outputs, labels, v), inputs, outputs, samples)
+            return Fit(_in_pieces(surrogate, samples, inputs, outputs, labels, v), inputs, outputs, samples, names)
     same = last and last.inputs == inputs and last.outputs.log.equal(outputs.log)
     warm = last.model if last and same and isinstance(last.model, WarmStart) else None
-    return _smooth(surrogate, samples, inputs, outputs, None if base is not None and outputs.any_log else warm)
+    warm = None if base is not None and outputs.any_log else warm
+    return replace(_smooth(surrogate, samples, inputs, outputs, warm), names=names)
 
 
 def _smooth(

@@ -71,7 +71,7 @@ class Options:
         if goal == "qoi" and Q is not None:
             raise InputError('Q weighs the trajectory\'s norm, so it needs goal="trajectory".')
         if Q is not None:
-            weight_matrices(Q, torch.linspace(*form.t_span, 101, dtype=F64)[1:-1], form.x0.shape[1])
+            weight_matrices(Q, form.clock(torch.linspace(*form.t_span, 101, dtype=F64)[1:-1]), form.x0.shape[1])
         if not callable(acquisition):
             if not isinstance(acquisition, str) or acquisition not in ACQUISITIONS:
                 raise unknown_name("acquisition", acquisition, ACQUISITIONS)

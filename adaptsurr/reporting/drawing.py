@@ -86,6 +86,8 @@ def text(name: str) -> str:
 
 def draw_map(ax: Any, t: Tensor, values: Tensor, name: str, label: str, colours: str = "viridis") -> None:
     """values (n_t, m) over time and place."""
+    if t[0] > t[-1]:
+        t, values = t.flip(0), values.flip(0)
     times = torch.linspace(t[0], t[-1], 400, dtype=F64)
     image = np.array([np.interp(times, t, values[:, i]) for i in evenly_spaced(values.shape[1], 400)])
     extent = t[0].item(), t[-1].item(), -0.5, values.shape[1] - 0.5
@@ -97,7 +99,8 @@ def draw_map(ax: Any, t: Tensor, values: Tensor, name: str, label: str, colours:
 def mark_moments(figure: Figure, axes: Sequence[Any], solution: Solution, member: int) -> None:
     """Lines at the events and peaks, with a legend."""
     moments = [(name, times, ":") for name, times in solution.event_times()[member].items() if times]
-    columns = zip(solution.system.form.columns, solution.read_at[member].tolist(), strict=False)
+    form = solution.system.form
+    columns = zip(form.columns, form.clock(solution.read_at[member]).tolist(), strict=False)
     moments += [(f"peak of {column.name}", [time], "-.") for column, time in columns if column.kind == "peak"]
     for ax in axes:
         for i, (name, times, style) in enumerate(moments):

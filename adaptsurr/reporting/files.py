@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,11 @@ from typing import Any
 import torch
 
 from adaptsurr import __version__
+from adaptsurr.errors import InputError
 from adaptsurr.optimisation.optimum import Optimum
 from adaptsurr.refinement.result import Result, TermResult
 from adaptsurr.reporting.digest import totals
+from adaptsurr.saving import save_model
 from adaptsurr.statement.control import LINEAR, Control
 from adaptsurr.storage.sample_table import write_table
 
@@ -21,7 +24,10 @@ FORMAT = 1
 
 
 def write_result(result: Result, folder: Path) -> list[Path]:
-    """Write result.json, and samples.csv or one samples.NAME.csv for each term. Returns their paths."""
+    """Write result.json, and samples.csv or one samples.NAME.csv for each term. Returns their paths.
+
+    The model goes beside them, for `adaptsurr export`.
+    """
     summary = {name: getattr(result, name) for name in ("status", "message", "qoi", "bound", "tolerance", "n_queries")}
     summary["n_samples"] = totals(result)[0]
     if result.answers:
@@ -43,6 +49,9 @@ def write_result(result: Result, folder: Path) -> list[Path]:
         summary |= _findings(result.parts[0])
     write_json(summary | {"rounds": [asdict(round_) for round_ in result.rounds]}, folder / "result.json")
     paths = [folder / "result.json", *(_write_samples(part, folder) for part in result.parts)]
+    (folder / "model.npz").unlink(missing_ok=True)  # an earlier run's
+    with suppress(InputError):  # there is none yet, or it holds code
+        save_model(result.model, folder / "model.npz")
     return [*paths, _write_controls(controls, folder / "controls.csv")] if controls else paths
 
 

@@ -58,7 +58,7 @@ def convergence(result: Result) -> Figure:
 def states(result: Result) -> Figure:
     """Each state with its envelope. Many states in cells are drawn as maps."""
     solution, member, names = solution_of(result), furthest_member(result), result.form.state_labels
-    t, x = solution.mesh.t, solution.x
+    t, x = result.form.clock(solution.mesh.t), solution.x
     if len(names) > PANELS and (result.form.large or any(term.sites > 1 for term in result.form.terms)):
         fields = _fields(x[member], [term.sites for term in result.form.terms])
         figure, axes = grid(len(fields))
@@ -82,7 +82,8 @@ def states(result: Result) -> Figure:
 def density(result: Result) -> Figure:
     """The rate at which the bound grows, by term, with the three regions that have most of it. Sites get a map."""
     solution, terms = solution_of(result), result.form.terms
-    t, rates = solution.mesh.t, [rate.sum(-1) for rate in solution.system.joint.split_outputs(_rates(result))]
+    t = result.form.clock(solution.mesh.t)
+    rates = [rate.sum(-1) for rate in solution.system.joint.split_outputs(_rates(result))]
     mapped = [k for k, term in enumerate(terms) if term.sites > 1]
     figure, (ax, *maps) = grid(1 + len(mapped))
     colours = [LINE, *(f"C{k}" for k in range(2, len(terms) + 1))]

@@ -132,4 +132,4 @@ def _part(result: Result, term: str | None) -> tuple[TermResult, Tensor, Tensor]
     if solution is None:
         return result.parts[k], torch.zeros(0), torch.zeros(0, 0, 0, result.parts[k].term.n_z)
     z = solution.system.joint.split_inputs(solution.system.inputs(solution.mesh.node_times, solution.x))[k]
-    return result.parts[k], solution.mesh.t, z.transpose(1, 2)
+    return result.parts[k], result.form.clock(solution.mesh.t), z.transpose(1, 2)

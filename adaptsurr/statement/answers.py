@@ -60,7 +60,9 @@ def answer_fields(qoi: Any, calls: Convention, t_span: tuple[float, float], even
             columns.append(Column(name, "peak", calls.of_g(label, answer.value)))
         elif isinstance(answer, At):
             value, (moments, listed) = calls.of_g(label, answer.value), _moments(label, answer.when, t_span, events)
-            columns += [Column(name, "at", value, when, listed) for when in moments]
+            for when in moments:
+                inner = -when if calls.backward and not isinstance(when, str) else when
+                columns.append(Column(name, "at", value, inner, f"{when:g}" if listed else ""))
         else:
             kinds = "an adaptsurr.QoI(terminal=..., running=...), an At or a Peak"
             raise InputError(f"{label} must be {kinds}{'' if named else ', or a dict of them'}; got {answer!r:.100}.")

@@ -1,4 +1,4 @@
-"""A user's functions, as the lower layers call them: f(t, x, a flat array for each term)."""
+"""A user's functions, as the lower layers call them: f(t, x, a flat array for each term), with t increasing."""
 
 from __future__ import annotations
 
@@ -6,9 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
 import torch
 
-from adaptsurr._functions import Function, as_tensor
+from adaptsurr._functions import Function
+from adaptsurr._numpy_functions import NumpyFunction, as_given
 from adaptsurr.errors import InputError
 from adaptsurr.form import TermForm
 from adaptsurr.statement.variables import Values
@@ -22,9 +24,18 @@ Lifted = Literal["", "constant", "free"]
 class Convention:
     """How one problem's functions take their arguments."""
 
+    arrays: str
     values: Values | None = None
     lifted: Lifted = ""
+    backward: bool = False
     terms: tuple[TermForm, ...] = ()
+
+    def plain(self, name: str, function: Callable[..., Any]) -> Function:
+        if self.arrays == "numpy":
+            return NumpyFunction(name, function)
+        wrapped = Function(name, function)
+        wrapped.advice = ' If it is written for NumPy or SciPy, give the Problem arrays="numpy".'
+        return wrapped
 
     def of_state(self, name: str, function: Callable[..., Any], role: Role = "") -> Function:
         """For a function of (t, x)."""
@@ -37,8 +48,8 @@ class Convention:
     def _wrapped(self, name: str, function: Any, role: Role, packs: bool) -> Function:
         if not callable(function):
             raise InputError(f"{name} must be a function; got {function!r:.100}.")
-        adapted = packs or self.values or role == "terminal"
-        return Function(name, _Adapter(function, self, role) if adapted else function)
+        adapted = packs or self.values or self.backward or role == "terminal"
+        return self.plain(name, _Adapter(function, self, role) if adapted else function)
 
 
 @dataclass(frozen=True)
@@ -49,6 +60,8 @@ class _Adapter:
 
     def __call__(self, t: Any, x: Any, *outputs: Any) -> Any:
         calls, rest = self.calls, []
+        if calls.backward:
+            t = 0.0 - t
         if outputs:
             pairs = zip(calls.terms, outputs, strict=True)
             g = {term.name: flat.reshape(term.sites, -1) if term.has_sites else flat for term, flat in pairs}
@@ -59,5 +72,6 @@ class _Adapter:
             rest.append(u)
         value = self.function(x, *rest) if self.role == "terminal" else self.function(t, x, *rest)
         if calls.lifted == "constant" and self.role in ("dynamics", "reset"):
-            value = torch.cat([as_tensor(value).reshape(-1), u * (self.role == "reset")])
-        return value
+            parts = [as_given(value).reshape(-1), u * (self.role == "reset")]
+            value = np.concatenate(parts) if calls.arrays == "numpy" else torch.cat(parts)
+        return -as_given(value) if calls.backward and self.role in ("dynamics", "running") else value

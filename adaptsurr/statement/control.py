@@ -7,9 +7,10 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
 
+from adaptsurr._numpy_functions import inside_numpy
 from adaptsurr._tensors import F64, as_float64
 from adaptsurr.errors import InputError, unknown_name
 from adaptsurr.tables.text_table import read_table
@@ -68,8 +69,13 @@ class Control:
             raise InputError(f"{table.place(row, 0)}: times must increase, but {rows[row, 0]:g} does not.")
         return cls(rows[:, 0], rows[:, 1] if isinstance(columns, str) else rows[:, 1:], kind)
 
-    def __call__(self, t: Tensor | float) -> Tensor:
-        """(...) -> (...) or (..., n_u)."""
+    def __call__(self, t: Any) -> Any:
+        """(...) -> (...) or (..., n_u). It is a tensor, except within a function that is written for NumPy."""
+        if inside_numpy():
+            times, values, slopes = self._times.numpy(), self._values.numpy(), self._slopes.numpy()
+            t = np.maximum(t, times[0])
+            i = times[1:].searchsorted(t, "right")
+            return (values[i] + slopes[i] * (t - times[i])[..., None]).reshape((*t.shape, *self._shape))[()]
         t = torch.as_tensor(t, dtype=F64)
         flat = t.reshape(-1).clamp(min=self._times[0])
         row = torch.searchsorted(self._times[1:], flat.detach(), right=True)

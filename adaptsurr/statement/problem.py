@@ -2,37 +2,42 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from adaptsurr._functions import Function
 from adaptsurr._tensors import F64, as_float64
-from adaptsurr.errors import InputError
+from adaptsurr.errors import InputError, unknown_name
 from adaptsurr.form import Form, TermForm
 from adaptsurr.statement.answers import At, Peak, QoI, answer_fields
 from adaptsurr.statement.calling import Convention, Lifted
 from adaptsurr.statement.events import Event, event_forms
+from adaptsurr.statement.fmu import fmu_fields
 from adaptsurr.statement.terms import Term, named_terms, term_form
 from adaptsurr.statement.values import breakpoints_within, initial_state, labels_of, span
 from adaptsurr.statement.variables import Values, Variable
 
+_ARRAYS = ("torch", "numpy")
 
-def _time_and_state(t: Tensor, x: Tensor, *_: Tensor) -> Tensor:
-    return torch.cat([t[None], x])
+
+def _time_and_state(t: Any, x: Any, *_: Any) -> Any:
+    return torch.cat([t[None], x]) if isinstance(x, Tensor) else np.append(t, x)
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """An initial value problem with an expensive term g. Every function takes one point, in float64 torch.
+    """An initial value problem with an expensive term g. Every function takes one point, in float64.
 
     Attributes:
         dynamics: f(t, x, g), with shapes (), (n_x,), (n_g,) -> (n_x,).
         x0: The initial state (n_x,), or (n_s, n_x) for an ensemble that shares one g.
-        t_span: (t0, tf).
+        t_span: (t0, tf). It may decrease.
         inputs: z(t, x) -> (n_z,), what g depends on. The default is (t, *x). If it returns (n_sites, n_z), the one g is
             used at many places, and arrives as (n_sites, n_g).
         domain: One (low, high) for each input: where the true g may be called. Only refinement needs it.
@@ -46,6 +51,7 @@ class Problem:
         terms: Several simulators, each a `Term`, in place of `inputs` and `domain`. g is then a dict by their names.
         variables: Each a `Variable`. Every function then takes their values u as its last argument, and x0 may be a
             function of u.
+        arrays: What the functions are written for: "torch", or "numpy", with a float t as for `solve_ivp`.
     """
 
     dynamics: Callable[..., Any]
@@ -64,26 +70,52 @@ class Problem:
     output_scales: Sequence[str] | None = None
     terms: Mapping[str, Term] | None = None
     variables: Mapping[str, Variable] | None = None
+    arrays: str = "torch"
 
     def __post_init__(self) -> None:
         if self.inputs is None:
             object.__setattr__(self, "inputs", _time_and_state)
         form = form_of(self)  # so that a fault shows where the problem is written
-        tidy = {"t_span": form.t_span, "domain": None if self.terms else form.terms[0].domain}
+        tidy = {"t_span": span(self.t_span), "domain": None if self.terms else form.terms[0].domain}
         if not callable(self.x0):
             tidy["x0"] = form.x0 if form.is_ensemble else form.x0[0]
         if self.variables is None:  # else the span may yet change
-            tidy["breakpoints"] = form.breakpoints
+            tidy["breakpoints"] = tuple(sorted(map(form.clock, form.breakpoints)))
         for name, value in tidy.items():
             object.__setattr__(self, name, value)
+
+    @classmethod
+    def from_fmu(
+        cls,
+        path: str | os.PathLike[str],
+        t_span: tuple[float, float],
+        inputs: Sequence[str],
+        outputs: Sequence[str],
+        domain: Any,
+        qoi: str | Sequence[str],
+        stiff: bool = False,
+        start_values: Mapping[str, Any] | None = None,
+    ) -> Problem:
+        """Read a Model Exchange FMU of FMI 2 or 3. This runs the FMU's code.
+
+        Args:
+            inputs: The FMU's variables that g reads.
+            outputs: The FMU's inputs that g sets.
+            qoi: A variable, for its final value, or a list of them for answers by name.
+            start_values: Parameters and initial states, by name.
+        """
+        return cls(**fmu_fields(path, t_span, inputs, outputs, qoi, start_values), domain=domain, stiff=stiff)
 
 
 def form_of(problem: Problem, lifted: Lifted = "") -> Form:
     """The way in."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be an adaptsurr.Problem; got {type(problem).__name__}.")
-    calls = Convention(None if problem.variables is None else Values(problem.variables), lifted)
+    if problem.arrays not in _ARRAYS:
+        raise unknown_name("arrays", problem.arrays, _ARRAYS)
     t_span, breakpoints = span(problem.t_span), as_float64(problem.breakpoints, "breakpoints").reshape(-1).tolist()
+    values = None if problem.variables is None else Values(problem.variables)
+    calls = Convention(problem.arrays, values, lifted, backward=t_span[1] < t_span[0])
     t0, x0 = torch.tensor(t_span[0], dtype=F64), problem.x0
     if callable(x0):
         if calls.values is None:
@@ -99,6 +131,9 @@ def form_of(problem: Problem, lifted: Lifted = "") -> Form:
     elif calls.values:
         breakpoints += calls.values.breakpoints
 
+    inner = t_span
+    if calls.backward:
+        inner, t0, breakpoints = (0.0 - t_span[0], 0.0 - t_span[1]), -t0, [0.0 - t for t in breakpoints]
     terms = tuple(
         term_form(name, term, calls.of_state(f"{name}.inputs" if name else "inputs", term.inputs), t0, members[0])
         for name, term in _terms(problem).items()
@@ -108,8 +143,9 @@ def form_of(problem: Problem, lifted: Lifted = "") -> Form:
         problem=problem,
         x0=members,
         is_ensemble=x0.dim() == 2,
-        t_span=t_span,
-        breakpoints=breakpoints_within(breakpoints, *t_span),
+        t_span=inner,
+        backward=calls.backward,
+        breakpoints=breakpoints_within(breakpoints, *inner),
         stiff=problem.stiff,
         state_labels=labels,
         dynamics=calls.of_g("dynamics", problem.dynamics, "dynamics"),
@@ -121,7 +157,7 @@ def form_of(problem: Problem, lifted: Lifted = "") -> Form:
 
 def start_of(problem: Problem) -> Function:
     """x0, where it is a function of u."""
-    return Function("x0", problem.x0)
+    return Convention(problem.arrays).plain("x0", problem.x0)
 
 
 def term_of(problem: Problem, name: str | None) -> TermForm:

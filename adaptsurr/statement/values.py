@@ -25,8 +25,8 @@ def initial_state(x0: Any, names: Sequence[str] | None) -> Tensor:
 
 def span(t_span: Any) -> tuple[float, float]:
     ends = as_float64(t_span, "t_span")
-    if ends.shape != (2,) or ends[0] >= ends[1]:
-        raise InputError(f"t_span must be (t0, tf) with t0 < tf; got {ends.tolist()}.")
+    if ends.shape != (2,) or ends[0] == ends[1]:
+        raise InputError(f"t_span must be two different times, (t0, tf); got {ends.tolist()}.")
     return ends[0].item(), ends[1].item()
 
 

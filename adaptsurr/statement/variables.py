@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64, as_float64
+from adaptsurr._numpy_functions import as_given
+from adaptsurr._tensors import as_float64
 from adaptsurr.errors import InputError
 from adaptsurr.statement.control import Control
 
@@ -50,11 +50,8 @@ class Values:
                 if not low <= number <= high:
                     raise InputError(f"The variable {name} has the value {number:g}, outside its bounds {(low, high)}.")
         self.names = tuple(variables)
-        self._values = [
-            value if isinstance(value := variable.value, Control) else torch.tensor(value, dtype=F64)
-            for variable in variables.values()
-        ]
+        self._values = [variable.value for variable in variables.values()]
         self.breakpoints = [t for value in self._values if isinstance(value, Control) for t in value.breakpoints]
 
-    def __call__(self, t: Tensor | float) -> Tensor:
-        return torch.stack([value(t) if isinstance(value, Control) else value for value in self._values])
+    def __call__(self, t: Tensor | float) -> Any:
+        return as_given([value(t) if isinstance(value, Control) else value for value in self._values])

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from adaptsurr._functions import Function
+from adaptsurr._numpy_functions import EitherFunction
 from adaptsurr._tensors import as_float64
 from adaptsurr.errors import InputError
 from adaptsurr.model import Checked, LookAhead, Model, Surrogate, WarmStart, check_surrogate_on
@@ -19,7 +19,7 @@ from adaptsurr.surrogates.scales import InputScales, OutputScales
 
 @dataclass(frozen=True)
 class Corrected:
-    """ĝ = cheap + a `surrogate` of g − cheap. `cheap` is a torch function of one z: (n_z,) -> (n_g,)."""
+    """ĝ = cheap + a `surrogate` of g − cheap. `cheap` is a function of one z, in torch or NumPy: (n_z,) -> (n_g,)."""
 
     cheap: Callable[[Tensor], Any]
     surrogate: Surrogate = GaussianProcess()
@@ -29,27 +29,44 @@ class Corrected:
         return getattr(self.surrogate, "unit_free", None)
 
     def cheap_values(self, z: Tensor, n_g: int) -> Tensor:
-        return _values(Function("cheap", self.cheap), z, n_g)
+        return _values(self._function(), z, n_g)
 
     def on_scales(self, inputs: InputScales, outputs: OutputScales) -> Corrected:
         """`cheap` stays in the user's units. Of a logarithmic output, it is then the ratio to it that is fitted."""
         if not inputs.small.any() and not outputs.any_log:
             return self
-        cheap = Function("cheap", self.cheap)
-        return replace(self, cheap=lambda scaled: outputs.forward(cheap.at(inputs.inverse(scaled)).reshape(-1)))
+        return replace(self, cheap=_OnScales(self._function(), inputs, outputs))
 
     def check_domain(self, domain: Tensor) -> None:
-        Function("cheap", self.cheap).at(domain.mean(1))
+        self._function().on_last_axis(domain.mean(1))
         check_surrogate_on(self.surrogate, domain)
 
     def fit(self, z: Tensor, y: Tensor, domain: Tensor) -> CorrectedModel:
-        return _fit(self.surrogate.fit, Function("cheap", self.cheap), z, y, domain)
+        return _fit(self.surrogate.fit, self._function(), z, y, domain)
+
+    def _function(self) -> _Cheap:
+        return self.cheap if isinstance(self.cheap, _OnScales) else EitherFunction("cheap", self.cheap)
+
+
+@dataclass(frozen=True)
+class _OnScales:
+    cheap: _Cheap
+    inputs: InputScales
+    outputs: OutputScales
+
+    def on_last_axis(self, scaled: Tensor) -> Tensor:
+        return self.outputs.forward(self.cheap.on_last_axis(self.inputs.inverse(scaled)))
+
+    __call__ = on_last_axis
+
+
+_Cheap = EitherFunction | _OnScales
 
 
 class CorrectedModel:
     """It can look ahead and warm-start if the model of the difference can."""
 
-    def __init__(self, cheap: Function, difference: Model) -> None:
+    def __init__(self, cheap: _Cheap, difference: Model) -> None:
         self._cheap, self._difference = cheap, Checked(difference)
         if isinstance(difference, LookAhead):
             self.error_covariance = difference.error_covariance
@@ -66,15 +83,13 @@ class CorrectedModel:
         return self._difference.error_bound(z)
 
 
-def _fit(
-    fit: Callable[[Tensor, Tensor, Tensor], Model], cheap: Function, z: Any, y: Any, domain: Any
-) -> CorrectedModel:
+def _fit(fit: Callable[[Tensor, Tensor, Tensor], Model], cheap: _Cheap, z: Any, y: Any, domain: Any) -> CorrectedModel:
     z, y = as_float64(z, "z"), as_float64(y, "y")
     return CorrectedModel(cheap, fit(z, y - _values(cheap, z, y.shape[-1]), domain))
 
 
-def _values(cheap: Function, z: Tensor, n_g: int) -> Tensor:
-    values = cheap(z).detach()
+def _values(cheap: _Cheap, z: Tensor, n_g: int) -> Tensor:
+    values = cheap.on_last_axis(z).detach()
     if values.shape[-1] != n_g or not torch.isfinite(values).all():
         raise InputError(f"cheap must return {n_g} finite values, as g does; got {values[0].tolist()}.")
     return values

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -17,10 +17,11 @@ SIGMAS = 2.0
 _TREND = 100.0  # the prior variance of a trend's terms, beside that of the stationary part
 
 
-def trend(product: Tensor, n_z: int, degree: Tensor) -> Tensor:
+def trend(product: Any, n_z: int, degree: Tensor) -> Any:
     """The covariance of a random polynomial of this degree, at most three, from its two points' scalar product."""
     s = product * (4 / n_z)
-    return _TREND * s * ((degree > 0) + s * ((degree > 1) + s * (degree > 2)))
+    first, second, third = ((degree > power).double() for power in range(3))
+    return _TREND * s * (first + s * (second + s * third))
 
 
 class Correlation(Protocol):
@@ -53,7 +54,7 @@ class StationaryCorrelation:
         return stationary + trend((a @ b.T)[..., None], b.shape[1], self.degree) if self._trended else stationary
 
     def _stationary(self, a: Tensor, b: Tensor) -> Tensor:
-        metric, matern, quadratic = self._constants
+        metric, matern, quadratic = self.constants
         squared = (a.unsqueeze(-2) - b).square() @ metric
         smooth = (1 + squared) ** -2
         if matern is None:
@@ -70,7 +71,7 @@ class StationaryCorrelation:
 
     @cached_property
     @torch.inference_mode(False)
-    def _constants(self) -> tuple[Tensor, Tensor | None, Tensor]:
+    def constants(self) -> tuple[Tensor, Tensor | None, Tensor]:
         matern = self.smoothness.isfinite()
         metric = torch.where(matern, 2 * self.smoothness, 0.25) / self.length_scales.T**2
         return metric, matern if matern.any() else None, (self.smoothness == 2.5).double() / 3
@@ -102,7 +103,7 @@ class GaussianProcessModel:
         u = self.scaling.inputs(z).reshape(-1, self.u.shape[1])
         explained, of_mean = self._project(u)
         latent = self.correlation.diagonal(u) - explained.square().sum(-1).T + of_mean.square().T
-        return (self._size * (latent.clamp(min=0) + self.nugget).sqrt()).reshape(*z.shape[:-1], -1)
+        return (self.size * (latent.clamp(min=0) + self.nugget).sqrt()).reshape(*z.shape[:-1], -1)
 
     def error_covariance(self, z: Tensor) -> Tensor:
         u = self.scaling.inputs(z)
@@ -110,10 +111,10 @@ class GaussianProcessModel:
         latent = (
             self.correlation(u, u).permute(2, 0, 1) - explained @ explained.mT + of_mean[..., None] * of_mean[:, None]
         )
-        return self._size[:, None, None] ** 2 * (latent + torch.diag_embed(self.nugget[:, None].expand_as(of_mean)))
+        return self.size[:, None, None] ** 2 * (latent + torch.diag_embed(self.nugget[:, None].expand_as(of_mean)))
 
     @property
-    def _size(self) -> Tensor:
+    def size(self) -> Tensor:
         return SIGMAS * self.scaling.spread * self.variance.sqrt()
 
     def _project(self, u: Tensor) -> tuple[Tensor, Tensor]:

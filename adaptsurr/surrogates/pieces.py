@@ -16,8 +16,8 @@ from torch import Tensor
 from adaptsurr._tensors import distances
 from adaptsurr.model import Checked, LookAhead, Model
 
-_CONE = 0.85  # the cosine of the angle within which a sample shields the points behind it
-_BESIDE = 0.05  # a point is on a sample's side if it is this much nearer to it than to any other side
+CONE = 0.85  # the cosine of the angle within which a sample shields the points behind it
+BESIDE = 0.05  # a point is on a sample's side if it is this much nearer to it than to any other side
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,8 +88,8 @@ class PiecewiseModel:
         own = self.labels == piece[:, None]
         to_other, across = apart.masked_fill(own, torch.inf).min(1)
         onwards, backwards = u[:, None] - self._u, self._u - self._u[across, None]
-        shields = own & ((onwards * backwards).sum(-1) > _CONE * apart * backwards.norm(dim=-1))
-        return piece, self.labels[across], ~shields.any(1) & (nearest > _BESIDE * to_other)
+        shields = own & ((onwards * backwards).sum(-1) > CONE * apart * backwards.norm(dim=-1))
+        return piece, self.labels[across], ~shields.any(1) & (nearest > BESIDE * to_other)
 
     @cached_property
     def largest_step(self) -> Tensor:

@@ -21,7 +21,8 @@ from adaptsurr.surrogates.selection import select
 
 _TERMS = 600
 _DEGREE = 60
-_EDGE = 0.98  # where the domain ends in [−1, 1]
+EDGE = 0.98  # where the domain ends in [−1, 1]
+FLAT = 0.999  # and where the polynomial turns constant
 _SEARCH_NUGGETS = torch.logspace(-12, 1, 27, dtype=F64)  # the search squares the features, so it sees less
 _NUGGETS = torch.logspace(-22, 1, 47, dtype=F64)
 
@@ -37,7 +38,7 @@ class Polynomial:
         from sklearn.linear_model import Ridge
 
         scaling, u, v = standardise(z, y, domain)
-        stretch = u.abs().amax(0).clamp(min=0.5) / _EDGE  # samples outside the domain must fit in too
+        stretch = u.abs().amax(0).clamp(min=0.5) / EDGE  # samples outside the domain must fit in too
         scaling, u = replace(scaling, width=scaling.width * stretch), u / stretch
         degrees = _degrees(u.shape[1])
         priors = [_Prior(degrees), _Prior(degrees, rough=True), *(_Prior(degrees, cutoff=p) for p in (1, 2, 3, 4))]
@@ -135,6 +136,6 @@ def _degrees(n_z: int) -> Tensor:
 
 def _chebyshev(u: Tensor, degrees: Tensor) -> Tensor:
     """(..., n_z), (M, n_z) -> (..., M)."""
-    angle = torch.acos(u.clamp(-0.999, 0.999))
+    angle = torch.acos(u.clamp(-FLAT, FLAT))
     table = torch.cos(angle[..., None] * torch.arange(int(degrees.max()) + 1))
     return reduce(torch.mul, (row.index_select(-1, k) for row, k in zip(table.unbind(-2), degrees.T, strict=True)))

@@ -41,39 +41,43 @@ class InputScales:
         return self.forward(self.window.T).T
 
     def forward(self, z: Tensor) -> Tensor:
-        return z if self._log is None else torch.where(self._log, torch.asinh(z / self._divisor), z)
+        return z if self._log is None else torch.where(self._log, torch.asinh(z / self.divisor), z)
 
     def inverse(self, scaled: Tensor) -> Tensor:
         if self._log is None:
             return scaled
-        return torch.where(self._log, self._divisor * torch.sinh(scaled * self._log), scaled)
+        return torch.where(self._log, self.divisor * torch.sinh(scaled * self._log), scaled)
 
     def to_unit(self, z: Tensor) -> Tensor:
         """Coordinates in which the window is the unit box."""
-        return (self.forward(z) - self.box[:, 0]) / self._width
+        return (self.forward(z) - self.box[:, 0]) / self.width
 
     def from_unit(self, u: Tensor) -> Tensor:
-        z = self.inverse(self.box[:, 0] + u * self._width)
+        z = self.inverse(self.box[:, 0] + u * self.width)
         return torch.where(self.whole, z.round() + 0.0, z)
 
     def within_sight(self, scaled: Tensor) -> Tensor:
         """Finite, and near enough to the window for a model not to overflow. A solver's trial steps go anywhere."""
-        return scaled.nan_to_num().clamp(self.box[:, 0] - 1e6 * self._width, self.box[:, 1] + 1e6 * self._width)
+        return scaled.nan_to_num().clamp(*self.sight)
 
     def same_setting(self, a: Tensor, b: Tensor) -> Tensor:
         """Whether the whole inputs agree: (..., n_z), (n, n_z) -> (..., n)."""
         return (a[..., None, self.whole].round() == b[:, self.whole].round()).all(-1)
 
     @cached_property
+    def sight(self) -> tuple[Tensor, Tensor]:
+        return self.box[:, 0] - 1e6 * self.width, self.box[:, 1] + 1e6 * self.width
+
+    @cached_property
     def _log(self) -> Tensor | None:
         return self.small > 0 if self.small.any() else None
 
     @cached_property
-    def _divisor(self) -> Tensor:
+    def divisor(self) -> Tensor:
         return torch.where(self.small > 0, self.small, 1.0)
 
     @cached_property
-    def _width(self) -> Tensor:
+    def width(self) -> Tensor:
         return domain_width(self.box)
 
 
@@ -109,7 +113,7 @@ class OutputScales:
     def inverse(self, scaled: Tensor) -> Tensor:
         if not self.any_log:
             return scaled
-        return torch.where(self.log, self.reference * scaled.clamp(max=self._ceiling).exp(), scaled)
+        return torch.where(self.log, self.reference * scaled.clamp(max=self.ceiling).exp(), scaled)
 
     def slope(self, y: Tensor) -> Tensor:
         """How far y moves for a small step on its scale."""
@@ -120,5 +124,5 @@ class OutputScales:
         return torch.where(self.log, y.abs() * step.clamp(max=30).expm1(), step) if self.any_log else step
 
     @cached_property
-    def _ceiling(self) -> Tensor:
+    def ceiling(self) -> Tensor:
         return (_LARGEST_LOG - self.reference.abs().log()).clamp(max=700)

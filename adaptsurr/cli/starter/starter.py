@@ -4,27 +4,22 @@ Run it with: adaptsurr refine problem=NAME
 """
 
 import numpy as np
-import torch
-from torch import Tensor
 
 import adaptsurr as asr
 
 
-def dynamics(t: Tensor, x: Tensor, g: Tensor) -> Tensor:
-    """x' at one time. Write it in torch, so that it can be differentiated.
-
-    torch.sin, torch.exp and torch.where work as NumPy's do. Build the result with torch.stack, not torch.tensor.
-    """
+def dynamics(t: float, x: np.ndarray, g: np.ndarray) -> list[float]:
+    """x' at one time, as for SciPy's solve_ivp. The expensive term's outputs arrive as g."""
     _, height, vx, vy = x
-    density = 1.225 * torch.exp(-height / 8500)
-    drag = 8e-4 * density * g[0] * torch.hypot(vx, vy)
-    return torch.stack([vx, vy, -drag * vx, -drag * vy - 9.81])
+    density = 1.225 * np.exp(-height / 8500)
+    drag = 8e-4 * density * g[0] * np.hypot(vx, vy)
+    return [vx, vy, -drag * vx, -drag * vy - 9.81]
 
 
-def inputs(t: Tensor, x: Tensor) -> Tensor:
+def inputs(t: float, x: np.ndarray) -> list[float]:
     """z: what the expensive term depends on. The fewer inputs, the fewer queries."""
     _, height, vx, vy = x
-    return torch.stack([torch.hypot(vx, vy) / 340, height])
+    return [np.hypot(vx, vy) / 340, height]
 
 
 def truth(z: np.ndarray) -> list[float]:
@@ -44,4 +39,5 @@ def problem() -> asr.Problem:
         state_names=["distance", "height", "vx", "vy"],
         input_names=["mach", "height"],
         output_names=["c_drag"],
+        arrays="numpy",  # without this, the functions above take torch tensors
     )

@@ -1,0 +1,29 @@
+"""adaptsurr export"""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from adaptsurr.cli.exits import DONE
+from adaptsurr.errors import InputError
+from adaptsurr.exporting.onnx_file import export_onnx
+from adaptsurr.saving import load_model
+
+
+def export(arguments: list[str]) -> int:
+    if len(arguments) not in (1, 2) or not Path(arguments[0]).is_dir():
+        raise InputError(f"Give a run's folder, and a file if you like: adaptsurr export run1 g.onnx. Got {arguments}.")
+    folder = Path(arguments[0])
+    target = Path(arguments[1]) if arguments[1:] else folder / "model.onnx"
+    if target.suffix != ".onnx":
+        raise InputError(f"The file's name must end in .onnx; got {target}.")
+    if not (folder / "model.npz").exists():
+        raise InputError(
+            f"{folder} has no model.npz. A run leaves one when it ends, if its surrogate is gp, polynomial or neural. "
+            f"Run again with out={folder}, which repeats no query."
+        )
+    model = load_model(folder / "model.npz")
+    for name, part in model.items() if isinstance(model, dict) else [("", model)]:
+        export_onnx(part, path := target.with_suffix(f".{name}.onnx") if name else target)
+        print(f"Wrote {path}")
+    return DONE

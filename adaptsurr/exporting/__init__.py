@@ -1,0 +1,1 @@
+"""Fitted models for use outside Python."""
