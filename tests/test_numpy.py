@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -43,6 +44,15 @@ def test_a_table_that_refuses_to_extrapolate(seed):
 def test_a_run_that_truly_leaves_the_table_says_so():
     with pytest.raises(asr.IntegrationError, match=r"dynamics raised ValueError.*below the interpolation range"):
         asr.refine(fall(interp1d([300, 500], [1, 0.9])), drag)
+
+
+def test_an_event_keeps_its_attributes_through_a_partial():
+    def passing(t, x, height):
+        return x[0] - height
+
+    passing.terminal = False
+    analysis = asr.analyze(fall(event=partial(passing, height=400)), constant(0.6))
+    assert (analysis.t_end, len(analysis.events["event"])) == (10, 1)
 
 
 def test_a_table_of_g_itself():
@@ -162,6 +172,7 @@ def test_optimising(control):
         ({"dynamics": lambda t, x, g: torch.stack([x[1], g[0]])}, "its arguments are NumPy arrays"),
         ({"dynamics": lambda t, x, g: x @ np.ones(3)}, "dynamics raised ValueError"),
         ({"dynamics": lambda t, x, g: None}, "must return numbers"),
+        ({"dynamics": lambda t, x: x}, r"must take the arguments \(t, x, g\)"),
         ({"event": lambda t, x: x[0] > 1}, "not a test"),
     ],
 )

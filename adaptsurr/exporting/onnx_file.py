@@ -28,6 +28,8 @@ def export_onnx(model: Model, path: str | os.PathLike[str]) -> None:
     """
     if isinstance(model, Mapping):
         raise InputError(f"Export one term at a time, as model[name]. The terms are {list(model)}.")
+    if not isinstance(model, Model):
+        raise InputError(f"export_onnx takes a fitted model, such as result.model, then a path; got {model!r:.100}.")
     graph = Graph()
     g, epsilon = formulas(model, Value(graph, "z"))
     domain = _domain(model)

@@ -13,6 +13,7 @@ from adaptsurr._tensors import F64, ROUNDOFF
 from adaptsurr.integration.answers import answers
 from adaptsurr.integration.crossings import TOUCHING
 from adaptsurr.integration.difference_error import difference_error
+from adaptsurr.integration.faint_states import faint_states
 from adaptsurr.integration.linearisation import Adjoint, Linearisation
 from adaptsurr.integration.matrices import Matrices
 from adaptsurr.integration.mesh import PANEL_WORK, PANELS, Mesh, build_mesh
@@ -21,10 +22,13 @@ from adaptsurr.integration.solver import Accuracy
 from adaptsurr.integration.sweeps import Sweeps
 from adaptsurr.integration.switches import find_switches
 from adaptsurr.integration.system import System
-from adaptsurr.integration.trajectory import MAX_WORK, Trajectory, failure, name_member, solve
+from adaptsurr.integration.trajectory import MAX_WORK, SolveFailed, Trajectory, failure, name_member, solve
 
 TIGHTEST = 1e-12
 """Below this tolerance, roundoff outweighs what the solver gains."""
+_FINER = 1e-20  # the factor on the absolute tolerance of a faint state, for each further solve
+_FINEST = 1e-50
+_DECADES = 1e3  # times its first-order effect, by which even the logarithm of a faint state can be off
 
 
 class Rivals(NamedTuple):
@@ -54,6 +58,7 @@ class Solution:
     adjoint: Adjoint  # of the n_q QoIs
     rivals: Rivals
     stops: tuple[float, ...]  # times inside features that a solver has stepped over
+    finer: Tensor  # the factors on the states' absolute tolerances: (n_s, n_x)
 
     @property
     def system(self) -> System:
@@ -108,11 +113,30 @@ def integrate(
     The step removes most of the solver's error, and its size, without cancellation between the solver's steps, is
     reported as the error. `like` is a similar solution, which shows how large the states get. Beyond `work`, it fails.
     """
-    trajectory, columns = solve(system, solver_accuracy(system, tolerance, like, work)), system.form.columns
+    finer, outcome = like.finer if like else torch.ones_like(system.form.x0), None
+    while True:
+        try:
+            outcome, faint = _attempt(system, solver_accuracy(system, tolerance, like, work, finer), panels, finer)
+        except SolveFailed:
+            if outcome is None:
+                raise
+            break
+        if not (faint & (finer > _FINEST)).any():
+            break
+        finer = torch.where(faint, _FINER * finer, finer).clamp(min=_FINEST)
+    if isinstance(outcome, Solution):
+        return outcome
+    assert outcome is not None
+    raise outcome
+
+
+def _attempt(system: System, accuracy: Accuracy, panels: int, finer: Tensor) -> tuple[Solution | SolveFailed, Tensor]:
+    """Also the states that were too faint for this accuracy, which may be why an answer is not finite."""
+    trajectory, columns, tolerance = solve(system, accuracy), system.form.columns, accuracy.rtol
     summits = {c.name: find_summits(system, trajectory, c.value) for c in columns if c.kind == "peak" and c.value}
     asked = torch.tensor([column.when for column in columns if not isinstance(column.when, str)], dtype=F64)
     marks = torch.cat([asked, *(each.marks for each in summits.values())])
-    mesh = build_mesh(system, trajectory, marks, tolerance, panels, work)
+    mesh = build_mesh(system, trajectory, marks, tolerance, panels, accuracy.work)
 
     states = trajectory.states(mesh.times)
     g = system.g(mesh.times, states)
@@ -128,18 +152,20 @@ def integrate(
     values = found.value + both.defects.sum(1)
     qoi, adjoint = values[:, :n_q], Adjoint(*(part[..., :n_q] for part in both))
     rivals = Rivals(torch.tensor(rival_of).long(), qoi[:, rival_of] - values[:, n_q:], both.masses[..., n_q:])
+    # One step's full tolerance, for a kink in the dynamics that falls between the points of the residual.
+    unseen = tolerance * (adjoint.states[:, :, : system.n_x].abs() * x.abs()[..., None]).sum(2).amax(1)
+    faint = faint_states(linearisation, adjoint, x, correction, accuracy.atol, 3 * unseen)
     finite = values.isfinite().all(-1) & both.masses.sum((1, 2, 3, 4)).isfinite() & corrected.isfinite().all((1, 2))
     if not finite.all():
         member = int((~finite).nonzero()[0])
         names = [column.label for column, value in zip(columns, qoi[member], strict=False) if not value.isfinite()]
         cause = f"{names[0] if names else 'the QoI'}{name_member(system, member)} or its sensitivity is not finite."
         cause += f" {TOUCHING}" if trajectory.fired[member] else ""
-        raise failure(system, trajectory, trajectory.end[member].item(), f"{cause} {system.form.refusal()}".strip())
+        cause = f"{cause} {system.form.refusal()}".strip()
+        return failure(system, trajectory, trajectory.end[member].item(), cause), faint.states
 
-    # One step's full tolerance, for a kink in the dynamics that falls between the points of the residual.
-    unseen = tolerance * (adjoint.states[:, :, : system.n_x].abs() * x.abs()[..., None]).sum(2).amax(1)
-    stops = (*(like.stops if like else ()), *_stepped_over(adjoint, mesh, unseen))
-    error = _solver_error(adjoint, trajectory, mesh) + unseen + 100 * ROUNDOFF * qoi.abs()
+    stops = (*accuracy.stops, *_stepped_over(adjoint, mesh, unseen))
+    error = _solver_error(adjoint, trajectory, mesh) + unseen + _DECADES * faint.effect + 100 * ROUNDOFF * qoi.abs()
     integrals = [i for i, column in enumerate(columns) if column.kind == "integral"] if columns else slice(None)
     error[:, integrals] += (mesh.quadrature_error + 100 * ROUNDOFF * running.abs().sum((1, 2)))[
         :, : error[:, integrals].shape[1]
@@ -150,8 +176,8 @@ def integrate(
         error += difference_error(linearisation, adjoint, epsilon, found, summits)
     return Solution(
         linearisation, tolerance, z, g, epsilon, corrected, correction, end, qoi, error, missed, read_at, adjoint,
-        rivals, stops,
-    )  # fmt: skip
+        rivals, stops, finer,
+    ), faint.states  # fmt: skip
 
 
 def _corrected_ends(linearisation: Linearisation, x: Tensor, correction: Tensor) -> tuple[Tensor, Tensor]:
@@ -166,12 +192,15 @@ def _corrected_ends(linearisation: Linearisation, x: Tensor, correction: Tensor)
     return end, x
 
 
-def solver_accuracy(system: System, tolerance: float, like: Solution | None, work: float) -> Accuracy:
+def solver_accuracy(
+    system: System, tolerance: float, like: Solution | None, work: float, finer: Tensor | None = None
+) -> Accuracy:
     size = system.form.x0.abs() if like is None else like.x.abs().amax(1)
     largest = size.amax(-1, keepdim=True)
     # A state that is zero gives no hint of its size, so it is taken to be small.
     small = 1e-2 if system.form.large and system.form.terms[0].sites > 1 else 1e-4  # cells are no trace species
     size = torch.maximum(size, (size == 0) * small * torch.where(largest > 0, largest, 1.0))
+    size = size * (finer if finer is not None else like.finer if like else 1)
     t0, tf = system.form.t_span
     return Accuracy(tolerance, 1e-2 * tolerance * size, (tf - t0) / 16, like.stops if like else (), min(work, MAX_WORK))
 

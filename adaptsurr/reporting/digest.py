@@ -57,7 +57,7 @@ def variable_rows(result: Result) -> list[list[str]]:
     for name, variable in (result.problem.variables or {}).items():
         value = variable.value
         text = (
-            f"from {value.values.min():.5g} to {value.values.max():.5g}, in controls.csv"
+            f"from {value.values.min():.5g} to {value.values.max():.5g} over time"
             if isinstance(value, Control)
             else f"{value:.7g}"
         )

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -43,13 +45,24 @@ class Convention:
 
     def of_g(self, name: str, function: Callable[..., Any], role: Role = "") -> Function:
         """For a function of (t, x, g)."""
-        return self._wrapped(name, function, role, packs=self.terms[0].name is not None or self.terms[0].has_sites)
+        return self._wrapped(
+            name, function, role, packs=self.terms[0].name is not None or self.terms[0].has_sites, takes_g=True
+        )
 
-    def _wrapped(self, name: str, function: Any, role: Role, packs: bool) -> Function:
+    def _wrapped(self, name: str, function: Any, role: Role, packs: bool, takes_g: bool = False) -> Function:
         if not callable(function):
             raise InputError(f"{name} must be a function; got {function!r:.100}.")
+        self._check_arguments(name, function, ["t"] * (role != "terminal") + ["x"] + ["g"] * takes_g)
         adapted = packs or self.values or self.backward or role == "terminal"
         return self.plain(name, _Adapter(function, self, role) if adapted else function)
+
+    def _check_arguments(self, name: str, function: Any, arguments: list[str]) -> None:
+        arguments = arguments + ["u"] * bool(self.values)
+        try:
+            with suppress(ValueError):  # compiled code may have no signature
+                inspect.signature(function, follow_wrapped=False).bind(*arguments)
+        except TypeError as error:
+            raise InputError(f"{name} must take the arguments ({', '.join(arguments)}): {error}.") from None
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -64,8 +65,15 @@ def event_forms(given: Any, calls: Convention) -> tuple[EventForm, ...]:
 def _with_attributes(event: Any) -> Event:
     """A function's own `direction` and `terminal` mean what they do in SciPy."""
     if not isinstance(event, Event):
-        return Event(event, getattr(event, "direction", 0), getattr(event, "terminal", True) or False)
-    direction = event.direction or getattr(event.function, "direction", 0)
-    if event.terminal is True and getattr(event.function, "terminal", True) != 1:
+        return Event(event, _attribute(event, "direction", 0), _attribute(event, "terminal", True) or False)
+    direction = event.direction or _attribute(event.function, "direction", 0)
+    if event.terminal is True and _attribute(event.function, "terminal", True) != 1:
         raise InputError("This Event is terminal, but its function has another .terminal. Give the Event the same.")
     return Event(event.function, direction, event.terminal, event.reset, event.name)
+
+
+def _attribute(function: Any, name: str, default: Any) -> Any:
+    """A partial, which stands in for SciPy's args=, hides those of its function."""
+    return getattr(
+        function, name, _attribute(function.func, name, default) if isinstance(function, partial) else default
+    )

@@ -63,7 +63,7 @@ def domain_of(domain: Any, names: Sequence[str] | None, scales: tuple[str, ...])
     if box.shape != (n_z, 2):
         raise InputError(
             f"domain needs one (low, high) row for each of the {n_z} inputs: expected shape ({n_z}, 2), "
-            f"got {tuple(box.shape)}. Without inputs=, the inputs are (t, *x)."
+            f"got {tuple(box.shape)}. They are what inputs returns, by default (t, *x)."
         )
     for row, (low, high) in enumerate(box.tolist()):
         if low > high:
