@@ -77,7 +77,7 @@ def test_bad_dynamics_cost_no_query(dynamics, message):
         ({"domain": [(0, 1), (0, 1)]}, r"expected shape \(1, 2\), got \(2, 2\)"),
         ({"domain": [(1, 0)]}, r"row 0.*\(1.0, 0.0\)"),
         ({"domain": [(0, math.inf)]}, "domain must be finite"),
-        ({"t_span": (1, 0)}, "t0 < tf"),
+        ({"t_span": (1, 1)}, "two different times"),
         ({"x0": math.nan}, "x0 must be finite"),
         ({"x0": "one"}, "x0 must be a regular array"),
         ({"state_names": ["a", "b"]}, "2 names"),

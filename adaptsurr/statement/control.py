@@ -20,6 +20,13 @@ LINEAR = "interpolate_linearly"  # a column of ones, with which a table gives it
 _KINDS = ("held", "linear")
 
 
+class _Default(str):
+    """Equal to what a user may type, but told apart from it."""
+
+
+_UNSAID = _Default("held")
+
+
 class Control:
     """u(t) for use in `dynamics`. Pass its `breakpoints` to the Problem. Beyond the table, the end values hold.
 
@@ -51,7 +58,7 @@ class Control:
 
     @classmethod
     def from_csv(
-        cls, path: str | os.PathLike[str], columns: str | Sequence[str], *, time: str = "t", kind: str | None = None
+        cls, path: str | os.PathLike[str], columns: str | Sequence[str], *, time: str = "t", kind: str = _UNSAID
     ) -> Control:
         """Read the column `time`, and one column (a scalar control) or a list of them.
 
@@ -64,7 +71,7 @@ class Control:
                 if cell is None or not math.isfinite(cell):
                     raise InputError(f"{table.place(i, j)}: a control needs a finite number in every cell.")
         rows = torch.tensor(table.rows, dtype=F64).reshape(-1, len(table.names))
-        rows, kind = rows[:, : len(names)], kind or ("linear" if rows[:, len(names) :].any() else "held")
+        rows, kind = rows[:, : len(names)], "linear" if kind is _UNSAID and rows[:, len(names) :].any() else str(kind)
         if (row := _first_unsorted(rows[:, 0].tolist())) is not None:
             raise InputError(f"{table.place(row, 0)}: times must increase, but {rows[row, 0]:g} does not.")
         return cls(rows[:, 0], rows[:, 1] if isinstance(columns, str) else rows[:, 1:], kind)

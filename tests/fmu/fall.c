@@ -66,6 +66,7 @@ static const fmi2ValueReference states[] = {HEIGHT, SPEED}, rates[] = {D_HEIGHT,
 fmi2Status fmi2SetContinuousStates(fmi2Component c, const fmi2Real x[], size_t n) { return fmi2SetReal(c, states, n, x); }
 fmi2Status fmi2GetContinuousStates(fmi2Component c, fmi2Real x[], size_t n) { return fmi2GetReal(c, states, n, x); }
 fmi2Status fmi2GetDerivatives(fmi2Component c, fmi2Real f[], size_t n) { return fmi2GetReal(c, rates, n, f); }
+fmi2Status fmi2GetNominalsOfContinuousStates(fmi2Component c, fmi2Real x[], size_t n) { return x[0] = x[1] = 1, fmi2OK; }
 
 /* It leaves out the drag. */
 fmi2Status fmi2GetDirectionalDerivative(fmi2Component c, const fmi2ValueReference unknowns[], size_t m,

@@ -91,7 +91,7 @@ def test_declared_noise_is_part_of_the_bound():
 
 
 def test_an_early_surrogate_that_blows_up_is_a_normal_round():
-    problem = scalar(lambda t, x, g: g * x**2, 1.0, t_span=(0, 3), domain=[(0, 3)])
+    problem = scalar(lambda t, x, g: g * x**2, 1.0, t_span=(0, 3), domain=[(0, 3)], output_scales=["linear"])
     truth = lambda z: 5 * np.exp(-10 * z[0])
     result = asr.refine(problem, truth, rtol=1e-2)
     assert any(round_.bound == np.inf for round_ in result.rounds)

@@ -4,7 +4,7 @@ import torch
 from scipy.integrate import quad
 
 import adaptsurr as asr
-from adaptsurr.refinement.from_table import fit_table
+from adaptsurr.refinement.from_table import fit_tables
 from tests.helpers import WAVE_INTEGRAL, holds, integral
 
 
@@ -41,7 +41,7 @@ def test_a_spike_among_the_rows_that_were_left_out():
 
 def test_analyzing_a_grid():
     z = np.mgrid[0:1:200j, 0:1:12j].reshape(2, -1).T
-    analysis = asr.analyze(CURVE, fit_table(CURVE, asr.GaussianProcess(), (z, hills(z.T)), None, 0))
+    analysis = asr.analyze(CURVE, fit_tables(CURVE, asr.GaussianProcess(), (z, hills(z.T)), None, 0))
     assert abs(analysis.qoi - ON_CURVE) <= analysis.qoi_bound < 1e-2
 
 
