@@ -4,12 +4,15 @@ os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 os.environ.pop("MLFLOW_TRACKING_URI", None)
 
+import gc
 import sys
 from types import SimpleNamespace
 
 import pytest
 
 from adaptsurr.cli.main import main
+
+gc.set_threshold(100_000)  # as the command does
 
 
 @pytest.fixture(autouse=True)

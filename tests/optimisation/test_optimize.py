@@ -80,6 +80,25 @@ def test_a_parameter_in_the_start_and_in_an_event():
     assert abs(result.qoi.item() - math.log(1.25)) <= result.gap + result.bound.item()
 
 
+def test_a_parameter_with_stiffness_sites_and_terms():
+    """45 fast cells follow exp(p), and the cost is their mean plus exp(−2p): least where exp(3p) = 2."""
+    problem = asr.Problem(
+        lambda t, x, g, u: 1e4 * (g["heat"][:, 0] - x),
+        np.ones(45),
+        (0, 1),
+        terms={
+            "heat": asr.Term(lambda t, x, u: u + 0 * x[:, None], [(0, 1)]),
+            "loss": asr.Term(lambda t, x, u: u, [(0, 1)]),
+        },
+        qoi={"cost": asr.At("end", lambda t, x, g, u: x.mean() + g["loss"][0])},
+        variables={"p": asr.Variable(0.7, (0, 1))},
+        stiff=True,
+    )
+    truth = {"heat": np.exp, "loss": lambda z: np.exp(-2 * z)}
+    result = asr.optimize(problem, truth, {name: Exact(g) for name, g in truth.items()}, minimize="cost", rtol=1e-2)
+    assert (result.status, result.variables["p"]) == ("converged", pytest.approx(math.log(2) / 3, abs=1e-2))
+
+
 @pytest.mark.parametrize("control", [True, False])
 def test_an_infeasible_constraint_is_named(control):
     result = asr.optimize(cart(control), cost, minimize="cost", constraints={"distance": (4, None)}, rtol=1e-2)
