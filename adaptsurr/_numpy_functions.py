@@ -140,7 +140,7 @@ class NumpyFunction(Function):
     def _loop(self, arrays: list[np.ndarray]) -> np.ndarray:
         """The arrays are its own to write into. They are (n, ...), and the result is (n, n_out)."""
         rows = zip(*(array.tolist() if array.ndim == 1 else array for array in arrays), strict=True)
-        function, values, refusal = self._function, None, None
+        function, values, refusal, length = self._function, None, None, -1
         with _Calling():
             for i, row in enumerate(rows):
                 try:
@@ -148,12 +148,18 @@ class NumpyFunction(Function):
                 except Exception as error:
                     self._refused(refusal := error)
                     continue
-                if values is not None and getattr(value, "shape", None) == self._shape and value.dtype == float:
-                    values[i] = value
-                    continue
+                if values is not None and (
+                    len(value) == length if type(value) is list else getattr(value, "shape", ()) == self._shape
+                ):
+                    try:  # most values need no more than this, which is a good part of the time
+                        values[i] = value
+                        continue
+                    except (TypeError, ValueError):
+                        pass
                 value = self._checked(value)
                 if values is None:
-                    self._shape, values = value.shape, np.full((len(arrays[0]), *value.shape), np.nan)
+                    self._shape, length = value.shape, len(value) if value.ndim == 1 else -1
+                    values = np.full((len(arrays[0]), *value.shape), np.nan, complex)
                 if value.size != values[i].size:
                     sizes = sorted((value.size, values[i].size))
                     raise InputError(f"{self.name} must always return the same number of values; got {sizes}.")
@@ -161,7 +167,7 @@ class NumpyFunction(Function):
         if self._shape is None:
             raise self._fault(refusal or ValueError("its arguments are not finite"))
         shape = len(arrays[0]), int(np.prod(self._shape))
-        return np.full(shape, np.nan) if values is None else values.reshape(shape)
+        return np.full(shape, np.nan) if values is None else as_array(values).reshape(shape)
 
     def _value(self, *arguments: Any) -> np.ndarray:
         with _Calling():
