@@ -122,12 +122,12 @@ def study(fault: str, batch: int, count: int, moments: random.Random) -> Counter
                 if process is None or not process.is_alive():
                     process = _PROCESSES.Process(target=run, args=(folder, batch, server.port, 100, seed))
                     process.start()
-                while len(_log()) == seen and process.is_alive():
-                    time.sleep(0.01)
+                _wait_for_a_call(process, seen)
                 time.sleep(moments.uniform(0, 1.2))
                 times.append(_strike(fault, batch, process, server))
                 if fault == "SIGTERM":
                     tally["left running"] += len(_running())
+            _wait_for_a_call(process, len(_log()))  # a server that is still starting would answer after the run's end
             process.terminate()
             times.append(time.time())
             process.join()
@@ -140,6 +140,11 @@ def study(fault: str, batch: int, count: int, moments: random.Random) -> Counter
         finally:
             server.stop()
         return tally + _audit(times)
+
+
+def _wait_for_a_call(process: multiprocessing.Process, seen: int) -> None:
+    while len(_log()) == seen and process.is_alive():
+        time.sleep(0.01)
 
 
 def _strike(fault: str, batch: int, process: multiprocessing.Process, server: Server) -> float:

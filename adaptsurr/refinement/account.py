@@ -18,7 +18,7 @@ from adaptsurr.model import Surrogate, check_surrogate_on
 from adaptsurr.refinement.acquisition import fill_domain
 from adaptsurr.refinement.candidates import initial_design
 from adaptsurr.refinement.framing import first_scales
-from adaptsurr.refinement.ledger import Ledger
+from adaptsurr.refinement.ledger import LOST_IN_ALL, Ledger
 from adaptsurr.refinement.options import noise_of
 from adaptsurr.refinement.reach import WELL_OUTSIDE
 from adaptsurr.refinement.records import Failure
@@ -86,6 +86,9 @@ class Account:
         if any(row in self._doubted[:1] and outcome.y for row, _, outcome in rows):
             self.store.reopen(self._doubted[1:])
         self.refresh()
+        if unlucky := self.ledger.owed_more_tries:
+            self.store.reopen(unlucky, anew=False)
+            self.refresh()
         return [Failure(torch.tensor(z, dtype=F64), outcome.failure) for _, z, outcome in rows if outcome.failure]
 
     def count_losses(self, lost: Sequence[tuple[list[float], Lost]]) -> list[Told]:
@@ -98,7 +101,7 @@ class Account:
             self.store.record_loss(evaluation.id, len(lost) == 1, reason)
             tries = len(evaluation.losses) + 1
             if len(lost) == 1 and tries >= self.ledger.tries_allowed:
-                spent.append((z, Outcome(None, f"Lost in all {tries} tries. {reason}")))
+                spent.append((z, Outcome(None, f"{LOST_IN_ALL} {tries} tries. {reason}")))
         return spent
 
     def reopen_failures(self, retry: bool) -> None:

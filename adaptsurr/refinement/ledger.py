@@ -17,6 +17,8 @@ from adaptsurr.simulators.faults import tries_allowed
 from adaptsurr.storage.store import Evaluation
 from adaptsurr.surrogates.scales import InputScales
 
+LOST_IN_ALL = "Lost in all"  # begins the reason of a point that has used up its tries
+
 
 @dataclass(frozen=True)
 class Ledger:
@@ -56,6 +58,12 @@ class Ledger:
     def tries_allowed(self) -> int:
         finished = [e for e in self.evaluations if e.y is not None and e.seconds is not None]
         return tries_allowed(sum(sum(e.losses) for e in finished), len(finished))
+
+    @property
+    def owed_more_tries(self) -> list[int]:
+        """The ids of points that were given up before it showed how often good ones are lost."""
+        given_up = (e for e in self.evaluations if (e.failure or "").startswith(LOST_IN_ALL))
+        return [e.id for e in given_up if 0 < len(e.losses) < self.tries_allowed]
 
     def request(self, z: list[float]) -> Evaluation | None:
         return next((e for e in reversed(self.evaluations) if e.pending and e.z == z), None)

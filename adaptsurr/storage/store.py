@@ -112,13 +112,14 @@ class Store:
             db.execute(_LOSSES)
             db.execute("INSERT INTO losses VALUES (?, ?, ?)", (row, alone, reason))
 
-    def reopen(self, rows: Sequence[int]) -> None:
-        """Make these failures pending again, with all their tries."""
+    def reopen(self, rows: Sequence[int], *, anew: bool = True) -> None:
+        """Make these failures pending again. `anew` gives them back all their tries."""
         if not rows:
             return
         with self._transaction() as db:
             db.execute(_LOSSES)
-            db.executemany("DELETE FROM losses WHERE evaluation = ?", [(row,) for row in rows])
+            if anew:
+                db.executemany("DELETE FROM losses WHERE evaluation = ?", [(row,) for row in rows])
             db.executemany("UPDATE evaluations SET failure = NULL WHERE id = ?", [(row,) for row in rows])
 
     def turn(self) -> AbstractContextManager[Any]:

@@ -57,6 +57,21 @@ def test_more_tries_where_good_points_are_lost_too():
     assert [tries_allowed(lost, 30) for lost in (0, 1, 10, 300)] == [3, 3, 7, 10]
 
 
+def test_a_point_that_was_given_up_returns_once_good_points_are_lost_too():
+    calls = []
+
+    def on_a_bad_day(z):
+        calls.append(z[0])
+        if len(calls) in (1, 2, 3, 4):
+            raise ConnectionResetError("node down")
+        return wave(z)
+
+    result = asr.refine(PROBLEM, on_a_bad_day, rtol=1e-2)
+    assert calls[0] == calls[1] == calls[2] == calls[5] != calls[3]
+    assert holds(result, WAVE_INTEGRAL)
+    assert result.failures == ()
+
+
 def test_a_solver_that_is_killed_from_outside_is_run_again():
     mark = Path("killed").absolute()
     command = asr.Command(f"test -e {mark} || (touch {mark}; kill -9 $$); echo {{a}}", shell=True, folder="calls")
