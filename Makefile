@@ -1,12 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint install
+.PHONY: demo test test-all lint install
 
 demo: install ## Refine the explosion problem against Cantera's flame solver
 	$(BIN)/adaptsurr refine problem=explosion
 
 test: install
+	$(BIN)/pytest -n 2 --dist worksteal -q -m "not slow"
+
+test-all: install
 	$(BIN)/pytest -n 2 --dist worksteal -q
 
 lint: install
@@ -19,6 +22,6 @@ install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet -c constraints.txt torch
-	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
+	$(BIN)/pip install --quiet --no-compile -c constraints.txt torch
+	$(BIN)/pip install --quiet --no-compile -c constraints.txt -e ".[dev]"
 	touch $@

@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from scipy.integrate import solve_ivp
+from scipy.integrate import solve_ivp, trapezoid
 from scipy.sparse import diags_array
 
 import adaptsurr as asr
@@ -85,4 +85,4 @@ def slab_by_hand(n: int) -> tuple[float, float]:
     for t, y in zip(adjoint.t, adjoint.y.T, strict=True):
         z, rise = at_faces(path(t))
         density.append(SIZE * np.abs(n**2 * np.diff(y, prepend=0) * rise * (1 + 0.8 * np.sin(3 * z))).sum())
-    return path(0.3)[-1], -np.trapezoid(density, adjoint.t)
+    return path(0.3)[-1], -trapezoid(density, adjoint.t)

@@ -7,7 +7,7 @@ defaults:
 results: experiments/results
 workers: 2
 seeds: null # overrides the study's
-first_seed: 0 # tune on the awkward study's seeds from 0, and report on those from 10000
+first_seed: 0 # tune on the awkward study's seeds from 0, and report on those from 20000
 
 hydra:
   run:

@@ -49,6 +49,7 @@ def test_a_free_final_time_in_closed_form(control):
     assert isinstance(result.variables["speed"], asr.Control if control else float)
 
 
+@pytest.mark.slow
 def test_goddard_with_the_exact_drag():
     result = asr.optimize(goddard.problem(), goddard.truth, Exact(goddard.truth), rtol=3e-4, **goddard.AIM)
     assert result.answers["height"].value == pytest.approx(OPTIMA["goddard"], rel=1e-4)

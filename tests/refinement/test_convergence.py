@@ -12,7 +12,14 @@ from tests.helpers import WAVE_INTEGRAL, Counted, holds, integral, scalar, tenso
 
 @pytest.mark.parametrize(
     ("name", "most"),
-    [("zermelo", 14), ("hypersonic", 9), ("hodgkin_huxley", 28), ("glide", 40), ("reentry", 20), ("blowdown", 14)],
+    [
+        ("zermelo", 14),
+        ("hypersonic", 9),
+        ("reentry", 20),
+        ("blowdown", 14),
+        pytest.param("hodgkin_huxley", 28, marks=pytest.mark.slow),
+        pytest.param("glide", 40, marks=pytest.mark.slow),
+    ],
 )
 def test_bundled_problem(name, most):
     truth = Counted(bundled(name).truth)
