@@ -1,5 +1,6 @@
 """One run of the benchmark: a method on a problem, as a record that JSON can hold."""
 
+import math
 import resource
 import signal
 import time
@@ -18,7 +19,7 @@ from experiments.cases import Case, case
 from experiments.reference import true_path
 
 PEERS = ("direct", "smt", "botorch", "table")
-_HANG = 900  # s
+_HANG = 900  # s, for each 250 states or fewer
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ def _ours(subject: Case, run: Run) -> dict[str, Any]:
     options["callbacks"] = [lambda _: ticks.append(time.process_time())]
     start = time.perf_counter()
     signal.signal(signal.SIGALRM, _give_up)
-    signal.alarm(_HANG)
+    signal.alarm(_HANG * math.ceil(subject.problem.x0.shape[-1] / 250))
     try:
         result = asr.refine(subject.problem, truth, rtol=run.rtol, seed=run.seed, budget=run.budget, **options)
     except (Exception, Hang) as error:
