@@ -169,6 +169,8 @@ def _audit(faults: list[float]) -> Counter:
         rows = db.execute("SELECT z, y IS NOT NULL, failure FROM evaluations").fetchall()
     stored, entries, tally = {tuple(json.loads(z)) for z, done, _ in rows if done}, _log(), Counter()
     tally.update({"evaluations": len(stored), "stored as failed": sum(failure is not None for *_, failure in rows)})
+    for reason in filter(None, (failure for *_, failure in rows)):
+        print(f"a good point was stored as failed: {reason}")
     for i, entry in enumerate(entries):
         if entry.word == "finish":
             start = max(other.time for other in entries[:i] if other.z == entry.z and other.word == "start")
