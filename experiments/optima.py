@@ -9,6 +9,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from itertools import count
@@ -121,9 +122,22 @@ def _smt(name: str, seed: int) -> float:
             models[-1].set_training_values(z, column)
             models[-1].train()
         kriging = Exact(lambda points, models=models: [model.predict_values(points.T)[:, 0] for model in models])
-        if abs(flown(_collocated(name, kriging), truth, 1e-7)[aim["maximize"]] / optimum(name) - 1) < RTOL:
-            return n
+        with suppress(TimeoutError):  # a poor design may fly into a singularity, as by burning all its mass
+            value = flown(_collocated(name, kriging), _limited(truth, 50_000), 1e-7)[aim["maximize"]]
+            if abs(value / optimum(name) - 1) < RTOL:
+                return n
     return np.inf
+
+
+def _limited(truth: Callable, most: int) -> Callable:
+    calls = count()
+
+    def limited(z: np.ndarray) -> object:
+        if next(calls) > most:
+            raise TimeoutError
+        return truth(z)
+
+    return limited
 
 
 def _botorch(name: str, seed: int) -> float:
