@@ -34,6 +34,9 @@ class Switch(NamedTuple):
 
 def find_switches(system: System, trajectory: Trajectory, mesh: Mesh, x: Tensor, g: Tensor) -> Iterator[Switch]:
     """x and g are at the mesh's Radau points."""
+    work = (system.n_x + system.n_g) ** 2 if system.form.large else 0  # for each switch
+    if work > _MOST_WORK and system.offset is not None:
+        return  # the search could only warn again, and each turn of a replay's error would be a suspect
     t, x, g = mesh.times.flatten(1), x.flatten(1, 2), g.flatten(1, 2)
     rates = system.rates(t, x, g)
     shares = mesh.weights.flatten(1) / mesh.lengths.sum(1, keepdim=True)
@@ -57,7 +60,7 @@ def find_switches(system: System, trajectory: Trajectory, mesh: Mesh, x: Tensor,
     jump = (before - after).abs()
     counts = suspect.gather(1, pair)[..., None] & clear & (jump > _SMALLEST * size)
     jump, found = torch.where(counts, jump, torch.inf), counts.any(-1)
-    if system.form.large and int(found.sum()) * (system.n_x + system.n_g) ** 2 > _MOST_WORK:
+    if int(found.sum()) * work > _MOST_WORK:
         warnings.warn(
             "The rates jump with the state, in a system too large to find how each jump moves. The first-order bound "
             "leaves that out, though the replay has it. Smooth the switch, or make it an Event.",
