@@ -81,10 +81,14 @@ def _finer_nodes(problem: ControlProblem, start: Decision) -> np.ndarray:
 
 
 def _shifted(problem: ControlProblem, start: Decision, shifts: np.ndarray) -> Decision:
-    """With each variable, and last the final time, moved by a share of its range."""
+    """With each variable, and last the final time, moved by a share of its range.
+
+    Forcing puts a local optimum of the final time in each period, so its range counts as one period at most.
+    """
     low, high = np.transpose(problem.bounds)[..., None]
     values = np.clip(start.values + shifts[:-1, None] * (high - low), low, high)
-    final_time = np.clip(start.final_time + shifts[-1] * np.ptp(problem.final_time), *problem.final_time)
+    time_range = min(np.ptp(problem.final_time), problem.period)
+    final_time = np.clip(start.final_time + shifts[-1] * time_range, *problem.final_time)
     return Decision(start.nodes, values, float(final_time))
 
 

@@ -105,6 +105,7 @@ def _flight_checks(case: AwkwardOptimum, result: Optimum) -> Record:
         "violations": violations,
         "domain_excess": flight.domain_excess(),
         "nodes": len(decision.nodes),
+        "final_time": decision.final_time,
         "active": list(result.active),
     }
 
@@ -124,6 +125,7 @@ def _reference_checks(case: AwkwardOptimum, result: Optimum) -> Record:
         "gap_and_bound": allowed,
         "reference": reference.objective,
         "reference_error": reference.error,
+        "reference_final_time": reference.decision.final_time,
         "reference_active": reference.active,
         "reference_starts_solved": reference.starts_solved,
     }
