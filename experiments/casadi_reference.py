@@ -15,6 +15,7 @@ from experiments.control_problem import ControlProblem, Decision, Flight, Interv
 _LEAST_INTERVALS = 200
 _INTERVALS_PER_PERIOD = 24
 _LEAST_SPLIT = 2  # of each of the given decision's intervals
+_RETRY_SPLIT = 3  # of each interval, when a solution passes a limit between the points at which it holds
 _PERTURBATION = (0.01, 0.02)  # of a variable's range: enough to leave a stationary point, too little to leave a basin
 _START_TOLERANCE = 1e-8  # of the flight that gives the first states
 _MOST_VIOLATION = 1e-4  # in SciPy's flight of a solution: a tenth of the usual tolerance, on answers of order one
@@ -49,20 +50,35 @@ class ReferenceFailure(RuntimeError):
     """There is no reference, so nothing is known of the optimum."""
 
 
+class _CoarseGrid(ReferenceFailure):
+    """A solution is feasible on the grid, but not when SciPy flies it."""
+
+
 def local_optimum(problem: ControlProblem, start: Decision, seed: int = 0) -> Reference:
     """The best feasible solution from `start`, and from two copies of it that are perturbed in opposite directions.
 
     Raises:
-        ReferenceFailure: If neither perturbed start is solved, since `start` alone may be a saddle.
+        ReferenceFailure: If neither perturbed start is solved, since `start` alone may be a saddle, or if a solution
+            is infeasible in SciPy even on a finer grid.
     """
     nodes = _finer_nodes(problem, start)
-    shooting = _MultipleShooting(problem, nodes)
     shifts = np.random.default_rng(seed).uniform(*_PERTURBATION, len(problem.bounds) + 1)
+    try:
+        return _best_of_starts(problem, nodes, start, shifts)
+    except _CoarseGrid:
+        positions = np.linspace(0, len(nodes) - 1, _RETRY_SPLIT * (len(nodes) - 1) + 1)
+        return _best_of_starts(problem, np.interp(positions, np.arange(len(nodes)), nodes), start, shifts)
+
+
+def _best_of_starts(problem: ControlProblem, nodes: np.ndarray, start: Decision, shifts: np.ndarray) -> Reference:
+    shooting = _MultipleShooting(problem, nodes)
     solutions = {}
     failures = []
     for direction in (0, 1, -1):
         try:
             solutions[direction] = shooting.solve(_shifted(problem, start, direction * shifts))
+        except _CoarseGrid:
+            raise  # it may be the best solution, so it cannot be left out
         except ReferenceFailure as failure:
             failures.append(str(failure))
     if not solutions.keys() - {0}:
@@ -175,7 +191,7 @@ class _MultipleShooting:
             *(violation(answers[name], limits) for name, limits in self.problem.limits.items()),
         ]
         if max(violations) > _MOST_VIOLATION:
-            raise ReferenceFailure(f"IPOPT's solution passes a limit by {max(violations):.1e} when SciPy flies it")
+            raise _CoarseGrid(f"IPOPT's solution passes a limit by {max(violations):.1e} when SciPy flies it")
         error = abs(answers[self.problem.objective] - objective) + float(np.dot(prices[1:], violations))
         priced = zip(self.constraints[1:], prices[1:], strict=True)
         active = sorted({constraint.name for constraint, price in priced if price > _ACTIVE_MULTIPLIER})
