@@ -70,6 +70,11 @@ def local_optimum(problem: ControlProblem, start: Decision, seed: int = 0) -> Re
         return _best_of_starts(problem, np.interp(positions, np.arange(len(nodes)), nodes), start, shifts)
 
 
+def stationary_point(problem: ControlProblem, start: Decision) -> Reference:
+    """One solve, for a start so far from the optimum that perturbing it would test nothing."""
+    return _MultipleShooting(problem, _finer_nodes(problem, start)).solve(start)
+
+
 def _best_of_starts(problem: ControlProblem, nodes: np.ndarray, start: Decision, shifts: np.ndarray) -> Reference:
     shooting = _MultipleShooting(problem, nodes)
     solutions = {}
