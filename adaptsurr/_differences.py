@@ -48,7 +48,7 @@ def searching(quotient: Quotient, argument: Tensor, step: float) -> Tensor:
     wide = torch.where(peak > 1e-14, torch.maximum(peak, (1e4 * peak).clamp(max=1)), 1.0)
     reach = (100 * (x.amax(0) - x.amin(0))).nan_to_num(0)  # a large offset is no measure of a state
     own = step * torch.where(reach > 0, reach.clamp(1e-3 * x.abs(), x.abs()), x.abs()) * (x.abs() > 1e-60 * wide)
-    best = _Estimate.across(quotient, own)
+    best = _Estimate.across(quotient, _representable(own, x))
     if (small := x.abs() < 1e-3 * wide).any():
         # A trace species' own step is lost beside the other terms. The wide one must not take it across zero.
         away = step * wide * small * torch.where(x < 0, -1.0, 1.0)
@@ -59,13 +59,19 @@ def searching(quotient: Quotient, argument: Tensor, step: float) -> Tensor:
         # At zero, a slope that depends on the step is that of a jump or a power.
         best = best.or_else(_Estimate(0 * other.value, 0 * other.value))
     typical = best.value.abs().nan_to_num(0, 0, 0).amax(0)
-    if (unsure := _at_points((best.spread > 1e-3 * typical) | best.value.isnan())).any():
-        best = best.or_better(_Estimate.across(quotient, own * unsure / _LADDER), wider=False)  # it bends
+    if (unsure := _at_points((best.spread > 1e-3 * typical) | best.value.isnan())).any():  # it bends
+        shorter = _Estimate.across(quotient, _representable(own * unsure / _LADDER, x))
+        best = best.or_better(shorter, wider=False)
     if (unsure := _at_points(best.spread > 1e-3 * typical)).any():
         if unsure.double().mean() > 0.25:  # then quotients that agree may do so by chance
             unsure, best = unsure | True, best._replace(spread=best.spread + 1e-2 * best.value.abs())
         best = best.or_better(_Estimate.across(quotient, own * unsure * _LADDER), wider=True)  # it is noisy
     return best.value
+
+
+def _representable(step: Tensor, x: Tensor) -> Tensor:
+    """The step that x really takes once it is rounded. Beside a large offset, the two differ."""
+    return (x + step) - x
 
 
 class _Estimate(NamedTuple):

@@ -24,6 +24,8 @@ _HOW_TO_WRITE = (
     "or np.sin, torch.where for `if`, and no float(), .item() or .detach()."
 )
 _TRIAL_STEPS = (1e-3, -1e-3, 1e-4, -1e-4)
+_FEW_ROWS = 12  # of a Jacobian. For no more than these, vmap costs more than it saves
+_MOST_COPIES = 6000  # points. Up to about here, a pass costs Python's time and not the arithmetic's
 _MOST_CHECKED = 64  # entries of an argument, one by one. More are checked along random directions
 
 
@@ -36,9 +38,11 @@ class Function:
     _vmap = True
     _autograd = True
     _batch_checked = False
+    _n_out = 0  # once it has been differentiated
     _tracking = False  # whether it differentiates by its arguments as they come
     pattern: Any = None  # where its Jacobian is not zero, once a large system has asked
     advice = ""  # for when it seems not to be written in torch
+    try_columns = False  # whether one that is written for NumPy may be offered many points at once
     refusal = ""  # what it last raised, if it may refuse a point
 
     def __init__(self, name: str, function: Callable[..., Any]) -> None:
@@ -178,6 +182,10 @@ class Function:
         confirmed = ((fine - near).abs() <= allowed) & ((fine != 0) | (self._central(points, i, 100 * STEP) == 0))
         return bool((confirmed.double().mean(0) >= 0.5).all())
 
+    def distrust_autograd(self) -> None:
+        """For a function whose twin was found to cut its derivative, and was warned of."""
+        self._autograd = False
+
     def use_differences(self) -> None:
         self._autograd = False
         warnings.warn(
@@ -190,17 +198,34 @@ class Function:
         return _HOW_TO_WRITE + self.advice
 
     def _backpropagate(self, points: tuple[Tensor, ...], wrt: tuple[int, ...]) -> tuple[Tensor, list[Tensor]]:
+        if self._rows_at_once(len(points[0])):
+            with suppress(RuntimeError):  # the passes below meet the same fault, and deal with it
+                return self._backpropagate_copies(points, wrt)
         # Points are independent, so one backward pass gives one row of every point's Jacobian.
         with torch.enable_grad():
             args = [p.detach().clone().requires_grad_(i in wrt) for i, p in enumerate(points)]
             leaves = [args[i] for i in wrt]
             value = self(*args)
+            self._n_out = value.shape[1]
             columns = [leaf.new_zeros(value.shape[1], *leaf.shape) for leaf in leaves]
             try:
                 columns = _rows(value.sum(0), leaves) if value.requires_grad else columns
             except RuntimeError:  # it has written over a value that its derivative needs
                 self.use_differences()
         return value.detach(), [column.detach().transpose(0, 1).reshape(*value.shape, -1) for column in columns]
+
+    def _rows_at_once(self, count: int) -> bool:
+        return 1 < self._n_out <= _FEW_ROWS and count * self._n_out <= _MOST_COPIES
+
+    def _backpropagate_copies(self, points: tuple[Tensor, ...], wrt: tuple[int, ...]) -> tuple[Tensor, list[Tensor]]:
+        """With a copy of the points for each output, one backward pass gives all the rows."""
+        count, n_out = len(points[0]), self._n_out
+        with torch.enable_grad():
+            args = [p.detach().repeat_interleave(n_out, 0).requires_grad_(i in wrt) for i, p in enumerate(points)]
+            value = self(*args).reshape(count, n_out, n_out)
+            own = value.diagonal(dim1=1, dim2=2)
+            rows = torch.autograd.grad(own.sum(), [args[i] for i in wrt], materialize_grads=True)
+        return value[:, 0].detach(), [row.reshape(count, n_out, -1) for row in rows]
 
     def _shifted(self, points: tuple[Tensor, ...], i: int, step: Tensor) -> Tensor:
         """Values with each entry of argument i moved in turn by its `step` (n, n_in): (n, n_out, n_in)."""
@@ -233,6 +258,9 @@ class BatchFunction(Function):
     def __call__(self, *points: Tensor) -> Tensor:
         return self._function(*points)
 
+    def _rows_at_once(self, count: int) -> bool:
+        return False  # a model's cost is that of its arithmetic
+
     def _backpropagate(self, points: tuple[Tensor, ...], wrt: tuple[int, ...]) -> tuple[Tensor, list[Tensor]]:
         try:
             return super()._backpropagate(points, wrt)
@@ -251,7 +279,7 @@ def _rows(totals: Tensor, leaves: list[Tensor]) -> list[Tensor]:
         return torch.autograd.grad(totals, leaves, unit, retain_graph=True, materialize_grads=True)
 
     units = torch.eye(len(totals), dtype=F64)
-    if len(totals) > 12:  # for fewer, vmap costs more than it saves
+    if len(totals) > _FEW_ROWS:
         with suppress(RuntimeError):  # an operation that has no batched derivative
             return list(torch.vmap(gradient, chunk_size=64)(units))
     return [torch.stack(column) for column in zip(*map(gradient, units), strict=True)]

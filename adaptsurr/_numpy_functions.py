@@ -25,6 +25,14 @@ from adaptsurr.errors import AdaptsurrError, InputError
 _BUGS = (AdaptsurrError, AttributeError, ImportError, NameError, TypeError)  # which are never refusals
 _inside = ContextVar("inside", default=False)
 _step = ContextVar("step", default=STEP)
+_columns = ContextVar("columns", default=0)
+_FEWEST_COLUMNS = 24  # for fewer points, the loop costs little more than the check
+_CHECKED_COLUMNS = 6
+
+
+def column_count() -> int:
+    """The number of points in the call that is being made, if it has a column for each, and otherwise zero."""
+    return _columns.get()
 
 
 def inside_numpy() -> bool:
@@ -81,7 +89,9 @@ class NumpyFunction(Function):
     def __call__(self, *points: Tensor) -> Tensor:
         arrays = [p.detach().numpy() for p in points]
         wanted = np.all([np.isfinite(array).all(tuple(range(1, array.ndim))) for array in arrays], 0)
-        found = self._loop([array[wanted] for array in arrays])
+        found = self._by_columns([array[wanted] for array in arrays])
+        if found is None:
+            found = self._loop([array[wanted] for array in arrays])
         values = np.full((len(wanted), found.shape[1]), np.nan)
         values[wanted] = found
         return torch.from_numpy(values)
@@ -136,6 +146,29 @@ class NumpyFunction(Function):
         values = moved.new_full((*step.shape, moved.shape[1]), torch.nan)
         values[point, entry] = moved
         return values.mT
+
+    def _by_columns(self, arrays: list[np.ndarray]) -> np.ndarray | None:
+        """One call with a column for each point, as `solve_ivp(vectorized=True)` makes. None if that does not work.
+
+        Most functions that index x allow it by chance. One that sums over x does not, and may not raise. So some points
+        are always evaluated singly too, and only an optimiser's search does this, never the bound.
+        """
+        count = len(arrays[0])
+        if not self.try_columns or count < _FEWEST_COLUMNS:
+            return None
+        token = _columns.set(count)
+        try:
+            with _Calling(), warnings.catch_warnings(action="error"):
+                values = as_array(self._function(*(array.T.copy() for array in arrays))).reshape(-1, count).T
+        except Exception:
+            values = np.empty((count, 0))
+        finally:
+            _columns.reset(token)
+        rows = np.linspace(0, count - 1, _CHECKED_COLUMNS).astype(int)
+        singly = self._loop([array[rows] for array in arrays])
+        rounding = 1e-12 * abs(np.nan_to_num(singly)).max(0)
+        self.try_columns = singly.shape == values[rows].shape and np.allclose(values[rows], singly, 0, rounding, True)
+        return values if self.try_columns else None
 
     def _loop(self, arrays: list[np.ndarray]) -> np.ndarray:
         """The arrays are its own to write into. They are (n, ...), and the result is (n, n_out)."""
@@ -227,6 +260,8 @@ def as_array(value: Any) -> np.ndarray:
     """A float64 copy. A list may mix numbers with arrays, and a complex number is no value."""
     if value is None:
         raise TypeError("it returned None")
+    if (count := _columns.get()) and isinstance(value, list | tuple):
+        return np.vstack([np.broadcast_to(item, (*np.shape(item)[:-1], count)) for item in map(as_array, value)])
     try:
         array = value.detach().numpy().copy() if isinstance(value, Tensor) else np.array(value)
     except ValueError:

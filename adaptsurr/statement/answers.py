@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from adaptsurr._numpy_functions import column_count
 from adaptsurr._tensors import ROUNDOFF, as_float64
 from adaptsurr.errors import InputError, unknown_name
 from adaptsurr.form import Column
@@ -103,6 +104,8 @@ class _Stacked:
 
     def __call__(self, *arguments: Any) -> list[Any]:
         values = [0.0 if function is None else function(*arguments) for function in self.functions.values()]
+        if column_count():
+            return values
         for name, value in zip(self.functions, values, strict=True):
             if math.prod(getattr(value, "shape", [len(value)] if isinstance(value, list | tuple) else [])) != 1:
                 raise InputError(f"The answer {name} must be one number. Give each of its entries a name of its own.")

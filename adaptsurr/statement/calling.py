@@ -85,6 +85,6 @@ class _Adapter:
             rest.append(u)
         value = self.function(x, *rest) if self.role == "terminal" else self.function(t, x, *rest)
         if calls.lifted == "constant" and self.role in ("dynamics", "reset"):
-            parts = [as_given(value).reshape(-1), u * (self.role == "reset")]
+            parts = [as_given(value).reshape(-1, *u.shape[1:]), u * (self.role == "reset")]
             value = np.concatenate(parts) if calls.arrays == "numpy" else torch.cat(parts)
         return -as_given(value) if calls.backward and self.role in ("dynamics", "running") else value

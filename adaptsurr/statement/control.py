@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from bisect import bisect_right
 from collections.abc import Sequence
 from typing import Any
 
@@ -53,6 +54,8 @@ class Control:
         slopes = rises / t.diff()[:, None] if kind == "linear" else 0 * rises
         padded = torch.nn.functional.pad(slopes, (0, 0, 1, 1))
         self._slopes = padded[1:]
+        self._time_list = t.tolist()
+        self._rows = torch.stack([t, self._values[:, 0], self._slopes[:, 0]], 1).tolist()
         breaks = t[padded.diff(dim=0).any(1)] if kind == "linear" else t[1:][rises.any(1)]
         self.breakpoints: tuple[float, ...] = tuple(breaks.tolist())
 
@@ -78,6 +81,9 @@ class Control:
 
     def __call__(self, t: Any) -> Any:
         """(...) -> (...) or (..., n_u). It is a tensor, except within a function that is written for NumPy."""
+        if inside_numpy() and isinstance(t, float) and not self._shape:  # the usual call, which arrays would slow down
+            start, value, slope = self._rows[max(bisect_right(self._time_list, t) - 1, 0)]
+            return np.float64(value + slope * max(t - start, 0.0))
         if inside_numpy():
             times, values, slopes = self._times.numpy(), self._values.numpy(), self._slopes.numpy()
             t = np.maximum(t, times[0])
