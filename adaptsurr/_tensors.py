@@ -51,6 +51,15 @@ def evenly_spaced(n: int, most: int) -> Tensor:
     return torch.linspace(0, n - 1, min(n, most), dtype=F64).round().long()
 
 
+def subdivided(edges: Tensor, counts: Tensor) -> Tensor:
+    """Cut each interval between the edges (n + 1, ...) into its count (n,) of equal parts."""
+    interval = torch.repeat_interleave(counts)
+    part = torch.arange(len(interval), dtype=F64) - (counts.cumsum(0) - counts)[interval]
+    shape = -1, *[1] * (edges.dim() - 1)
+    starts = edges[interval] + edges.diff(dim=0)[interval] * part.reshape(shape) / counts[interval].reshape(shape)
+    return torch.cat([starts, edges[-1:]])
+
+
 def far_apart(u: Tensor, count: int) -> list[int]:
     """Up to `count` indices into u (n, d): the first, then each time the point furthest from those taken."""
     points = u.numpy()

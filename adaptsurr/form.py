@@ -6,12 +6,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import torch
 from torch import Tensor
 
 from adaptsurr._functions import Function
 from adaptsurr.errors import InputError, unknown_name
 
 MOST_DENSE = 40  # states. Beyond them, no matrix with a row and a column for each is formed
+_OFFSET_RATIO = 10.0  # a state this many times larger than its range never comes near zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,7 @@ class TermForm:
     asked_output_scales: tuple[str, ...] | None
     cost: float = 1.0
     chosen: tuple[int, ...] = ()  # the inputs that an optimiser moves, which are whole only by chance
+    optimised: bool = False  # whether the next round's trajectory may go anywhere in the domain
 
     @property
     def n_z(self) -> int:
@@ -95,6 +98,7 @@ class Form:
     t_span: tuple[float, float]
     backward: bool  # whether the user's time decreases. Every time here is then its negative
     breakpoints: tuple[float, ...]
+    jumps: tuple[float, ...]  # those of them that may be more than the corner of a linear control
     stiff: bool
     state_labels: tuple[str, ...]
     terms: tuple[TermForm, ...]
@@ -104,6 +108,19 @@ class Form:
     events: tuple[EventForm, ...]
     columns: tuple[Column, ...]  # empty for a plain QoI
     named: bool  # whether the answers are a dict
+    state_ranges: Tensor | None = None  # about how far each state moves, if that is known beforehand: (n_x,)
+    guess: Any = None  # a path near the solution, if one is known: a `multiple_shooting.Guess`
+
+    @property
+    def origin(self) -> Tensor:
+        """The point (n_s, n_x) from which the solver measures the states.
+
+        A state that moves little beside its size, as a planet's radius does, is measured from its start. Its
+        accuracy then does not depend on its offset. Any other state is measured from zero.
+        """
+        if self.state_ranges is None:
+            return torch.zeros_like(self.x0)
+        return self.x0 * (self.x0.abs() > _OFFSET_RATIO * self.state_ranges)
 
     @property
     def has_qoi(self) -> bool:
@@ -121,11 +138,17 @@ class Form:
         """The way out for a time."""
         return 0.0 - t if self.backward else t
 
+    @property
+    def functions(self) -> list[Function]:
+        """All that the user wrote."""
+        functions = [*(term.inputs for term in self.terms), self.dynamics, self.running, self.terminal]
+        functions += [function for event in self.events for function in (event.function, event.reset)]
+        functions += [column.value for column in self.columns]
+        return [function for function in functions if function]
+
     def refusal(self) -> str:
         """What one of the functions last raised, if they are of those that may refuse a point."""
-        functions = [*(term.inputs for term in self.terms), self.dynamics, self.running, self.terminal]
-        functions += [*(event.function for event in self.events), *(column.value for column in self.columns)]
-        return next((function.refusal for function in functions if function and function.refusal), "")
+        return next((function.refusal for function in self.functions if function.refusal), "")
 
     def public(self, value: Tensor, qoi_axis: int | None = None) -> Any:
         """The way out: drop the axes that the user's problem does not have. The members' is the first."""

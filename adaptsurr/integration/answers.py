@@ -33,7 +33,7 @@ def answers(linearisation: Linearisation, integrals: Tensor, summits: dict[str, 
         if (value := columns[0].value) is None:
             found, used = plain.columns([used]), used + 1
         elif name in summits:
-            both = peak(linearisation, value, summits[name], with_rivals=system.offset is None)
+            both = peak(linearisation, value, summits[name], with_rivals=not system.trial)
             found = both.columns([0])
             rivals.append(both.columns(slice(1, None)))
             rival_of += [sum(part.shape[1] for part in reached)] * (both.value.shape[1] - 1)

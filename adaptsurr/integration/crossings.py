@@ -59,7 +59,7 @@ def find_crossings(system: System, trajectory: Trajectory, mesh: Mesh) -> list[C
     sides = torch.minimum(sides.clamp(min=mesh.t[0]), trajectory.end[:, None, None])
     x = trajectory.states(sides)
     rates = system.rates(sides, x)
-    e_t, e_x = system.event_gradients(sides[..., 0], x[..., 0, :], verify=system.offset is None)
+    e_t, e_x = system.event_gradients(sides[..., 0], x[..., 0, :], verify=not system.trial)
     timings = -e_x / (e_t[..., None] + e_x @ rates[..., 0, : system.n_x, None])
 
     crossings = []
@@ -84,7 +84,7 @@ def _resets(system: System, firing: Firing, incoming: Tensor, outgoing: Tensor) 
     for i, event in enumerate(() if firing.final else firing.events):
         kicks[:, i] = incoming
         if (reset := system.form.events[event].reset) is not None:
-            differentiate = reset.verify if system.offset is None else reset.jacobian
+            differentiate = reset.verify if not system.trial else reset.jacobian
             _, (r_t, r_x) = differentiate(time, firing.states[i][None], wrt=(0, 1))
             by_state, kicks[:n_x] = csr_array(r_x[0].numpy()) @ by_state, r_x[0] @ kicks[:n_x]
             kicks[:n_x, i] += r_t[0, :, 0]

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.linalg.lapack import dtbtrs
 from torch import Tensor
 
 from adaptsurr._tensors import F64
+from adaptsurr.integration import recurrences
 from adaptsurr.integration.linearisation import Adjoint, Linearisation
 from adaptsurr.integration.mesh import Mesh
 from adaptsurr.integration.switches import Switch
@@ -40,7 +40,7 @@ class Matrices(Linearisation):
         states, masses, defects = load.clone(), [], []
         for part in reversed(self._slices):
             block, nodes = self._block(part), slice(part.start, part.stop + 1)
-            states[:, nodes] = _sweep(block.band, states[:, nodes], backward=True)
+            states[:, nodes] = recurrences.sweep(block.band, states[:, nodes], backward=True)
             after = states[:, part.start + 1 : part.stop + 1]
             masses.append(block.gamma.mT @ after)
             defects.append((block.defect[..., None] * after).sum(-2))
@@ -70,7 +70,7 @@ class Matrices(Linearisation):
             block, nodes = self._block(part), slice(part.start, part.stop + 1)
             source = block.defect[..., None] if delta is None else block.gamma @ delta[:, part].flatten(2, 3)
             states[:, part.start + 1 : part.stop + 1] = source
-            states[:, nodes] = _sweep(block.band, states[:, nodes], backward=False)
+            states[:, nodes] = recurrences.sweep(block.band, states[:, nodes], backward=False)
         return states
 
     def _block(self, part: slice) -> _Block:
@@ -98,20 +98,4 @@ class Matrices(Linearisation):
             phi[:] = crossing.backward(phi.T).T
         self.require_finite(matrices.isfinite().all((2, 3)), t)
         phi = matrices[..., : self.n]
-        return _Block(phi, matrices[..., self.n : -1], matrices[..., -1], _band(phi))
-
-
-def _band(phi: Tensor) -> np.ndarray:
-    """LAPACK's band storage of the block bidiagonal matrix with unit diagonal and −Φ_k below it."""
-    n_s, intervals, n, _ = phi.shape
-    band = torch.zeros(n_s, intervals + 1, n, 2 * n, dtype=F64)
-    row, column = torch.arange(n)[:, None], torch.arange(n)
-    band[:, :-1, column, n + row - column] = -phi
-    return band.reshape(-1, 2 * n).numpy().T
-
-
-def _sweep(band: np.ndarray, sources: Tensor, *, backward: bool) -> Tensor:
-    """y_{k+1} = Φ_k y_k + s_{k+1}, or λ_k = Φ_kᵀ λ_{k+1} + s_k, as one triangular solve and not a Python loop."""
-    columns = sources.reshape(-1, sources.shape[-1]).numpy()
-    solution, _ = dtbtrs(band, columns, uplo="L", trans="T" if backward else "N", diag="U")
-    return torch.from_numpy(solution).reshape(sources.shape)
+        return _Block(phi, matrices[..., self.n : -1], matrices[..., -1], recurrences.band(phi))

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import EIGHTHS, F64
+from adaptsurr._tensors import EIGHTHS, F64, subdivided
 from adaptsurr.integration import radau
 from adaptsurr.integration.solver import inside
 from adaptsurr.integration.spectrum import eigenvalues
@@ -64,7 +64,7 @@ def build_mesh(
         raise out_of_work(system, trajectory, edges[-1].item(), work)
     edges = _resolve_pieces(system, trajectory, edges)
     edges, quadrature_error = _resolve_integrands(system, trajectory, edges, tolerance)
-    t = _cut(edges, torch.full((len(edges) - 1,), 2))
+    t = subdivided(edges, torch.full((len(edges) - 1,), 2))
     times = trajectory.times(_points(t[:-1], t[1:], radau.POINTS))
     return Mesh(t, trajectory.times(t).diff(), times, quadrature_error)
 
@@ -73,7 +73,7 @@ def _resolve_dynamics(system: System, trajectory: Trajectory, marks: Tensor, pan
     """Panels short enough for the eigenvalues of A, with an edge at every step, jump and end."""
     start, end = trajectory.knots[0], trajectory.end.max()
     # A thin panel after a jump lets values on the nodes jump too. One after the start puts a Radau point there.
-    jumps = end.new_tensor([*system.form.breakpoints, *[start] * bool(system.form.columns)]) + 1e-9 * (end - start)
+    jumps = end.new_tensor([*system.form.jumps, *[start] * bool(system.form.columns)]) + 1e-9 * (end - start)
     after_events = end.new_tensor([firing.time + 2 * firing.nudge for firing in trajectory.firings if not firing.final])
     edges = torch.cat([trajectory.knots, trajectory.end, jumps, after_events, marks]).clamp(start, end).unique()
     middle = edges[:-1] + edges.diff() / 2
@@ -94,7 +94,7 @@ def _resolve_dynamics(system: System, trajectory: Trajectory, marks: Tensor, pan
         error = failure(system, trajectory, end.item(), cause + ("" if system.form.stiff else " Set stiff=True."))
         error.stiff = not system.form.stiff
         raise error
-    edges = _cut(edges, counts.long())
+    edges = subdivided(edges, counts.long())
     if (
         system.form.stiff or system.form.large
     ):  # the adjoint has a boundary layer before each end, and each time that is read
@@ -138,7 +138,7 @@ _SIMPSON = torch.tensor([1, 0, 0, 4, 0, 0, 1], dtype=F64) / 6
 def _resolve_integrands(
     system: System, trajectory: Trajectory, edges: Tensor, tolerance: float
 ) -> tuple[Tensor, Tensor]:
-    """Cut panels until Radau's and Simpson's rules agree on l and, but for a replay, on ε and the effect of g."""
+    """Cut panels until Radau's and Simpson's rules agree on l and, but for a trial, on ε and the effect of g."""
     n_q, start, end = system.n_q, edges[:-1], edges[1:]
     kept, total, quadrature_error = [edges[-1:]], torch.zeros((), dtype=F64), torch.zeros(system.n_s, n_q, dtype=F64)
     # Over many sites the quadrature's errors average out, so a few means stand for them all.
@@ -151,12 +151,12 @@ def _resolve_integrands(
         g = start_g.expand(*t.shape, -1) if pooled and system.form.running is None else system.g(t, x)
         cost = system.running(t, x, g)
         parts, sizes = [cost], [cost]
-        if system.offset is None and pooled:
+        if not system.trial and pooled:
             f, (epsilon, size) = system.dynamics(t, x, g), system.joint.typical_error(system.inputs(t, x))
             effect = system.dynamics(t, x, g + 1e-5 * g.abs().amax().clamp(min=size.max())) - f
             parts += [epsilon, effect.abs().mean(-1, keepdim=True)]
             sizes += [size, f.abs().mean(-1, keepdim=True)]
-        elif system.offset is None:
+        elif not system.trial:
             epsilon, f = system.joint.error_bound(system.inputs(t, x)), system.dynamics(t, x, g)
             if nudge is None:
                 nudge = 1e-5 * (g.abs() + epsilon).amax((1, 2), keepdim=True)
@@ -188,10 +188,3 @@ def _resolve_integrands(
 def _points(start: Tensor, end: Tensor, fractions: Tensor) -> Tensor:
     start, end = start[:, None], end[:, None]
     return start.lerp(end, fractions).clamp(*inside(start, end))
-
-
-def _cut(edges: Tensor, counts: Tensor) -> Tensor:
-    """Cut each interval into its count of equal parts."""
-    interval = torch.repeat_interleave(counts)
-    part = torch.arange(len(interval), dtype=F64) - (counts.cumsum(0) - counts)[interval]
-    return torch.cat([edges[interval] + edges.diff()[interval] * part / counts[interval], edges[-1:]])

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from adaptsurr._numpy_functions import NumpyFunction
 from adaptsurr._tensors import F64, ROUNDOFF
+from adaptsurr.form import Form
 from adaptsurr.integration.answers import answers
 from adaptsurr.integration.crossings import TOUCHING
 from adaptsurr.integration.difference_error import difference_error
@@ -17,6 +18,7 @@ from adaptsurr.integration.faint_states import faint_states
 from adaptsurr.integration.linearisation import Adjoint, Linearisation
 from adaptsurr.integration.matrices import Matrices
 from adaptsurr.integration.mesh import PANEL_WORK, PANELS, Mesh, build_mesh
+from adaptsurr.integration.multiple_shooting import Guess, solve_from
 from adaptsurr.integration.peaks import find_summits
 from adaptsurr.integration.solver import Accuracy
 from adaptsurr.integration.sweeps import Sweeps
@@ -28,6 +30,7 @@ TIGHTEST = 1e-12
 """Below this tolerance, roundoff outweighs what the solver gains."""
 _FINER = 1e-20  # the factor on the absolute tolerance of a faint state, for each further solve
 _FINEST = 1e-50
+_ROUNDINGS = 4  # of a state's offset, below which no step's error can be told
 _DECADES = 1e3  # times its first-order effect, by which even the logarithm of a faint state can be off
 
 
@@ -114,9 +117,14 @@ def integrate(
     reported as the error. `like` is a similar solution, which shows how large the states get. Beyond `work`, it fails.
     """
     finer, outcome = like.finer if like else torch.ones_like(system.form.x0), None
+    guess = system.form.guess
+    if guess and like:
+        guess = Guess(like.trajectory.knots, like.trajectory.states)  # which is nearer still
     while True:
         try:
-            outcome, faint = _attempt(system, solver_accuracy(system, tolerance, like, work, finer), panels, finer)
+            outcome, faint = _attempt(
+                system, solver_accuracy(system, tolerance, like, work, finer), panels, finer, guess
+            )
         except SolveFailed:
             if outcome is None:
                 raise
@@ -130,9 +138,12 @@ def integrate(
     raise outcome
 
 
-def _attempt(system: System, accuracy: Accuracy, panels: int, finer: Tensor) -> tuple[Solution | SolveFailed, Tensor]:
+def _attempt(
+    system: System, accuracy: Accuracy, panels: int, finer: Tensor, guess: Guess | None
+) -> tuple[Solution | SolveFailed, Tensor]:
     """Also the states that were too faint for this accuracy, which may be why an answer is not finite."""
-    trajectory, columns, tolerance = solve(system, accuracy), system.form.columns, accuracy.rtol
+    trajectory = (guess and solve_from(guess, system, accuracy)) or solve(system, accuracy)
+    columns, tolerance = system.form.columns, accuracy.rtol
     summits = {c.name: find_summits(system, trajectory, c.value) for c in columns if c.kind == "peak" and c.value}
     asked = torch.tensor([column.when for column in columns if not isinstance(column.when, str)], dtype=F64)
     marks = torch.cat([asked, *(each.marks for each in summits.values())])
@@ -153,7 +164,9 @@ def _attempt(system: System, accuracy: Accuracy, panels: int, finer: Tensor) -> 
     qoi, adjoint = values[:, :n_q], Adjoint(*(part[..., :n_q] for part in both))
     rivals = Rivals(torch.tensor(rival_of).long(), qoi[:, rival_of] - values[:, n_q:], both.masses[..., n_q:])
     # One step's full tolerance, for a kink in the dynamics that falls between the points of the residual.
-    unseen = tolerance * (adjoint.states[:, :, : system.n_x].abs() * x.abs()[..., None]).sum(2).amax(1)
+    origin = system.form.origin[:, None]
+    step_error = tolerance * (x - origin).abs() + _ROUNDINGS * ROUNDOFF * origin.abs()
+    unseen = (adjoint.states[:, :, : system.n_x].abs() * step_error[..., None]).sum(2).amax(1)
     faint = faint_states(linearisation, adjoint, x, correction, accuracy.atol, 3 * unseen)
     finite = values.isfinite().all(-1) & both.masses.sum((1, 2, 3, 4)).isfinite() & corrected.isfinite().all((1, 2))
     if not finite.all():
@@ -172,7 +185,7 @@ def _attempt(system: System, accuracy: Accuracy, panels: int, finer: Tensor) -> 
     ]
     z = system.inputs(mesh.times, states)
     epsilon, read_at = system.joint.error_bound(z), trajectory.end[:, None].minimum(mesh.t[found.nodes[:, :n_q, 0]])
-    if isinstance(system.form.dynamics, NumpyFunction) and system.offset is None:
+    if isinstance(system.form.dynamics, NumpyFunction) and not system.trial:
         error += difference_error(linearisation, adjoint, epsilon, found, summits)
     return Solution(
         linearisation, tolerance, z, g, epsilon, corrected, correction, end, qoi, error, missed, read_at, adjoint,
@@ -195,14 +208,23 @@ def _corrected_ends(linearisation: Linearisation, x: Tensor, correction: Tensor)
 def solver_accuracy(
     system: System, tolerance: float, like: Solution | None, work: float, finer: Tensor | None = None
 ) -> Accuracy:
-    size = system.form.x0.abs() if like is None else like.x.abs().amax(1)
-    largest = size.amax(-1, keepdim=True)
+    form, origin = system.form, system.form.origin
+    size = _state_sizes(form, like) * (finer if finer is not None else like.finer if like else 1)
+    atol = torch.maximum(1e-2 * tolerance * size, _ROUNDINGS * ROUNDOFF * origin.abs())
+    max_step = (form.t_span[1] - form.t_span[0]) / 16
+    stops = like.stops if like else ()
+    return Accuracy(tolerance, atol, max_step, stops, min(work, MAX_WORK), origin if origin.any() else None)
+
+
+def _state_sizes(form: Form, like: Solution | None) -> Tensor:
+    """How far from its origin each state is expected to go: (n_s, n_x)."""
+    size = (form.x0 - form.origin).abs() if like is None else (like.x - form.origin[:, None]).abs().amax(1)
+    if form.state_ranges is not None:
+        return torch.where(size > 0, size, form.state_ranges)
     # A state that is zero gives no hint of its size, so it is taken to be small.
-    small = 1e-2 if system.form.large and system.form.terms[0].sites > 1 else 1e-4  # cells are no trace species
-    size = torch.maximum(size, (size == 0) * small * torch.where(largest > 0, largest, 1.0))
-    size = size * (finer if finer is not None else like.finer if like else 1)
-    t0, tf = system.form.t_span
-    return Accuracy(tolerance, 1e-2 * tolerance * size, (tf - t0) / 16, like.stops if like else (), min(work, MAX_WORK))
+    largest = size.amax(-1, keepdim=True)
+    small = 1e-2 if form.large and form.terms[0].sites > 1 else 1e-4  # cells are no trace species
+    return torch.where(size > 0, size, small * torch.where(largest > 0, largest, 1.0))
 
 
 def _solver_error(adjoint: Adjoint, trajectory: Trajectory, mesh: Mesh) -> Tensor:

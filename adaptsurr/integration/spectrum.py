@@ -18,7 +18,7 @@ def eigenvalues(system: System, trajectory: Trajectory, t: Tensor) -> tuple[Tens
     """
     n_s, n_x, large = system.n_s, system.n_x, system.form.large
     times = trajectory.times(t[evenly_spaced(len(t), max(4, min(24, 2000 // (n_s * n_x))))])
-    if system.offset is None:
+    if not system.trial:
         (system.sparse_jacobians if large else system.jacobians)(times, trajectory.states(times), verify=True)
     at = evenly_spaced(len(t), 32 if large else max(8, int(3e7 / (n_s * max(n_x, 12) ** 3))))
     times = trajectory.times(t[at])

@@ -35,7 +35,7 @@ class Switch(NamedTuple):
 def find_switches(system: System, trajectory: Trajectory, mesh: Mesh, x: Tensor, g: Tensor) -> Iterator[Switch]:
     """x and g are at the mesh's Radau points."""
     work = (system.n_x + system.n_g) ** 2 if system.form.large else 0  # for each switch
-    if work > _MOST_WORK and system.offset is not None:
+    if work > _MOST_WORK and system.trial:
         return  # the search could only warn again, and each turn of a replay's error would be a suspect
     t, x, g = mesh.times.flatten(1), x.flatten(1, 2), g.flatten(1, 2)
     rates = system.rates(t, x, g)

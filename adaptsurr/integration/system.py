@@ -35,10 +35,14 @@ class Jacobians(NamedTuple):
 
 
 class System:
-    """x' = f(t, x, ĝ(z)), with ĝ moved by `offset`. Methods take times (n_s, ...) and states (n_s, ..., n_x)."""
+    """x' = f(t, x, ĝ(z)), with ĝ moved by `offset`. Methods take times (n_s, ...) and states (n_s, ..., n_x).
 
-    def __init__(self, form: Form, models: Sequence[Model], offset: Offset | None = None) -> None:
-        self.form, self.offset = form, offset
+    A `trial` is solved only for its answers and their gradients, as a replay or a step of an optimiser is. The work
+    that makes a bound trustworthy is then left out.
+    """
+
+    def __init__(self, form: Form, models: Sequence[Model], offset: Offset | None = None, trial: bool = False) -> None:
+        self.form, self.offset, self.trial = form, offset, trial or offset is not None
         self.joint = Joint(form.terms, models, torch.cat([starting_inputs(form, term) for term in form.terms], -1))
         self.n_s, self.n_x = form.x0.shape
         self.n_g = sum(self.joint.g_sizes)
@@ -134,7 +138,7 @@ class System:
                 x.new_zeros(self.n_s, self.n_q),
                 x.new_zeros(self.n_s, self.n_q, self.n_x),
             )
-        value, (by_t, by_x) = _differentiate(self.form.terminal, True, (0, 1), t, x)
+        value, (by_t, by_x) = _differentiate(self.form.terminal, not self.trial, (0, 1), t, x)
         return value, by_t[..., 0], by_x
 
     def event_gradients(self, t: Tensor, x: Tensor, *, verify: bool = False) -> tuple[Tensor, Tensor]:
@@ -146,7 +150,7 @@ class System:
 
     def value_gradients(self, function: Function, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Of a scalar function of (t, x, g): by t (...) and by x (..., n_x), through ĝ too, and by g (..., G)."""
-        times, states, verify = t.reshape(-1), x.reshape(-1, self.n_x), self.offset is None
+        times, states, verify = t.reshape(-1), x.reshape(-1, self.n_x), not self.trial
         g, g_z = self.slopes(t, self.inputs(t, x).reshape(len(times), -1), False)
         wrt = tuple(range(2 + len(self.form.terms)))
         _, (by_t, by_x, *parts) = _differentiate(function, verify, wrt, times, states, *self._by_term(g))

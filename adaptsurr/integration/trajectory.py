@@ -260,7 +260,7 @@ class _Run:
         return name_state(self.system, *at) if caught else None
 
     def _why_underflow(self) -> str:
-        growth = self.x.abs() / (self.accuracy.atol / self.accuracy.rtol)
+        growth = (self.x - self.system.form.origin).abs() / (self.accuracy.atol / self.accuracy.rtol)
         member, state = divmod(int(growth.argmax()), self.system.n_x)
         if growth.max() > 1e8:
             return (
@@ -284,7 +284,7 @@ class _Run:
 
     def _fastest(self) -> str:
         slope = self.accepted[-1].slope1 if self.accepted else torch.ones_like(self.x)
-        rate = slope.abs() / (self.accuracy.atol + self.accuracy.rtol * self.x.abs())
+        rate = slope.abs() / (self.accuracy.atol + self.accuracy.rtol * (self.x - self.system.form.origin).abs())
         return name_state(self.system, *divmod(int(rate.argmax()), self.system.n_x))
 
     def _failure(self, cause: str) -> SolveFailed:

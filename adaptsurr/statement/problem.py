@@ -123,6 +123,7 @@ def form_of(problem: Problem, lifted: Lifted = "") -> Form:
         x0 = start_of(problem).at(calls.values(t0)).detach()
     x0 = initial_state(x0, problem.state_names)
     members, labels = torch.atleast_2d(x0), labels_of("state_names", problem.state_names, x0.shape[-1], "x")
+    jumps = breakpoints + (calls.values.jumps if calls.values and not lifted else [])
     if calls.values and lifted:
         members, labels = (
             torch.cat([members, calls.values(t0).expand(len(members), -1)], 1),
@@ -134,6 +135,7 @@ def form_of(problem: Problem, lifted: Lifted = "") -> Form:
     inner = t_span
     if calls.backward:
         inner, t0, breakpoints = (0.0 - t_span[0], 0.0 - t_span[1]), -t0, [0.0 - t for t in breakpoints]
+        jumps = [0.0 - t for t in jumps]
     terms = tuple(
         term_form(name, term, calls.of_state(f"{name}.inputs" if name else "inputs", term.inputs), t0, members[0])
         for name, term in _terms(problem).items()
@@ -146,6 +148,7 @@ def form_of(problem: Problem, lifted: Lifted = "") -> Form:
         t_span=inner,
         backward=calls.backward,
         breakpoints=breakpoints_within(breakpoints, *inner),
+        jumps=breakpoints_within(jumps, *inner),
         stiff=problem.stiff,
         state_labels=labels,
         dynamics=calls.of_g("dynamics", problem.dynamics, "dynamics"),

@@ -52,6 +52,8 @@ class Values:
         self.names = tuple(variables)
         self._values = [variable.value for variable in variables.values()]
         self.breakpoints = [t for value in self._values if isinstance(value, Control) for t in value.breakpoints]
+        held = [value for value in self._values if isinstance(value, Control) and value.kind == "held"]
+        self.jumps = [t for value in held for t in value.breakpoints]
 
     def __call__(self, t: Tensor | float) -> Any:
         return as_given([value(t) if isinstance(value, Control) else value for value in self._values])
