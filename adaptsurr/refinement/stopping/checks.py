@@ -90,7 +90,7 @@ def at_floor(now: Situation) -> Verdict | None:
         stop = lasted >= PATIENCE and not progress(assessment.bound, now.history, window)
     if not stop and not now.exhausted:
         return Verdict(Outlook.floor, now.bound)
-    return Verdict(Outlook.floor, now.bound, Status.stalled, words.stalled(now, floor, bool(hopeless.any())))
+    return Verdict(Outlook.floor, now.bound, Status.stalled, words.stalled(now, floor, hopeless))
 
 
 def above_the_tolerance(now: Situation) -> Verdict | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from adaptsurr._tensors import brief, format_point
@@ -21,6 +22,7 @@ from adaptsurr.refinement.stopping.verdict import Verdict
 
 NONLINEAR = "first order is not enough yet"
 _MEANINGLESS = 0.1  # a bound over this share of the answer's size is not worth offering as a tolerance
+_ROOM = 2.0  # times the bound, for a tolerance that the confirming queries will meet too
 
 
 class Floor(NamedTuple):
@@ -84,19 +86,22 @@ def failing(now: Situation) -> str:
     return " ".join([*sentences, _reached(now.assessment, now.assessment.bound)])
 
 
-def stalled(now: Situation, floor: Floor, hopeless: bool) -> str:
-    assessment, total = now.assessment, floor.noise + floor.rounding + floor.misfit
+def stalled(now: Situation, floor: Floor, hopeless: Tensor) -> str:
+    """`hopeless` (n_s, n_q) are the answers whose floor is above their tolerance. The cause is the worst one's."""
+    assessment = now.assessment
     causes = {
         "The declared noise": floor.noise,
         "The integrator's accuracy": floor.rounding,
         "The surrogate's error at its own samples (noise in g, or a feature too sharp for it)": floor.rough,
         "The surrogate's own rounding (Polynomial has the least)": floor.misfit - floor.rough,
     }
-    cause = max(causes, key=lambda name: (causes[name] / total).nan_to_num(0).max().item())
-    if not hopeless:
-        cause = "The trajectory has no new point to query, which"
+    total = floor.noise + floor.rounding + floor.misfit
+    worst = ((total / assessment.tolerance).nan_to_num(0) * hopeless).argmax()
+    cause = max(causes, key=lambda name: causes[name].flatten()[worst].item())
+    if not hopeless.any():
+        cause, hopeless = "The trajectory has no new point to query, which", now.bound > assessment.tolerance
     declared = f" The option noise= alone gives {_figure(assessment, floor.noise)}." if floor.noise.any() else ""
-    tolerance = _figure(assessment, assessment.tolerance)
+    tolerance = _figure(assessment, assessment.tolerance, hopeless)
     return f"{cause} sets a floor above the tolerance {tolerance}.{declared} {_reached(assessment, now.bound)}"
 
 
@@ -115,20 +120,37 @@ def broke_outside(parts: Sequence[Part], error: SolveFailed) -> str:
     return f"{_leaving(parts, error.inputs)} Beyond it the surrogate only extrapolates. {error}"
 
 
-def _figure(assessment: Assessment, values: Tensor) -> str:
+def _by_name(assessment: Assessment, values: Tensor) -> dict[str, Tensor]:
+    """Empty unless the goal is answers with names."""
     named = assessment.solution.system.form.by_name(values) if assessment.options.goal == "qoi" else {}
-    return ", ".join(f"{brief(size, 3)} for {name}" for name, size in named.items()) or brief(
-        assessment.public(values), 3
-    )
+    return {name: torch.as_tensor(value, dtype=values.dtype) for name, value in named.items()}
+
+
+def _figure(assessment: Assessment, values: Tensor, chosen: Tensor | None = None) -> str:
+    """Of named answers, only those that are `chosen` anywhere."""
+    wanted = _by_name(assessment, torch.ones_like(values) if chosen is None else chosen)
+    figures = [
+        f"{brief(size if size.dim() else size.item(), 3)} for {name}"
+        for name, size in _by_name(assessment, values).items()
+        if wanted[name].any()
+    ]
+    return ", ".join(figures) or brief(assessment.public(values), 3)
 
 
 def _reached(assessment: Assessment, bound: Tensor) -> str:
     """A tolerance that can be met, with room for the confirming queries."""
     if not (bound <= _MEANINGLESS * (assessment.total() + assessment.value.abs())).all():
         return f"The bound is {_figure(assessment, bound)}, too large for the answer to mean anything."
-    absolute, relative = (2 * size.max().item() for size in (bound, bound / assessment.value.abs()))
-    option = f"rtol={relative:.1e}" if relative < 1 else f"atol={absolute:.1e}"
-    return f"The bound is {_figure(assessment, bound)}, so {option} can be reached."
+    above = bound > assessment.tolerance
+    if len(_by_name(assessment, bound)) > 1:
+        # Each answer has its own unit. The atol that the others have already must stay.
+        wanted = torch.where(above, _ROOM * bound, assessment.options.atol)
+        sizes = {name: size.max().item() for name, size in _by_name(assessment, wanted).items()}
+        option = "atol={" + ", ".join(f"{name!r}: {size:.1e}" for name, size in sizes.items() if size) + "}"
+    else:
+        absolute, relative = (_ROOM * size.max().item() for size in (bound, bound / assessment.value.abs()))
+        option = f"rtol={relative:.1e}" if relative < 1 else f"atol={absolute:.1e}"
+    return f"The bound is {_figure(assessment, bound, above)}, so {option} can be reached."
 
 
 def _leaving(parts: Sequence[Part], inputs: Sequence[Tensor]) -> str:
