@@ -97,5 +97,5 @@ def _with_chosen_inputs(form: Form) -> Form:
     other, terms = form_of(replace(form.problem, variables=moved)), []
     for term, twin in zip(form.terms, other.terms, strict=True):
         z = twin.inputs(form.x0.new_full((len(form.x0),), form.t_span[0]), other.x0).reshape(-1, term.n_z)
-        terms.append(replace(term, chosen=tuple((z != z.round()).any(0).nonzero()[:, 0].tolist())))
+        terms.append(replace(term, optimised=True, chosen=tuple((z != z.round()).any(0).nonzero()[:, 0].tolist())))
     return replace(form, terms=tuple(terms))

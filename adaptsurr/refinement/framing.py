@@ -18,6 +18,8 @@ from adaptsurr.surrogates.screening import output_evidence
 _DECADES = 20.0  # an input's largest size over that at a tenth of its weight. An even rise from zero has half this
 _DOMAIN_DECADES = 1e3  # the same for the ends of the domain, while there is no trajectory
 _DEEPEST = 1e-12  # the least size that is told from zero, beside the largest
+_OVERSHOOT = 30.0  # times how far an input goes to the other side of zero, under which its size means nothing
+_AT_REST = 1e-6  # share of the domain under which an optimum's input is only the optimiser's rounding
 _WIDEST_GAP = 0.2  # between samples, as a share of the decades, that lets them speak against a logarithm
 _MARGIN = 2.0  # in log evidence, by which they must
 _MOST_SETTINGS = 8  # an input with more whole values than this is a quantity that happens to be whole
@@ -44,7 +46,8 @@ def scales_along(term: TermForm, z: Tensor, weights: Tensor | None, samples: Sam
     small = last.small.clone()
     for i, scale in enumerate(term.input_scales):
         if weights is not None and scale in ("auto", "log"):
-            small[i] = _small(z[:, i], weights, last.small[i].item(), scale == "log")
+            floor = _least_small(term, i) if scale == "auto" else 0.0
+            small[i] = _small(z[:, i], weights, last.small[i].item(), scale == "log", floor)
     z = z.clamp(*term.domain.T)
     scales = _windowed(term, z, replace(last, small=small * ~whole, whole=whole))
     for i, scale in enumerate(term.input_scales):
@@ -84,14 +87,22 @@ def _few(column: Tensor) -> bool:
     return len(column.unique()) <= _MOST_SETTINGS
 
 
-def _small(z: Tensor, weights: Tensor, last: float, forced: bool) -> float:
+def _least_small(term: TermForm, i: int) -> float:
+    """An optimum may be at rest in one round and pass through zero in the next, where a logarithm is almost a jump."""
+    low, high = term.domain[i].tolist()
+    if not term.optimised or low * high > 0:
+        return 0.0
+    return max(_OVERSHOOT * min(-low, high), _AT_REST * (high - low))
+
+
+def _small(z: Tensor, weights: Tensor, last: float, forced: bool, floor: float) -> float:
     """Where one input's logarithm levels off, or zero if the answer does not draw on several decades of it."""
     sizes, order = z.abs().sort()
     share = weights[order].cumsum(0) / weights.sum()
     lowest, low = sizes[torch.searchsorted(share, share.new_tensor([0.01, 0.1])).clamp(max=len(z) - 1)].tolist()
     largest = sizes[-1].item()
     # An overshoot through zero shows how little the small values mean.
-    floor = max(_DEEPEST * largest, 30 * (-z * z[order[-1]].sign()).max().item())
+    floor = max(floor, _DEEPEST * largest, _OVERSHOOT * (-z * z[order[-1]].sign()).max().item())
     if not largest or (largest < _DECADES * max(low, floor) and not forced):
         return last * forced
     # A power law is straight only well above `small`. That is not worth many decades that count for nothing.
