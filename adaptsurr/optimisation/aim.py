@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass, field, replace
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from adaptsurr._tensors import F64, as_float64
 from adaptsurr.errors import InputError, unknown_name
 from adaptsurr.form import Form
+from adaptsurr.integration.trials import check_before_queries
 from adaptsurr.refinement.options import Options
-from adaptsurr.refinement.paths import Path
+from adaptsurr.statement.calling import Lifted
 from adaptsurr.statement.control import Control
-from adaptsurr.statement.problem import Problem
-
-PENALTY = 100.0  # on missing a constraint, beside the objective, with both in their `units`
+from adaptsurr.statement.problem import Problem, form_of
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class Aim:
     final_time: tuple[float, float] | None
     rtol: Tensor
     atol: Tensor
+    _cut: set[str] = field(default_factory=set)  # the names of the functions whose autograd is wrong
 
     @property
     def constrained(self) -> list[int]:
@@ -46,46 +47,28 @@ class Aim:
     def violation(self, values: Tensor) -> Tensor:
         return (values - values.clamp(self.low, self.high)).abs()
 
-    def units(self, values: Tensor) -> tuple[Tensor, float]:
-        """From answers (n_s, n_q): a size for each column, and the share of those sizes that the tolerances are."""
-        limit = torch.where(self.high.isfinite(), self.high, self.low)
-        size = values.abs().mean(0).nan_to_num(0)
-        size = torch.where(limit.isfinite() & (limit != 0), limit.abs(), size)
-        tolerance = self.tolerance(size)
-        share = (tolerance / size)[self.objective].nan_to_num(1e-3).clamp(1e-9, 1e-2).item()
-        return torch.where(tolerance > 0, tolerance / share, 1.0), share
+    def signed_objective(self, answers: np.ndarray) -> float:
+        """What is minimised, from the members' answers (n_s, n_q)."""
+        return self.sign * answers[:, self.objective].mean()
+
+    def check_derivatives(self, outputs: Sequence[int]) -> None:
+        """Test autograd by the variables too, once it is known how many outputs each term has."""
+        form = form_of(self.problem, lifted="constant")
+        check_before_queries(form, outputs)
+        self._cut.update(function.name for function in form.functions if not function.by_autograd)
+
+    def form_of(self, problem: Problem, lifted: Lifted = "") -> Form:
+        """Of the problem with other values of its variables. It keeps what `check_derivatives` found."""
+        form = form_of(problem, lifted)
+        for function in form.functions:
+            if function.name in self._cut:
+                function.distrust_autograd()
+            function.try_columns = bool(lifted)  # only the search lifts the variables
+        return form
 
     def set_to(self, values: Mapping[str, float | Control], final_time: float) -> Problem:
         variables = {name: replace(variable, value=values[name]) for name, variable in self.variables.items()}
         return replace(self.problem, variables=variables, t_span=(self.problem.t_span[0], final_time))
-
-
-class Optimistic(NamedTuple):
-    """The optimum with g anywhere within ε."""
-
-    gain: float  # of the objective, over the optimum on ĝ
-    violation: Tensor  # that is left: (n_q,)
-    paths: list[Path]  # for each term, weighed by the Lagrangian
-
-
-class Method(Protocol):
-    """One way to optimise. It keeps its last optimum, and starts from that."""
-
-    problem: Problem  # set to it
-    failure: str  # why the last solve failed, if it did
-    note: str  # for the user
-
-    def optimise(self, models: Sequence[Any]) -> None: ...
-
-    def improve(self, models: Sequence[Any], flown: Tensor) -> bool:
-        """Once the bounds are nearly met, change the optimum if the integrator's answers `flown` call for it."""
-
-    def optimistic(self, models: Sequence[Any]) -> Optimistic | None:
-        """None if that solve fails."""
-
-    def memory(self) -> dict[str, Any]: ...
-
-    def recall(self, memory: dict[str, Any]) -> None: ...
 
 
 def aim_of(form: Form, options: Options, maximize: Any, minimize: Any, constraints: Any, final_time: Any) -> Aim:

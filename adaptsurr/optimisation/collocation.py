@@ -3,195 +3,299 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from adaptsurr._extras import require
 from adaptsurr.errors import InputError
+from adaptsurr.form import Form
+from adaptsurr.integration.multiple_shooting import solve_from
 from adaptsurr.integration.solution import solver_accuracy
 from adaptsurr.integration.system import System
 from adaptsurr.integration.trajectory import SolveFailed, solve
-from adaptsurr.optimisation import nlp
-from adaptsurr.optimisation.aim import Aim, Optimistic
+from adaptsurr.optimisation import grid, nlp
+from adaptsurr.optimisation.aim import Aim
+from adaptsurr.optimisation.method import Candidate, Formulation, Optimistic, generic_direction
 from adaptsurr.optimisation.pointwise import Pointwise
-from adaptsurr.optimisation.schedule import Schedule
+from adaptsurr.optimisation.scales import Scales, trial_settings, unknown_ranges
+from adaptsurr.optimisation.schedule import FIRST_INTERVALS, Schedule
 from adaptsurr.optimisation.transcription import Transcription
 from adaptsurr.refinement.paths import Path
 from adaptsurr.statement.problem import form_of
 
-_MOST_INTERVALS = 300
-_PASSES = 6
-_GRID_GAIN = 0.1  # of the objective's tolerance, under which a grid twice as fine is not worth having
-_AGREEMENT = 0.03  # of a constraint's tolerance, between the grid and the integrator
-_WARM, _COLD = 1e-2, 1e1  # the first barrier, over the share that the tolerances are
+_WARM_BARRIER, _RESUMED_BARRIER, _COLD_BARRIER = 1e-5, 1e-3, 1e-2  # the first one, on the first grid
+_WARM_ITERATIONS, _COLD_ITERATIONS = 40, 120
+_RESCALING = 5.0  # a solve is repeated if its own result asks for scales that differ by this factor
+
+# The grid is checked against one with each interval in three parts. With two, a bang-bang control that switches in
+# the middle of an interval would gain nothing. With three, the gain is over half of all that finer grids can give.
+_PARTS = 3
+_GAIN_TO_ERROR = 2.0
+_GRID_GAIN = 0.1  # share of the objective's accuracy under which a finer grid is not worth having
+_MOST_REFINEMENTS = 8  # between two runs of the integrator
+_MOST_OF_THEM = 0.6  # share of the intervals from which all are halved, since an uneven grid would gain little
+_RECHECK = 3.0  # accuracies by which the optimum may move before its grid is checked again
+_AGREEMENT = 0.03  # share of a constraint's tolerance by which the grid and the integrator may differ
+
+_OPTIMISTIC_PASSES = 6
+_SETTLED = 0.03  # share of the accuracy under which another pass has gained nothing
+_PLAINLY_OPEN = 3.0  # accuracies from which a gap need not be known exactly
+
+_START_TOLERANCE, _START_WORK = 1e-3, 20_000  # for the integrator, whose states are only a start
+_FAR_OUTSIDE = 0.1  # share of the domain's width beyond which a start's states are not believed
+_ZIGZAG = 0.05  # share of a control's range, up and then down again between neighbouring nodes
 
 
-class _Optimum(NamedTuple):
-    schedule: Schedule
-    answers: np.ndarray  # (n_s, n_q)
-    merit: float  # the objective with the penalties, in the objective's own units
-    failure: str
+@dataclass(frozen=True)
+class _Collocated(Candidate):
+    """Arrays are (n_s, n_q)."""
+
+    answers: np.ndarray = field(default_factory=lambda: np.empty(0))  # on the grid, or NaN if they play no part
+    prices: np.ndarray = field(default_factory=lambda: np.empty(0))  # what an error in each does to the objective
+    offsets: np.ndarray = field(default_factory=lambda: np.empty(0))  # by which the limits were shifted
 
 
 class Collocation:
-    """A `Method`."""
+    """A `Method`, whose points are `Schedule`s."""
 
     def __init__(self, aim: Aim) -> None:
-        self.aim, self.problem, self.failure, self.note = aim, aim.problem, "", ""
+        self.aim = aim
         self._form = form_of(aim.problem, lifted="free")
         self._refuse_what_it_cannot_do()
-        self._guess = self._schedule = Schedule.guessed(aim, self._form)
-        self._best: _Optimum | None = None
-        self._offsets = np.zeros((len(self._form.x0), len(aim.low)))
-        self._grid_gain, self._grid_checked_at, self._restarted = 0.0, np.nan, False
+        self._guess = Schedule.guessed(aim, self._form)
+        self._models: Sequence[Any] = ()
+        self._scales: Scales | None = None
+        self._offsets = np.zeros((len(self._form.x0), len(aim.low)))  # what the integrator adds to the answers
+        self._checked: Candidate | None = None  # the last optimum that was compared with a finer grid
+        self._grid_gain = np.inf  # what that grid gained
+        self._last_disagreement = np.inf  # with the integrator, when the grid was last halved for that
 
-    def optimise(self, models: Sequence[Any]) -> None:
-        found = self._solve(
-            models, self._schedule if self._best else self._flown(models, self._schedule), self._best is not None
-        )
-        if found.failure or self._misses(found):  # a poor surrogate may have led it astray
-            found = self._better(found, self._solve(models, self._flown(models, self._guess), warm=False))
-        self._adopt(found)
+    def use(self, models: Sequence[Any]) -> None:
+        self._models = models
+        self._form = self.aim.form_of(self.aim.problem, lifted="free")
 
-    def improve(self, models: Sequence[Any], flown: Tensor) -> bool:
-        if self.failure or self._best is None:
-            return False
-        best, tolerance = self._best, self.aim.tolerance(flown).numpy()
-        enough = tolerance[:, self.aim.objective].mean()
-        if not self._restarted:
-            self._restarted, fresh = True, self._solve(models, self._flown(models, self._guess), warm=False)
-            if not fresh.failure and fresh.merit < best.merit - enough:
-                return self._adopt(fresh)
-        if not abs(best.merit - self._grid_checked_at) <= 3 * enough and self._refine(models, best, enough):
-            return True
-        offsets = np.nan_to_num(flown.numpy() - best.answers)
-        if (abs(offsets - self._offsets) <= _AGREEMENT * tolerance)[:, self.aim.constrained].all():
-            return False
-        self._offsets = offsets
-        return self._adopt(self._solve(models, best.schedule, warm=True))
+    def starts(self) -> list[Schedule]:
+        guess = self._guess
+        shortest, longest = guess.stretch_range(self.aim.final_time)
+        others = [
+            guess._replace(u=np.tile(u, (len(guess.grid), 1)), stretch=shortest + share * (longest - shortest))
+            for *u, share in trial_settings(len(self.aim.variables) + 1)
+        ]
+        guess = self._guess = self._integrated(self._resolving_the_forcing(guess))
+        starts = [guess, *(self._integrated(other.on(guess.grid)) for other in others)]
+        paths = [start.x for start in starts]
+        self._scales = Scales.of(paths, [self._offsets])  # enough to evaluate the answers with
+        answers = [self._program(start, Formulation()).first_answers for start in starts]
+        self._scales = Scales.of(paths, answers)
+        return starts
 
-    def optimistic(self, models: Sequence[Any]) -> Optimistic | None:
-        """Each pass takes the tangents to ε where the last one ended, until that gains no more."""
-        if self._best is None:
+    def perturbed(self, point: Schedule, size: float) -> Schedule:
+        """A control moves to one side at all times, by an amount that varies slowly."""
+        *direction, in_time = generic_direction(len(self.aim.variables) + 1)
+        progress = (point.grid - point.grid[0]) / np.ptp(point.grid)
+        controls = np.array([variable.control for variable in self.aim.variables.values()])
+        waves = 1 + 0.5 * controls * np.sin(7 * progress[:, None] + np.arange(len(controls)))
+        shortest, longest = point.stretch_range(self.aim.final_time)
+        stretch = point.stretch + size * in_time * min(longest - shortest, point.stretch)
+        u = point.u + size * waves * direction
+        return point._replace(u=u.clip(0, 1), stretch=np.clip(stretch, shortest, longest))
+
+    def solve(self, start: Schedule, formulation: Formulation, warm: bool) -> Candidate:
+        program = self._program(start, formulation)
+        found = self._solve(program, warm)
+        if found.failure or not formulation.with_objective or self._suits(program, found):
+            return found
+        rescaled = self._solve(self._program(found.point, formulation), warm=True)
+        return found if rescaled.failure else rescaled
+
+    def reconcile(self, best: Candidate, integrated: np.ndarray) -> Candidate | None:
+        """Refine the grid if that pays. Otherwise shift the limits by what the integrator adds to the answers."""
+        best = cast(_Collocated, best)
+        if not self._is_checked(best) and (finer := self._refined(best)):
+            return finer
+        disagreement = self._disagreement(best, integrated)
+        halving_helps = disagreement < self._last_disagreement / 2 and 2 * len(best.point.grid) <= grid.MOST_INTERVALS
+        if disagreement > _GRID_GAIN * best.accuracy and halving_helps:
+            self._last_disagreement = disagreement
+            if finer := self._solve_on(best, grid.divided(best.point.grid, 2)):
+                return finer
+        offsets = np.nan_to_num(integrated - best.answers)
+        tolerance = self.aim.tolerance(torch.tensor(integrated)).numpy()
+        if (abs(offsets - best.offsets) <= _AGREEMENT * tolerance)[:, self.aim.constrained].all():
             return None
-        best, aim = self._best, self.aim
-        program = self._program(models, best.schedule, optimistic=True)
-        functions, joint, w, gains = program.functions, program.functions.joint, program.start(), [0.0]
-        enough = aim.tolerance(torch.tensor(best.answers))[:, aim.objective].mean().item()
-        for _ in range(_PASSES):
+        self._offsets = offsets
+        return self.solve(best.point, best.formulation, warm=True)
+
+    def discretisation_error(self, best: Candidate, integrated: np.ndarray) -> float:
+        gain = self._grid_gain if self._is_checked(best) else np.inf
+        return _GAIN_TO_ERROR * gain + self._disagreement(cast(_Collocated, best), integrated)
+
+    def optimistic(self, best: Candidate, start: Schedule) -> Optimistic | None:
+        """Each pass takes the tangents to ε where the last one ended, until that gains no more."""
+        program = self._program(best.point, best.formulation, optimistic=True)
+        w, gains = program.start(start), [0.0]
+        if start is not best.point:  # the tangents there are far from where this pass ends, so its gain is no measure
             program.linearise_epsilon(w)
-            solved = nlp.solve(program, w, _WARM * program.precision, 1e-3 * program.precision, 80)
+            solved = _descend(program, w, warm=True)
+            w = w if solved.failure else solved.w
+        for _ in range(_OPTIMISTIC_PASSES):
+            program.linearise_epsilon(w)
+            solved = _descend(program, w, warm=True)
             if solved.failure:
                 break
             w, multipliers = solved.w, solved.multipliers
-            gains.append(best.merit - program.values(w)[0] * program.units[aim.objective])
-            if len(gains) > 2 and (gains[-1] - gains[-2] <= 0.03 * enough or gains[-1] > 3 * enough):
+            gains.append(best.objective - self.aim.signed_objective(program.answers(w)))
+            settled = gains[-1] - gains[-2] <= _SETTLED * best.accuracy
+            if len(gains) > 2 and (settled or gains[-1] > _PLAINLY_OPEN * best.accuracy):
                 break
-        if len(gains) == 1 or (solved.failure and max(gains) <= enough):
+        if len(gains) == 1 or (solved.failure and max(gains) <= best.accuracy):
             return None
-        answers, z = program.answers(w) + self._offsets, program.inputs(w)
+        violation = self.aim.violation(torch.tensor(program.answers(w) + self._offsets)).nan_to_num(0).amax(0)
+        return Optimistic(max(gains), violation, self._paths(program, w, multipliers))
+
+    def form_at(self, point: Schedule) -> Form:
+        assert self._scales is not None
+        ranges = torch.tensor(self._scales.state_ranges(point.x))
+        return replace(self.aim.form_of(point.problem(self.aim)), state_ranges=ranges, guess=point.as_guess())
+
+    def note(self, point: Schedule) -> str:
+        rises = np.diff(point.u, axis=0)
+        zigzags = (rises[1:] * rises[:-1] < -(_ZIGZAG**2)) & (np.roll(rises[:-1], 1, 0) * rises[:-1] < 0)
+        chatters = zigzags.sum(0) >= max(6, len(rises) // 8)
+        names = [name for name, does in zip(self.aim.variables, chatters, strict=True) if does]
+        if not names:
+            return ""
+        return (
+            f"{' and '.join(names)} chatters between the nodes, as when g is not convex in a control. The answers "
+            "are those of the control as it is. To calm it, make it a state and let the control be its rate."
+        )
+
+    def to_json(self, point: Schedule) -> dict[str, Any]:
+        return {"grid": point.grid.tolist(), "u": point.u.tolist(), "stretch": point.stretch}
+
+    def from_json(self, stored: dict[str, Any]) -> Schedule:
+        schedule = self._guess.on(np.array(stored["grid"]))
+        return self._integrated(schedule._replace(u=np.array(stored["u"]), stretch=stored["stretch"]))
+
+    def _functions(self, optimistic: bool = False) -> Pointwise:
+        return Pointwise(self._form, self.aim, self._models, optimistic)
+
+    def _program(self, start: Schedule, formulation: Formulation, optimistic: bool = False) -> Transcription:
+        assert self._scales is not None
+        return Transcription(self.aim, self._functions(optimistic), start, self._scales, formulation, self._offsets)
+
+    def _solve(self, program: Transcription, warm: bool) -> _Collocated:
+        solved = _descend(program, program.start(), warm)
+        if solved.failure:
+            return _Collocated(program.schedule, program.formulation, solved.failure)
+        answers, (unit, accuracy) = program.answers(solved.w), program.units
+        return _Collocated(
+            program.schedule_at(solved.w),
+            program.formulation,
+            objective=self.aim.signed_objective(answers),
+            accuracy=accuracy[self.aim.objective],
+            residual=(solved.duality_gap + program.smoothing_cost(solved.w)) * unit[self.aim.objective],
+            violation=program.violation(solved.w),
+            edges=program.binding_edges(solved.multipliers),
+            answers=answers,
+            prices=program.prices(solved.multipliers),
+            offsets=self._offsets,
+        )
+
+    def _suits(self, program: Transcription, found: _Collocated) -> bool:
+        """Whether the scales that came from the start also suit the result."""
+        assert self._scales is not None
+        ratios = self._scales.state_ranges(found.point.x) / program.state_ranges
+        accuracy = self._scales.units(self.aim, found.answers).accuracy[self.aim.objective]
+        return bool(ratios.max() < _RESCALING and found.accuracy < _RESCALING * accuracy)
+
+    def _is_checked(self, best: Candidate) -> bool:
+        checked = self._checked
+        if checked is None or not np.array_equal(checked.point.grid, best.point.grid):
+            return False
+        return abs(best.objective - checked.objective) <= _RECHECK * best.accuracy
+
+    def _disagreement(self, best: _Collocated, integrated: np.ndarray) -> float:
+        """What the grid's errors in the objective and in the constraints are worth to the objective."""
+        return np.nansum(best.prices * abs(integrated - best.answers))
+
+    def _refined(self, best: _Collocated) -> Candidate | None:
+        """Halve intervals until a finer grid gains next to nothing. None if that holds already, or cannot be told."""
+        nodes = self._resolving_the_forcing(best.point).grid
+        offsets, last_gain = self._offsets, np.inf
+        unchanged = len(nodes) == len(best.point.grid) and not best.offsets.any()
+        coarse = best if unchanged else self._solve_on(best, nodes)
+        self._offsets = np.zeros_like(offsets)
+        for _ in range(_MOST_REFINEMENTS):
+            fine = coarse and self._solve_on(coarse, grid.divided(coarse.point.grid, _PARTS))
+            if coarse is None or fine is None:
+                break
+            gain = abs(coarse.objective - fine.objective)
+            self._checked, self._grid_gain = coarse, gain
+            # If the last choice of intervals did not help, the estimate of their errors has missed the cause.
+            halved = grid.least_accurate(fine.point, _PARTS) | (gain > 0.8 * last_gain)
+            halved |= halved.mean() > _MOST_OF_THEM
+            too_many = len(halved) + halved.sum() > grid.MOST_INTERVALS
+            if gain <= _GRID_GAIN * best.accuracy or too_many or not (coarse.feasible or fine.feasible):
+                break
+            coarse, last_gain = self._solve_on(fine, grid.divided(coarse.point.grid, 1 + halved)) or coarse, gain
+        if coarse is not None and len(coarse.point.grid) > len(best.point.grid):
+            return coarse
+        self._offsets = offsets
+        return None
+
+    def _solve_on(self, like: Candidate, nodes: np.ndarray) -> Candidate | None:
+        """The optimum on another grid, with the limits as the user gave them. None if the solve fails."""
+        offsets, self._offsets = self._offsets, np.zeros_like(self._offsets)
+        found = self.solve(like.point.on(nodes), like.formulation, warm=True)
+        if found.failure:
+            found = self.solve(like.point.on(nodes), like.formulation, warm=False)
+        if found.failure:
+            self._offsets = offsets
+            return None
+        return found
+
+    def _resolving_the_forcing(self, schedule: Schedule) -> Schedule:
+        nodes = grid.resolving(schedule.grid, partial(self._functions().in_time, schedule))
+        return schedule if len(nodes) == len(schedule.grid) else schedule.on(nodes)
+
+    def _paths(self, program: Transcription, w: np.ndarray, multipliers: np.ndarray) -> list[Path]:
+        """Each term's inputs at the points, weighed by the Lagrangian's sensitivity to its outputs."""
+        functions, joint = program.functions, program.functions.joint
         program.linearise_epsilon(w)
         by_s, dt = map(torch.tensor, program.sensitivities(w, multipliers))
+        inputs, slopes = joint.split_inputs(program.inputs(w)), joint.split_outputs(by_s)
         paths = []
-        for k, (points, slopes) in enumerate(zip(joint.split_inputs(z), joint.split_outputs(by_s), strict=True)):
-            points, slopes, model = (
-                points.transpose(0, 1).flatten(0, 1),
-                slopes.transpose(0, 1).flatten(0, 1),
-                models[k],
-            )
-            weights = slopes.abs() / functions.epsilon(k, points).clamp(min=1e-300)
+        for k, model in enumerate(self._models):
+            z = inputs[k].transpose(0, 1).flatten(0, 1)
+            weights = slopes[k].transpose(0, 1).flatten(0, 1).abs() / functions.epsilon(k, z).clamp(min=1e-300)
             paths.append(
-                Path(
-                    points,
-                    model.predict(points).detach(),
-                    model.error_bound(points),
-                    weights,
-                    dt.repeat(len(points) // len(dt)),
-                )
+                Path(z, model.predict(z).detach(), model.error_bound(z), weights, dt.repeat(len(z) // len(dt)))
             )
-        violation = aim.violation(torch.tensor(answers)).nan_to_num(0).amax(0)
-        return Optimistic(max(gains) + 2 * self._grid_gain, violation, paths)
+        return paths
 
-    def memory(self) -> dict[str, Any]:
-        return {"grid": self._schedule.grid.tolist(), "u": self._schedule.u.tolist(), "stretch": self._schedule.stretch}
-
-    def recall(self, memory: dict[str, Any]) -> None:
-        self._schedule = self._guess.on(np.array(memory["grid"]))._replace(
-            u=np.array(memory["u"]), stretch=memory["stretch"]
-        )
-        self.problem = self._schedule.problem(self.aim)
-
-    def _refine(self, models: Sequence[Any], best: _Optimum, enough: float) -> bool:
-        """Solve on a grid twice as fine. If that gains, keep its new nodes where the solution bends most."""
-        offsets, self._offsets = self._offsets, 0 * self._offsets
-        coarse = self._solve(models, best.schedule, warm=True) if offsets.any() else best
-        fine = self._solve(models, coarse.schedule.on(coarse.schedule.points), warm=True)
-        self._grid_gain = np.inf if fine.failure or coarse.failure else abs(coarse.merit - fine.merit)
-        if self._grid_gain <= _GRID_GAIN * enough or len(fine.schedule.grid) > 2 * _MOST_INTERVALS or fine.failure:
-            self._offsets, self._grid_checked_at = offsets, np.nan if fine.failure else best.merit
-            return False
-        grid, u, x = fine.schedule.grid, fine.schedule.u, fine.schedule.x / fine.schedule.sizes()
-        in_controls = np.abs(np.diff(u, 2, 0))[::2].max(1) * np.sqrt(np.diff(grid)[::2])
-        in_states = np.abs(np.diff(x, 4, 1))[:, ::4].max((0, 2))
-        keep = np.ones(len(grid), dtype=bool)
-        keep[1::2] = (in_controls >= np.quantile(in_controls, 0.7)) | (in_states >= np.quantile(in_states, 0.7))
-        return self._adopt(self._solve(models, fine.schedule.on(grid[keep]), warm=True))
-
-    def _program(self, models: Sequence[Any], start: Schedule, optimistic: bool = False) -> Transcription:
-        aim = self.aim
-        functions = Pointwise(self._form, len(aim.variables), [aim.objective, *aim.constrained], models, optimistic)
-        return Transcription(aim, functions, start, self._offsets)
-
-    def _solve(self, models: Sequence[Any], start: Schedule, warm: bool) -> _Optimum:
-        program = self._program(models, start)
-        solved = nlp.solve(
-            program,
-            program.start(),
-            (_WARM if warm else _COLD) * program.precision,
-            1e-4 * program.precision,
-            60 if warm else 150,
-        )
-        if solved.failure:
-            return _Optimum(start, np.full_like(self._offsets, np.nan), np.inf, solved.failure)
-        merit = program.values(solved.w)[0] * program.units[self.aim.objective]
-        return _Optimum(program.schedule_at(solved.w), program.answers(solved.w), merit, "")
-
-    def _misses(self, found: _Optimum) -> bool:
-        answers = torch.tensor(found.answers + self._offsets)
-        return bool((self.aim.violation(answers) > self.aim.tolerance(answers)).any())
-
-    def _better(self, first: _Optimum, second: _Optimum) -> _Optimum:
-        return second if second.merit < first.merit - 1e-3 * abs(second.merit) else first
-
-    def _adopt(self, found: _Optimum) -> bool:
-        self.failure = found.failure
-        if not found.failure:
-            self._best, self._schedule, self.problem = found, found.schedule, found.schedule.problem(self.aim)
-            rises = np.diff(found.schedule.u, axis=0)
-            zigzags = ((rises[1:] * rises[:-1] < -(0.05**2)).sum(0) >= max(6, len(rises) // 8)).tolist()
-            names = [name for name, chatters in zip(self.aim.variables, zigzags, strict=True) if chatters]
-            self.note = bool(names) * (
-                f"{' and '.join(names)} chatters between the nodes, as when g is not convex in a control. The answers "
-                "are those of the control as it is. To calm it, make it a state and let the control be its rate."
-            )
-        return True
-
-    def _flown(self, models: Sequence[Any], schedule: Schedule) -> Schedule:
+    def _integrated(self, schedule: Schedule) -> Schedule:
         """With the integrator's states. Once the inputs leave their domain or the solve fails, the states are held."""
-        system, t = System(form_of(schedule.problem(self.aim)), models), torch.tensor(schedule.times(schedule.points))
+        form = self.aim.form_of(schedule.problem(self.aim))
+        system = System(replace(form, state_ranges=unknown_ranges(form.x0)), self._models)
+        accuracy = solver_accuracy(system, _START_TOLERANCE, None, _START_WORK)
         try:
-            trajectory = solve(system, solver_accuracy(system, 1e-4, None, 20_000))
+            # On a fine grid, Newton's method is worth trying even from states at rest.
+            fine = len(schedule.grid) > 2 * FIRST_INTERVALS
+            trajectory = (fine and solve_from(schedule.as_guess(), system, accuracy)) or solve(system, accuracy)
         except SolveFailed as error:
             if error.solved is None:
                 return schedule
             trajectory = error.solved
-        x = trajectory.states(t := trajectory.times(t))
+        t = trajectory.times(torch.tensor(schedule.times(schedule.points)))
+        inputs = system.joint.split_inputs(system.inputs(t, trajectory.states(t)))
         inside = torch.ones_like(t, dtype=torch.bool)
-        for term, z in zip(system.form.terms, system.joint.split_inputs(system.inputs(t, x)), strict=True):
-            inside &= ((z - z.clamp(*term.domain.T)).abs() <= 0.1 * term.domain.diff()[:, 0]).all((2, 3))
+        for term, z in zip(form.terms, inputs, strict=True):
+            inside &= ((z - z.clamp(*term.domain.T)).abs() <= _FAR_OUTSIDE * term.domain.diff()[:, 0]).all((2, 3))
         last = (inside.cummin(1).values.sum(1, keepdim=True) - 1).clamp(min=0)
         return schedule._replace(x=trajectory.states(t.minimum(t.gather(1, last))).numpy())
 
@@ -208,3 +312,15 @@ class Collocation:
             if column.kind == "peak" and (aim.low[i].isfinite() or (i == aim.objective and aim.sign < 0)):
                 raise InputError(f"With controls, the peak {column.name} can only be minimised or limited from above.")
         require("unopy", "optimize")
+
+
+def _descend(program: Transcription, w: np.ndarray, warm: bool) -> nlp.Solved:
+    """A small barrier is quick near an optimum. Far from one it moves a node at a time, so a larger one takes over."""
+    # Each node's share of the objective falls as the grid is refined, and the barrier on it must fall too.
+    share = FIRST_INTERVALS / (len(program.schedule.grid) - 1)
+    if not warm:
+        return nlp.solve(program, w, _COLD_BARRIER * share, _COLD_ITERATIONS)
+    solved = nlp.solve(program, w, _WARM_BARRIER * share, _WARM_ITERATIONS)
+    if not solved.failure or not np.isfinite(solved.w).all():
+        return solved
+    return nlp.solve(program, solved.w, _RESUMED_BARRIER * share, _COLD_ITERATIONS)

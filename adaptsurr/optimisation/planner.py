@@ -9,17 +9,23 @@ from dataclasses import fields, replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from adaptsurr.analysis.named import rounded
+from adaptsurr.analysis.named import Answer
 from adaptsurr.form import Form
-from adaptsurr.optimisation.aim import Aim, Method, Optimistic
+from adaptsurr.optimisation import words
+from adaptsurr.optimisation.aim import Aim
 from adaptsurr.optimisation.collocation import Collocation
-from adaptsurr.optimisation.optimum import Optimum
+from adaptsurr.optimisation.gap import Gap
+from adaptsurr.optimisation.method import Optimistic
+from adaptsurr.optimisation.optimum import OptimalAnswer, Optimum, printed_width
+from adaptsurr.optimisation.search import Search
 from adaptsurr.optimisation.shooting import Shooting
 from adaptsurr.refinement.calibration import CalibratedModel
 from adaptsurr.refinement.forecast import Outlook
 from adaptsurr.refinement.goals import Assessment
-from adaptsurr.refinement.result import Result, Status
+from adaptsurr.refinement.result import Result, Round, Status
+from adaptsurr.refinement.stopping import checks
 from adaptsurr.refinement.stopping.situation import Situation
 from adaptsurr.refinement.stopping.trends import PATIENCE, STREAK, streak
 from adaptsurr.refinement.stopping.verdict import Verdict
@@ -27,13 +33,21 @@ from adaptsurr.statement.problem import form_of
 
 _NEARLY = 2.0  # times the tolerance, from which a bound is small enough for the grid to be worth refining
 _IMPROVEMENTS = 10  # in one round
+_MOST_MOVES = 10  # to a better optimum, each when the run was about to end
 _MOST_SPENT = 0.5  # of a constraint's tolerance on missing it. The rest is for its bound
+_BELIEVED = 0.3  # share of a violation under which its bound must be, for the surrogate not to be its cause
+_LEFT_FOR_G = 0.1  # share of the objective's tolerance without which no number of queries closes the gap
 
 
 class OptimumPlanner:
     def __init__(self, aim: Aim) -> None:
-        self.aim, self.gap, self._fresh = aim, math.inf, True
-        self._method: Method = (Collocation if any(v.control for v in aim.variables.values()) else Shooting)(aim)
+        self.aim = aim
+        has_controls = any(variable.control for variable in aim.variables.values())
+        self._search = Search(Collocation(aim) if has_controls else Shooting(aim))
+        self._gap = Gap()
+        self._moves = 0
+        self._assessment: Assessment | None = None  # of this round's optimum
+        self._columns = form_of(aim.problem).columns
         variables = [(name, variable.bounds, variable.control) for name, variable in aim.variables.items()]
         text = repr((aim.objective, aim.sign, aim.low.tolist(), aim.high.tolist(), aim.final_time, variables))
         self.identity = hashlib.sha256(text.encode()).hexdigest()[:8]
@@ -41,115 +55,180 @@ class OptimumPlanner:
     def solve(
         self, models: Sequence[CalibratedModel], assess: Callable[[Form], Assessment], memory: dict[str, Any] | None
     ) -> Assessment:
-        method, aim = self._method, self.aim
-        if self._fresh and memory:
-            method.recall(memory)
-        self._fresh, self.gap = False, math.inf
-        method.optimise(models)
-        flown = assess(form_of(method.problem))
+        search = self._search
+        if search.point is None:
+            self.aim.check_derivatives([len(model.size) for model in models])
+        self._gap, self._assessment = Gap(), None
+        search.optimise(models, memory)
+        assessment = self._assessed(assess)
         for _ in range(_IMPROVEMENTS):
-            if not (flown.model_bound <= _NEARLY * flown.tolerance).all() or not method.improve(models, flown.value):
+            nearly_met = (assessment.model_bound <= _NEARLY * assessment.tolerance).all()
+            if not nearly_met or not search.improve(assessment.value.numpy()):
                 break
-            flown = assess(form_of(method.problem))
-        drift = torch.full_like(flown.value, math.inf)
-        drift[:, aim.objective] = flown.tolerance[:, aim.objective] if len(drift) == 1 else math.inf
-        return replace(flown, spent=aim.violation(flown.value).minimum(_MOST_SPENT * flown.tolerance), drift=drift)
+            assessment = self._assessed(assess)
+        self._assessment = assessment
+        return assessment
 
     def judge(self, now: Situation) -> Verdict | None:
-        return self._optimiser_failed(now) or self._misses_a_constraint(now) or self._may_be_bettered(now)
+        search = self._search
+        if search.failure:
+            verdict = self._optimiser_failed(now)
+        else:
+            verdict = self._misses_a_constraint(now) or self._may_be_bettered(now) or checks.judge(now)
+        if verdict.status is None:
+            return verdict
+
+        # The searches that cost most are left until the run would end.
+        if search.seek_feasibility() or (verdict.status == Status.converged and search.leave_saddle()):
+            self._moves += 1
+            if self._moves <= _MOST_MOVES:
+                return None
+            self._gap = Gap()
+            return replace(verdict, status=Status.stalled, message=words.RESTLESS)
+        if search.failure:
+            return replace(verdict, status=Status.stalled, message=self._failure_message(now, verdict))
+        if verdict.status == Status.converged and search.untested:
+            self._gap = Gap()
+            return replace(verdict, status=Status.stalled, message=words.UNTESTED)
+        if verdict.status == Status.converged:
+            return self._may_be_bettered(now, perturbed=True) or verdict
+        return verdict
 
     def memory(self) -> dict[str, Any]:
-        return self._method.memory() | {"gap": min(self.gap, 1e300)}
+        return self._search.memory() | {"gap": min(self._gap.total, 1e300)}
+
+    def annotate(self, round_: Round) -> Round:
+        aim = self.aim
+        round_ = replace(round_, gap=self._gap.total, objective=self._columns[aim.objective].label)
+        if self._assessment is None or not aim.constrained:
+            return round_
+        violation, i, _ = self._worst_violation(self._assessment)
+        return replace(round_, violation=violation, violated=self._columns[i].label if violation else "")
 
     def finish(self, result: Result) -> Optimum:
-        aim, form = self.aim, result.form
-        message, active = result.message, list[str]()
-        if result.solution is not None:
-            values = result.solution.qoi
-            near = torch.minimum(values - aim.low, aim.high - values) <= aim.tolerance(values)
-            active = list(
-                dict.fromkeys(column.name for column, on in zip(form.columns, near.any(0), strict=True) if on)
-            )
-        if result.status == Status.converged:
-            message += f" The optimum is local, and no g within ε betters it by more than {self.gap:.2g}."
+        aim, search, gap = self.aim, self._search, self._gap.total
+        solved = result.solution is not None
+        answers, active = self._answers(result), self._active_constraints(result)
+        edges = search.limiting_edges() if solved else []
+        message = words.converged(answers, gap) if result.status == Status.converged else result.verdict
+        sentences = [message, words.limited_by(edges, result.status), result.remarks, search.note() if solved else ""]
         known: dict[str, Any] = {field.name: getattr(result, field.name) for field in fields(result)}
-        known["message"] = f"{message} {self._method.note}".strip()
+        known |= {"answers": answers, "message": " ".join(filter(None, sentences))}
         return Optimum(
             **known,
             variables={name: variable.value for name, variable in (result.problem.variables or {}).items()},
-            gap=self.gap,
-            objective=form.columns[aim.objective].name,
-            constraints={form.columns[i].name: (aim.low[i].item(), aim.high[i].item()) for i in aim.constrained},
-            active=tuple(active),
+            gap=gap,
+            objective=self._columns[aim.objective].name,
+            constraints={self._columns[i].name: (aim.low[i].item(), aim.high[i].item()) for i in aim.constrained},
+            active=(*active, *(f"domain: {edge}" for edge in edges)),
         )
 
-    def _optimiser_failed(self, now: Situation) -> Verdict | None:
+    def _assessed(self, assess: Callable[[Form], Assessment]) -> Assessment:
+        """The present optimum, integrated and bounded as any problem is."""
+        aim, assessment = self.aim, assess(self._search.form)
+        value, tolerance = assessment.value, assessment.tolerance
+        # An answer far from its limit may be zero, and have no relative tolerance. It need not be known that well.
+        spent = aim.violation(value).minimum(_MOST_SPENT * tolerance)
+        at_limit = aim.tolerance(value.clamp(aim.low, aim.high))
+        spent = torch.where(self._missed(assessment), spent.minimum(tolerance - _MOST_SPENT * at_limit), spent)
+        drift = torch.full_like(value, math.inf)
+        if len(value) == 1:
+            drift[:, aim.objective] = tolerance[:, aim.objective]
+        return replace(assessment, spent=spent, drift=drift)
+
+    def _missed(self, assessment: Assessment) -> Tensor:
+        aim, value = self.aim, assessment.value
+        return (aim.violation(value) > _MOST_SPENT * aim.tolerance(value)) & ~assessment.solution.missed
+
+    def _believably_missed(self, assessment: Assessment) -> Tensor:
+        """The constraints (n_s, n_q) that are missed, once the surrogate's error cannot be the cause."""
+        missed = self._missed(assessment)
+        within = (assessment.bound <= assessment.tolerance).all()
+        well_known = assessment.bound < _BELIEVED * self.aim.violation(assessment.value)
+        # If the search thinks it met, the miss is its grid's, which is mended once the bounds are nearly met.
+        return missed & (within | (well_known[missed].all() & (not self._search.feasible)))
+
+    def _worst_violation(self, assessment: Assessment) -> tuple[float, int, int]:
+        """The violation that is largest beside its tolerance, with its column and its member."""
+        aim, value = self.aim, assessment.value
+        violation = aim.violation(value) * ~assessment.solution.missed
+        shares = (violation / aim.tolerance(value.clamp(aim.low, aim.high))).nan_to_num(0)
+        member, i = divmod(int(shares.argmax()), value.shape[1])
+        return violation[member, i].item(), i, member
+
+    def _answers(self, result: Result) -> dict[str, Answer]:
+        if result.solution is None:
+            return result.answers
+        tolerances = result.form.by_name(self.aim.tolerance(result.solution.qoi))
+        objective, answers = self._columns[self.aim.objective].name, dict[str, Answer]()
+        for name, answer in result.answers.items():
+            width = printed_width(answer.bound, tolerances[name], self._gap.total if name == objective else None)
+            answers[name] = OptimalAnswer(answer.value, answer.bound, width)
+        return answers
+
+    def _active_constraints(self, result: Result) -> list[str]:
+        if result.solution is None:
+            return []
+        aim, values = self.aim, result.solution.qoi
+        near = (torch.minimum(values - aim.low, aim.high - values) <= aim.tolerance(values)).any(0)
+        return list(dict.fromkeys(column.name for column, on in zip(self._columns, near, strict=True) if on))
+
+    def _optimiser_failed(self, now: Situation) -> Verdict:
         """With a poor surrogate that is normal, and the last optimum is refined. It must not pass for a new one."""
-        if not self._method.failure or not now.within:
-            return None
-        return self._unoptimised(now, f"the optimiser failed ({self._method.failure})")
+        if not now.within:
+            return checks.judge(now)
+        hopeless = streak(now.history, Outlook.unoptimised) >= STREAK or now.exhausted
+        status = Status.stalled if hopeless else None
+        return Verdict(Outlook.unoptimised, now.assessment.bound, status, words.failed(self._search.failure))
+
+    def _failure_message(self, now: Situation, verdict: Verdict) -> str:
+        """The optimiser's failure comes first. Whatever else stopped the run did so at a point that is no optimum."""
+        if now.within or verdict.outlook == Outlook.infeasible:
+            return words.unoptimised(self._search.failure)
+        return words.failed_first(self._search.failure, verdict.message)
 
     def _misses_a_constraint(self, now: Situation) -> Verdict | None:
-        """It is believed once the miss is well beyond its bound, and no g within ε mends it, for several queries."""
+        """It is infeasible once the search for a feasible point has failed, and no g within ε mends it, repeatedly."""
         assessment, aim = now.assessment, self.aim
-        violation, tolerance = aim.violation(assessment.value), aim.tolerance(assessment.value)
-        missed = (violation > _MOST_SPENT * tolerance) & ~assessment.solution.missed
-        if (
-            not missed.any()
-            or self._method.failure
-            or not (now.within or (assessment.bound < 0.3 * violation)[missed].all())
-        ):
+        missed = self._believably_missed(assessment)
+        if not missed.any():
             return None
-        member, i = divmod(int(((violation / tolerance).nan_to_num(0) * missed).argmax()), missed.shape[1])
-        name, hopeful = assessment.solution.system.form.columns[i].label, self._optimistic(now)
-        if hopeful is None or not (hopeful.violation > _MOST_SPENT * tolerance.amin(0)).any():
-            return self._exploring(now, hopeful, f"the constraint on {name} is not met yet")
+        _, i, _ = self._worst_violation(assessment)
+        name, optimistic = self._columns[i].label, self._search.optimistic()
+        allowed = _MOST_SPENT * aim.tolerance(assessment.value).amin(0)
+        if optimistic is None or not (optimistic.violation > allowed).any():
+            return self._exploring(now, optimistic, f"the constraint on {name} is not met yet")
         if streak(now.history, Outlook.infeasible) < STREAK and not now.exhausted:
-            return Verdict(
-                Outlook.infeasible,
-                assessment.bound,
-                message=f"the constraint on {name} seems infeasible",
-                elsewhere=hopeful.paths,
-            )
-        closest = rounded(assessment.value[member, i].item(), assessment.bound[member, i].item())
-        message = (
-            f"The constraint on {name}, from {aim.low[i]:g} to {aim.high[i]:g}, is not met by any g within ε: the "
-            f"closest is {closest}. The search is local. Loosen the constraints, widen the bounds, or guess anew."
-        )
-        return Verdict(Outlook.infeasible, assessment.bound, Status.blocked, message)
+            doubt = f"the constraint on {name} seems infeasible"
+            return Verdict(Outlook.infeasible, assessment.bound, message=doubt, elsewhere=optimistic.paths)
+        return Verdict(Outlook.infeasible, assessment.bound, Status.blocked, words.infeasible(aim, assessment, missed))
 
-    def _may_be_bettered(self, now: Situation) -> Verdict | None:
+    def _may_be_bettered(self, now: Situation, perturbed: bool = False) -> Verdict | None:
         """The bound tests the surrogate where the optimum goes. This tests it where it is too gloomy to go."""
-        if not now.within or now.assessment.solution.missed[:, self.aim.objective].any():
+        assessment, i = now.assessment, self.aim.objective
+        if not now.within or assessment.solution.missed[:, i].any():
             return None
-        hopeful = self._optimistic(now)
-        self.gap = hopeful.gain if hopeful else math.inf
-        if self.gap <= self.aim.tolerance(now.assessment.value)[:, self.aim.objective].mean():
+        optimistic = self._search.optimistic(perturbed)
+        gap = self._search.gap(optimistic, assessment.value.numpy())
+        if perturbed and (optimistic is None or gap.total < self._gap.total):
+            return None  # the search from the optimum itself stands
+        self._gap = gap
+        tolerance = self.aim.tolerance(assessment.value)[:, i].mean().item()
+        if gap.total <= tolerance:
             return None
-        return self._exploring(now, hopeful, f"the optimum may be better by {self.gap:.2g}")
+        advice = words.gap_advice(gap, self._columns[i].name)
+        # Queries lower only the surrogate's part. The rest must last for some rounds, since it follows ĝ's roughness.
+        if gap.total - gap.surrogate > (1 - _LEFT_FOR_G) * tolerance and gap.surrogate <= tolerance:
+            if streak(now.history, Outlook.unoptimised) >= STREAK or now.exhausted:
+                return Verdict(Outlook.unoptimised, assessment.bound, Status.stalled, advice)
+            return Verdict(Outlook.unoptimised, assessment.bound, message=words.open_gap(gap))
+        return self._exploring(now, optimistic, words.open_gap(gap), advice)
 
-    def _optimistic(self, now: Situation) -> Optimistic | None:
-        return self._method.optimistic(now.assessment.models)
-
-    def _exploring(self, now: Situation, hopeful: Optimistic | None, doubt: str) -> Verdict:
+    def _exploring(self, now: Situation, optimistic: Optimistic | None, doubt: str, advice: str = "") -> Verdict:
         """It stalls once the gap has not halved over as many queries as it took to get here, and at least twenty."""
         gaps = [forecast.plan["gap"] for forecast in now.history if forecast.plan and forecast.outlook == Outlook.gap]
         window = max(2 * PATIENCE, len(now.history) // 2)
-        if len(gaps) > window and min([self.gap, *gaps[-window:]]) >= 0.5 * min(gaps[:-window]):
-            return Verdict(
-                Outlook.gap,
-                now.assessment.bound,
-                Status.stalled,
-                f"More queries do not help: {doubt}. Use a larger tolerance.",
-            )
-        return Verdict(Outlook.gap, now.assessment.bound, message=doubt, elsewhere=hopeful.paths if hopeful else [])
-
-    def _unoptimised(self, now: Situation, doubt: str) -> Verdict:
-        if streak(now.history, Outlook.unoptimised) >= PATIENCE or now.exhausted:
-            return Verdict(
-                Outlook.unoptimised,
-                now.assessment.bound,
-                Status.stalled,
-                f"The surrogate is accurate, but {doubt}. Try another guess, or smoother dynamics.",
-            )
-        return Verdict(Outlook.unoptimised, now.assessment.bound, message=doubt)
+        if len(gaps) > window and min([self._gap.total, *gaps[-window:]]) >= 0.5 * min(gaps[:-window]):
+            return Verdict(Outlook.gap, now.assessment.bound, Status.stalled, advice or words.barely_feasible(doubt))
+        paths = optimistic.paths if optimistic else None
+        return Verdict(Outlook.gap, now.assessment.bound, message=doubt, elsewhere=paths or [])

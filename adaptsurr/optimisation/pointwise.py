@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,16 +13,22 @@ from adaptsurr._functions import Function
 from adaptsurr.form import Form
 from adaptsurr.integration.joint import Joint
 from adaptsurr.integration.trials import starting_inputs
+from adaptsurr.optimisation.aim import Aim
+from adaptsurr.optimisation.scales import trial_settings
+from adaptsurr.optimisation.schedule import Schedule
 from adaptsurr.statement.problem import start_of
 
 _EPSILON_STEP = 1e-3  # of a model's window
+
+Differentiated = tuple[Tensor, Tensor]
 
 
 class Pointwise:
     """From y = (t, x, u, s) to the named `outputs`, end to end. g is ĝ + s·ε, and s is empty unless `optimistic`."""
 
-    def __init__(self, form: Form, n_u: int, columns: Sequence[int], models: Sequence[Any], optimistic: bool) -> None:
-        self.form, self.models, self.n_u = form, models, n_u
+    def __init__(self, form: Form, aim: Aim, models: Sequence[Any], optimistic: bool) -> None:
+        n_u, columns = len(aim.variables), [aim.objective, *aim.constrained]
+        self.form, self.models, self.n_u, self._free_time = form, models, n_u, aim.final_time is not None
         self.joint = Joint(form.terms, models, torch.cat([starting_inputs(form, term) for term in form.terms], -1))
         self.n_x, self.n_s = form.x0.shape[1] - n_u, sum(self.joint.g_sizes) * optimistic
         self._tangents: tuple[Tensor, Tensor, list[Tensor]] | None = None
@@ -30,23 +37,31 @@ class Pointwise:
         self._start = start_of(form.problem) if callable(form.problem.x0) else None
         self.outputs: dict[str, Tensor] = {}
 
-    def __call__(self, y: Tensor, derivatives: bool) -> tuple[Tensor, Tensor]:
-        """(P, d) -> (P, m), and (P, m, d) if they are asked for."""
+    def __call__(self, y: Tensor, derivatives: bool, used: Mapping[str, Tensor] | None = None) -> tuple[Tensor, Tensor]:
+        """(P, d) -> (P, m), and (P, m, d) if they are asked for.
+
+        An output that is named in `used` is evaluated only at those points, and is zero at the others.
+        """
         t, x, s = y[:, 0], y[:, 1 : y.shape[1] - self.n_s], y[:, y.shape[1] - self.n_s :]
 
-        def chain(function: Function, g: Sequence[Tensor] = (), g_y: Tensor | None = None) -> tuple[Tensor, Tensor]:
-            if not derivatives:
-                return function(t, x, *g).detach(), y.new_zeros(len(y), 0, 0)
-            value, (by_t, by_x, *by_g) = function.jacobian(t, x, *g, wrt=tuple(range(2 + len(g))))
-            direct = torch.nn.functional.pad(torch.cat([by_t, by_x], -1), (0, self.n_s))
-            return value, direct if g_y is None else direct + torch.cat(by_g, -1) @ g_y
+        def chain(name: str, function: Function, g: Tensor | None = None, g_y: Tensor | None = None) -> Differentiated:
+            points = [t, x] if g is None else [t, x, *g.split(self.joint.g_sizes, 1)]
+            if used is None or name not in used:
+                return self._chain_rule(function, points, g_y, derivatives)
+            rows = used[name]
+            parts = self._chain_rule(
+                function, [p[rows] for p in points], g_y if g_y is None else g_y[rows], derivatives
+            )
+            value, slopes = (part.new_zeros(len(y), *part.shape[1:]).index_copy_(0, rows, part) for part in parts)
+            return value, slopes
 
-        z, z_y = (torch.cat(parts, 1) for parts in zip(*(chain(term.inputs) for term in self.form.terms), strict=True))
+        inputs = [chain("inputs", term.inputs) for term in self.form.terms]
+        z, z_y = (torch.cat(parts, 1) for parts in zip(*inputs, strict=True))
         g, g_y = self._outputs(z, s, z_y if derivatives else None)
-        found = {name: chain(f, g.split(self.joint.g_sizes, 1), g_y) for name, f in self._of_g.items() if f}
+        found = {name: chain(name, function, g, g_y) for name, function in self._of_g.items() if function}
         found["inputs"] = z, z_y
         if self.form.terminal:
-            found["terminal"] = chain(self.form.terminal)
+            found["terminal"] = chain("terminal", self.form.terminal)
         if self._start:
             value, (by_u,) = self._start.jacobian(x[:, self.n_x :], wrt=(0,))
             found["start"] = (
@@ -57,6 +72,29 @@ class Pointwise:
         self.outputs = dict(zip(found, torch.arange(sum(sizes)).split(sizes), strict=True))
         values, slopes = (torch.cat(parts, 1) for parts in zip(*found.values(), strict=True))
         return values, slopes
+
+    def _chain_rule(
+        self, function: Function, points: list[Tensor], g_y: Tensor | None, derivatives: bool
+    ) -> Differentiated:
+        """A function of (t, x) or of (t, x, g), and its derivatives by y, through g too."""
+        if not derivatives:
+            return function(*points).detach(), points[0].new_zeros(len(points[0]), 0, 0)
+        value, parts = function.jacobian(*points, wrt=tuple(range(0 if self._free_time else 1, len(points))))
+        by_t, by_x, *by_g = parts if self._free_time else [torch.zeros_like(value)[..., None], *parts]
+        direct = torch.nn.functional.pad(torch.cat([by_t, by_x], -1), (0, self.n_s))
+        return value, direct if g_y is None else direct + torch.cat(by_g, -1) @ g_y
+
+    def in_time(self, schedule: Schedule, times: np.ndarray, held_at: np.ndarray) -> np.ndarray:
+        """A `grid.Functions`. The variables take a second setting too, since a guess of zero may hide a forcing."""
+        x, u = schedule.at(held_at)
+        other = np.broadcast_to(trial_settings(self.n_u)[0], u.shape)
+        low, high = schedule.bounds
+        held = [np.hstack([states, low + (high - low) * setting]) for states in x for setting in (u, other)]
+        y = np.empty((len(held), *times.shape, 1 + self.n_x + self.n_u))
+        y[..., 0] = schedule.times(times)
+        y[..., 1:] = np.array(held)[:, :, None]
+        values, _ = self(torch.from_numpy(y).flatten(0, 2), derivatives=False)
+        return values.numpy().reshape(*y.shape[:3], -1)
 
     def linearise_epsilon(self, z: Tensor) -> None:
         """Each point gets its own tangent to ε, at its inputs z (P, Z). ε itself is too rough for Newton's method."""

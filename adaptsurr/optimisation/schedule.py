@@ -6,16 +6,18 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy.interpolate import make_interp_spline
 
 from adaptsurr._tensors import as_float64
 from adaptsurr.errors import InputError
 from adaptsurr.form import Form
+from adaptsurr.integration.multiple_shooting import Guess
 from adaptsurr.optimisation.aim import Aim
 from adaptsurr.statement.control import Control
 from adaptsurr.statement.problem import Problem
 
-_FIRST_INTERVALS = 30
+FIRST_INTERVALS = 30
 
 
 class Schedule(NamedTuple):
@@ -37,7 +39,7 @@ class Schedule(NamedTuple):
         if aim.final_time and ((fixed >= aim.final_time[0]) & (fixed < aim.final_time[1])).any():
             raise InputError("With controls, every breakpoint must come before the earliest final_time.")
         fixed = fixed[(fixed >= t0) & (fixed < tf)]
-        counts = np.ceil(_FIRST_INTERVALS * np.diff([*fixed, tf]) / (tf - t0) - 1e-9).astype(int)
+        counts = np.ceil(FIRST_INTERVALS * np.diff([*fixed, tf]) / (tf - t0) - 1e-9).astype(int)
         pieces = (np.linspace(a, b, count + 1) for (a, b), count in zip(pairwise([*fixed, tf]), counts, strict=True))
         grid = np.unique(np.concatenate(list(pieces)))
         low, high = bounds = np.array([variable.bounds for variable in aim.variables.values()]).T
@@ -61,15 +63,20 @@ class Schedule(NamedTuple):
         low, high = (np.array(final_time or [self.grid[-1]] * 2) - self.anchor) / (self.grid[-1] - self.anchor)
         return low, high
 
-    def sizes(self) -> np.ndarray:
-        """Of the states: their range, or what else there is to go by."""
-        spread, largest = np.ptp(self.x, axis=(0, 1)), np.abs(self.x).max((0, 1))
-        sizes = np.maximum(spread, np.where(spread > 0, 1e-3, 1) * largest)
-        return np.where(sizes > 0, sizes, 1.0)
+    def at(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The states (n_s, m, n_x) and the variables (m, n_u) at these times of the grid."""
+        return make_interp_spline(self.points, self.x, 1, axis=1)(times), make_interp_spline(self.grid, self.u, 1)(
+            times
+        )
+
+    def as_guess(self) -> Guess:
+        """For the integrator, which steps from node to node."""
+        states = make_interp_spline(self.times(self.points), self.x, 1, axis=1)
+        return Guess(torch.tensor(self.times(self.grid)), lambda t: torch.tensor(states(t[0].numpy())))
 
     def on(self, grid: np.ndarray) -> Schedule:
-        x = make_interp_spline(self.points, self.x, 1, axis=1)(with_middles(grid))
-        return self._replace(grid=grid, u=make_interp_spline(self.grid, self.u, 1)(grid), x=x)
+        x, u = self.at(with_middles(grid))
+        return self._replace(grid=grid, u=u[::2], x=x)
 
     def problem(self, aim: Aim) -> Problem:
         (low, high), t = self.bounds, self.times(self.grid)

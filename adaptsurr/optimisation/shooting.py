@@ -1,207 +1,154 @@
-"""Optimising parameters alone. Each trial is a whole solve, so events, stiffness and many states all work.
-
-The parameters ride along as states at rest, and the adjoint at t0 is then the gradient.
-"""
+"""Optimising parameters alone. Each trial is a whole solve, so events, stiffness and many states all work."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
-from torch import Tensor
 
-from adaptsurr.analysis.qoi_bound import qoi_bounds
-from adaptsurr.integration.solution import Solution, integrate
-from adaptsurr.integration.system import System
-from adaptsurr.integration.trajectory import SolveFailed
-from adaptsurr.optimisation.aim import PENALTY, Aim, Optimistic
+from adaptsurr.form import Form
+from adaptsurr.optimisation.aim import Aim
+from adaptsurr.optimisation.edges import ACCURACY, Edge, edges_of
+from adaptsurr.optimisation.method import Candidate, Formulation, Optimistic, generic_direction
+from adaptsurr.optimisation.parameter_program import Descent, ParameterProgram
+from adaptsurr.optimisation.scales import Scales, Units, trial_settings
+from adaptsurr.optimisation.simulations import Box, Simulation, Simulator
 from adaptsurr.refinement.paths import path_of
-from adaptsurr.statement.problem import Problem, form_of, start_of
+from adaptsurr.statement.problem import form_of
 
-_PROBE = 1e-2  # of a parameter's range: the step for the slope of a bound, which is rough
-
-
-class _Trial(NamedTuple):
-    answers: np.ndarray  # (n_s, n_q)
-    slopes: np.ndarray  # (n_s, n_q, n_p)
-    bounds: np.ndarray
-    solution: Solution
-
-
-class _Optimum(NamedTuple):
-    p: np.ndarray
-    objective: float  # with its sign
-    merit: float
-    violation: np.ndarray  # (n_q,)
-    failure: str
-
-
-Trials = Callable[[tuple[float, ...]], _Trial | None]
+_SURVEY_TOLERANCE = 1e-3  # for the integrator, in the runs that only set the scales
+_TOLERANCE = 1e-2  # share of the finest precision that an answer needs
+_LOOSEST = 1e-5  # any looser, and the integrator's error is noise that stops the line search
+_RESCALING = 5.0  # a solve is repeated if its own result asks for an accuracy this many times finer
+_TOUCHING = 10 * ACCURACY  # share of the domain's width within which a path is at an edge
 
 
 class Shooting:
-    """A `Method`. Its unknowns p are the parameters, then any free final time, each from 0 to 1 between its bounds."""
+    """A `Method`, whose points are those of a `Box`."""
 
     def __init__(self, aim: Aim) -> None:
-        self.aim, self.problem, self.failure, self.note = aim, aim.problem, "", ""
-        ranges = [(variable.value, *variable.bounds) for variable in aim.variables.values()]
-        ranges += [(aim.problem.t_span[1], *aim.final_time)] if aim.final_time else []
-        values, self._low, self._high = np.array(ranges).T
-        self._width = self._high - self._low
-        self._guess = self._p = (values - self._low) / np.where(self._width > 0, self._width, 1)
-        self._objective, self._restarted = np.nan, False
-        self._like: Solution | None = None
+        self.aim, self._box = aim, Box(aim)
+        form = form_of(aim.problem)
+        self._n_x, self._edges = form.x0.shape[1], edges_of(form)
+        self._watched: list[Edge] = []  # each costs as much as an answer, so only those that an optimum has passed
+        self._models: Sequence[Any] = ()
+        self._scales: Scales | None = None
+        self._state_ranges: np.ndarray | None = None
+        self._simulator: Simulator | None = None
+        self._found: dict[Formulation, list[Descent]] = {}  # with that simulator
+        self._tolerance = _LOOSEST
 
-    def optimise(self, models: Sequence[Any]) -> None:
-        self._trials = self._trials_with(models)
-        found = self._solve(self._p)
-        if found.failure and not np.array_equal(self._p, self._guess):
-            found = self._solve(self._guess)
-        self._adopt(found)
+    def use(self, models: Sequence[Any]) -> None:
+        self._models, self._simulator = models, None
 
-    def improve(self, models: Sequence[Any], flown: Tensor) -> bool:
-        """Once, it starts again from the guess, since a poor surrogate may have led it astray."""
-        if self._restarted or self.failure:
-            return False
-        self._restarted, fresh = True, self._solve(self._guess)
-        better = fresh.merit < self._merit - self.aim.tolerance(flown)[:, self.aim.objective].mean().item()
-        return better and self._adopt(fresh)
+    def starts(self) -> list[np.ndarray]:
+        starts = [self._box.guess, *trial_settings(len(self._box.guess))]
+        survey = Simulator(self.aim, self._models, (), _SURVEY_TOLERANCE, None)
+        runs = [run for run in map(survey, starts) if run is not None]
+        if runs:
+            paths = [self._states(run) for run in runs]
+            self._scales = Scales.of(paths, [run.values for run in runs])
+            self._state_ranges = self._state_ranges if self._simulator else self._scales.state_ranges(paths[0])
+        return starts
 
-    def optimistic(self, models: Sequence[Any]) -> Optimistic | None:
-        """Each answer may move by its own bound, which allows a little more than any one g does."""
-        found = self._solve(self._p, hopeful=True)
-        trial = self._trials(tuple(found.p))
-        if trial is None or not np.isfinite(found.objective):
+    def perturbed(self, point: np.ndarray, size: float) -> np.ndarray:
+        return (point + size * generic_direction(len(point))).clip(0, 1)
+
+    def solve(self, start: np.ndarray, formulation: Formulation, warm: bool) -> Candidate:
+        """It solves again if the result passes an edge that was not watched, or needs a finer accuracy."""
+        while True:
+            if (first := self._simulate(start)) is None:
+                return Candidate(start, formulation, f"at its start, {self._simulate.refusal}")
+            units = self._units(first)
+            self._resolve(units)
+            first = self._simulate(start) or first
+            program = ParameterProgram(self.aim, self._simulate, first, units, formulation, optimistic=False)
+            known = self._found.setdefault(formulation, [])
+            p, residual, failure = descent = program.minimise(start, known)
+            if failure or (last := self._simulate(p)) is None:
+                return Candidate(p, formulation, failure or self._simulate.refusal)
+
+            excess = self._beyond_edges(last)
+            passed = [edge for edge in self._edges if excess[edge] > ACCURACY / 100 and edge not in self._watched]
+            accuracy, needed = units.accuracy[self.aim.objective], self._units(last).accuracy[self.aim.objective]
+            self._state_ranges = self._scales.state_ranges(self._states(last)) if self._scales else None
+            if passed:
+                self._watched += passed
+                self._simulator = None
+            elif accuracy < _RESCALING * needed:
+                known.append(descent)
+                touched = tuple(edge for edge in self._watched if excess[edge] > -_TOUCHING)
+                objective, violation = program.objective(p), program.violation(p)
+                return Candidate(p, formulation, "", objective, accuracy, residual, violation, touched)
+            start = p
+
+    def reconcile(self, best: Candidate, integrated: np.ndarray) -> Candidate | None:
+        """Its own answers are the adaptive integrator's."""
+        return None
+
+    def discretisation_error(self, best: Candidate, integrated: np.ndarray) -> float:
+        return abs(self.aim.signed_objective(integrated) - best.objective)
+
+    def optimistic(self, best: Candidate, start: np.ndarray) -> Optimistic | None:
+        if (first := self._simulate(start)) is None:
             return None
-        solution, columns = trial.solution, [self.aim.objective, *self.aim.constrained]
-        weights = (solution.adjoint.masses.abs() / self.aim.units(solution.qoi)[0])[..., columns].sum(-1)
-        paths = [path_of(solution, k, weights) for k in range(len(models))]
-        return Optimistic(max(self._objective - found.objective, 0), torch.tensor(found.violation), paths)
+        aim, units = self.aim, self._units(first)
+        program = ParameterProgram(aim, self._simulate, first, units, best.formulation, optimistic=True)
+        p, residual, failure = program.minimise(start)
+        gain = best.objective - program.objective(p)
+        if (last := self._simulate(p)) is None or (failure and gain <= best.accuracy):
+            return None
+        columns = [aim.objective, *aim.constrained]
+        weights = (last.solution.adjoint.masses[..., columns].abs() / torch.tensor(units.unit[columns])).sum(-1)
+        paths = [path_of(last.solution, k, weights) for k in range(len(self._models))]
+        violation = torch.tensor(program.violations(p)[: len(aim.low)])
+        return Optimistic(max(gain, 0) + (0 if failure else residual), violation, paths)
 
-    def memory(self) -> dict[str, Any]:
-        return {"p": self._p.tolist()}
+    def form_at(self, point: np.ndarray) -> Form:
+        ranges = None if self._state_ranges is None else torch.tensor(self._state_ranges)
+        form = self.aim.form_of(self._box.problem(point))
+        guess = self._simulator.guess_for(point, form) if self._simulator else None
+        return replace(form, state_ranges=ranges, guess=guess)
 
-    def recall(self, memory: dict[str, Any]) -> None:
-        self._p = np.array(memory["p"])
-        self.problem = self._problem(self._p)
+    def note(self, point: np.ndarray) -> str:
+        return ""
 
-    def _adopt(self, found: _Optimum) -> bool:
-        self.failure = found.failure
-        if np.isfinite(found.merit):
-            self._p, self._objective, self._merit, self.problem = *found[:3], self._problem(found.p)
-        return True
+    def to_json(self, point: np.ndarray) -> dict[str, Any]:
+        return {"p": point.tolist()}
 
-    def _problem(self, p: np.ndarray) -> Problem:
-        values = (self._low + self._width * p).clip(self._low, self._high).tolist()
-        end = values[-1] if self.aim.final_time else self.aim.problem.t_span[1]
-        return self.aim.set_to(dict(zip(self.aim.variables, values, strict=False)), end)
+    def from_json(self, stored: dict[str, Any]) -> np.ndarray:
+        return np.array(stored["p"])
 
-    def _trials_with(self, models: Sequence[Any]) -> Trials:
-        count, wanted = len(self.aim.variables), [self.aim.objective, *self.aim.constrained]
+    @property
+    def _simulate(self) -> Simulator:
+        if self._simulator is None:
+            self._found = {}
+            self._simulator = Simulator(self.aim, self._models, self._watched, self._tolerance, self._state_ranges)
+        return self._simulator
 
-        @cache
-        def trial(p: tuple[float, ...]) -> _Trial | None:
-            """None if the solve fails, or an answer that is needed does not exist."""
-            problem = self._problem(np.array(p))
-            form = form_of(problem, lifted="constant")
-            tolerance = np.clip(1e-2 * self.aim.units(self._like.qoi)[1], 1e-10, 1e-5) if self._like else 1e-5
-            options: dict[str, Any] = {"panels": 32, "work": max(20_000, 10 * self._like.work if self._like else 0)}
-            try:
-                solution = self._like = integrate(System(form, models), tolerance, **options)
-                by_start = solution.adjoint.states[:, 0, : form.x0.shape[1]].mT
-                slopes = [by_start[..., -count:]]
-                if callable(problem.x0):
-                    _, (by_u,) = start_of(problem).verify(form.x0[:1, -count:], wrt=(0,))
-                    slopes[0] = slopes[0] + by_start[..., :-count] @ by_u.reshape(len(form.x0), -1, count)
-                if self.aim.final_time:
-                    (t0, tf), step = form.t_span, 1e-4 * (form.t_span[1] - form.t_span[0])
-                    earlier = integrate(
-                        System(
-                            replace(
-                                form,
-                                t_span=(t0, tf - step),
-                                breakpoints=tuple(t for t in form.breakpoints if t < tf - step),
-                            ),
-                            models,
-                        ),
-                        tolerance,
-                        **options,
-                    )
-                    slopes.append(((solution.qoi - earlier.qoi) / step)[..., None])
-            except SolveFailed:
-                return None
-            found = _Trial(
-                solution.qoi.numpy(),
-                torch.cat(slopes, -1).numpy() * self._width,
-                qoi_bounds(solution, np.inf).numpy(),
-                solution,
-            )
-            return None if solution.missed[:, wanted].any() else found
+    def _states(self, run: Simulation) -> np.ndarray:
+        return run.solution.x[..., : self._n_x].numpy()
 
-        return trial
+    def _units(self, run: Simulation) -> Units:
+        answers = run.values[:, : len(self.aim.low)]
+        return (self._scales or Scales.of([self._states(run)], [answers])).units(self.aim, answers)
 
-    def _solve(self, start: np.ndarray, hopeful: bool = False) -> _Optimum:
-        """By SLSQP, on (p, one slack for each limit) so that a poor surrogate still has an optimum."""
-        aim, n, first = self.aim, len(start), self._trials(tuple(start))
-        if first is None:
-            return _Optimum(start, np.nan, np.inf, np.zeros(len(aim.low)), "an answer cannot be computed at its start")
-        units, share = aim.units(torch.tensor(first.answers))
-        limits = [
-            (i, side, end[i].item())
-            for side, end in ((-1, aim.low), (1, aim.high))
-            for i in aim.constrained
-            if end[i].isfinite()
-        ]
-        columns, sides, ends = map(np.array, zip((aim.objective, aim.sign, 0.0), *limits, strict=True))
-        scale = sides / units.numpy()[columns]
+    def _resolve(self, units: Units) -> None:
+        """Tighten the integrator's tolerance, if the answers that play a part need that."""
+        precision = (units.accuracy / units.unit)[[self.aim.objective, *self.aim.constrained]].min()
+        if _RESCALING * _TOLERANCE * precision < self._tolerance:
+            self._tolerance, self._simulator = _TOLERANCE * precision, None
 
-        def excess(w: np.ndarray) -> np.ndarray:
-            """For each member, the objective and then what each limit is missed by."""
-            if (trial := self._trials(tuple(w[:n]))) is None:
-                return np.full((len(first.answers), len(columns)), 1e6)
-            return scale * (trial.answers[:, columns] - ends - hopeful * sides * trial.bounds[:, columns])
-
-        def slopes(w: np.ndarray) -> np.ndarray:
-            trial = self._trials(tuple(w[:n])) or first
-            found = trial.slopes[:, columns].copy()
-            for j in range(n if hopeful else 0):
-                step = _PROBE if w[j] + _PROBE <= 1 else -_PROBE
-                other = self._trials(tuple(w[:n] + step * np.eye(n)[j])) or trial
-                found[..., j] -= sides * (other.bounds - trial.bounds)[:, columns] / step
-            return scale[:, None] * found
-
-        slacks = np.tile(np.eye(len(limits)), (len(first.answers), 1))
-        constraint = {
-            "type": "ineq",
-            "fun": lambda w: (w[n:] / PENALTY - excess(w)[:, 1:]).ravel(),
-            "jac": lambda w: np.hstack([-slopes(w)[:, 1:].reshape(-1, n), slacks / PENALTY]),
+    def _beyond_edges(self, run: Simulation) -> dict[Edge, float]:
+        """The furthest that the path goes beyond each, as a share of the domain's width. It is negative inside."""
+        system = run.solution.system
+        t = run.solution.mesh.node_times
+        z = system.inputs(t, run.solution.x)
+        inputs = system.joint.split_inputs(z)
+        return {
+            edge: (edge.side * (inputs[edge.term][..., edge.input] - edge.limit)).max().item() / edge.width
+            for edge in self._edges
         }
-        result = minimize(
-            lambda w: excess(w)[:, 0].mean() + w[n:].sum(),
-            np.append(start, PENALTY * excess(start)[:, 1:].max(0).clip(min=0)),
-            jac=lambda w: np.append(slopes(w)[:, 0].mean(0), np.ones(len(limits))),
-            method="SLSQP",
-            bounds=[(0, 1)] * n + [(0, None)] * len(limits),
-            constraints=[constraint] if limits else [],
-            options={"ftol": (1e-2 if hopeful else 1e-4) * share, "maxiter": 12 if hopeful else 50},
-        )
-        at, violation, unit = (
-            excess(result.x) * units.numpy()[columns],
-            np.zeros(len(aim.low)),
-            units[aim.objective].item(),
-        )
-        np.maximum.at(violation, columns[1:], at[:, 1:].max(0))
-        if self._trials(tuple(result.x[:n])) is None:
-            return _Optimum(start, np.nan, np.inf, violation, "it ended where an answer cannot be computed")
-        return _Optimum(
-            result.x[:n],
-            at[:, 0].mean(),
-            result.fun * unit,
-            violation,
-            "" if result.success else result.message.lower(),
-        )

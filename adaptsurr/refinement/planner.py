@@ -8,14 +8,13 @@ from typing import Any, Protocol
 from adaptsurr.form import Form
 from adaptsurr.refinement.calibration import CalibratedModel
 from adaptsurr.refinement.goals import Assessment
-from adaptsurr.refinement.result import Result
+from adaptsurr.refinement.result import Result, Round
 from adaptsurr.refinement.stopping.situation import Situation
 from adaptsurr.refinement.stopping.verdict import Verdict
 
 
 class Planner(Protocol):
     identity: str  # joins the problem's fingerprint
-    gap: float  # of the last round
 
     def solve(
         self, models: Sequence[CalibratedModel], assess: Callable[[Form], Assessment], memory: dict[str, Any] | None
@@ -23,7 +22,10 @@ class Planner(Protocol):
         """Choose the problem for these models, and assess it. A new process starts from the last stored `memory`."""
 
     def judge(self, now: Situation) -> Verdict | None:
-        """Its own checks, which go before the loop's."""
+        """By its own checks and the loop's. None if a check has changed the problem, which must be solved again."""
+
+    def annotate(self, round_: Round) -> Round:
+        """With its own figures for the last round."""
 
     def memory(self) -> dict[str, Any]:
         """JSON, stored with each forecast."""

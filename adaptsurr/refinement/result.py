@@ -40,7 +40,11 @@ class Round:
     seconds: dict[str, float]  # spent on "fit", "analyze" and "choose"
     note: str = ""
     labels: tuple[str, ...] = ()  # of the entries of `bound`, if they have names
-    gap: float | None = None  # of an optimisation. It is infinite until the bounds are met
+    # The rest are an optimisation's.
+    gap: float | None = None  # infinite until the bounds are met
+    objective: str = ""  # its label
+    violation: float | None = None  # of the constraint that is missed by most beside its tolerance, in its own unit
+    violated: str = ""  # that constraint's label, if any is missed
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +100,9 @@ class Result:
     form: Form
     parts: tuple[TermResult, ...]
     solution: Solution | None
+    # The message's two parts: why the run ended, and what else it found.
+    verdict: str = ""
+    remarks: str = ""
 
     @property
     def terms(self) -> dict[str, TermResult]:

@@ -20,6 +20,7 @@ from adaptsurr.model import Checked
 from adaptsurr.refinement.account import Account
 from adaptsurr.refinement.calibration import CalibratedModel
 from adaptsurr.refinement.candidates import Candidates, candidates
+from adaptsurr.refinement.forecast import Forecast
 from adaptsurr.refinement.goals import LEAST_WORK, LOOSEST, Assessment, assess
 from adaptsurr.refinement.options import Options
 from adaptsurr.refinement.parts import Part, fit_part, reframed, stored_frame, warm_start
@@ -78,6 +79,8 @@ def run_round(
         fitting += time.perf_counter() - began
         solved, spent = _solve(assessed, parts, max(work, LEAST_WORK))
         if isinstance(solved, SolveFailed) and passes and isinstance(passes[-1][1], Assessment):
+            if planner:  # it must go back to the last models too
+                passes.append((passes[-1][0], *_solve(assessed, passes[-1][0], max(work, LEAST_WORK))))
             break  # the new scales did harm
         passes.append((parts, solved, spent))
         frames = [reframed(part, *_weighted_inputs(solved, k)) for k, part in enumerate(parts)]
@@ -85,22 +88,34 @@ def run_round(
             break
 
     parts, solved, spent = passes[-1]
-    if isinstance(solved, SolveFailed):
-        assessment, choices = None, _along_failure(solved, parts)
-        verdict = judge_unsolved(solved, parts, choices, history)
-    else:
-        assessment, choices = solved, _candidates([(solved.solution, solved.urgency())], parts)
-        now = Situation(solved, parts, choices, history, identity)
-        verdict = (planner.judge(now) if planner else None) or judge(now)
-        if verdict.status is None and verdict.elsewhere is not None:
-            others = list(map(_along, verdict.elsewhere, parts))
-            choices = choices if all(other.exhausted for other in others) else others
-            if all(each.exhausted for each in choices):
-                verdict = replace(verdict, status=Status.stalled, message=words.nowhere_left(verdict))
-        elif verdict.status is None and (verdict.replay is not None or verdict.blind):
-            choices = _candidates(_beyond_first_order(solved, verdict.replay), parts)
+    while (judged := _judge(solved, parts, history, identity, planner)) is None:
+        solved, spent = _solve(assessed, parts, max(work, LEAST_WORK))
+    verdict, choices = judged
+    assessment = solved if isinstance(solved, Assessment) else None
     seconds = {"fit": fitting, "analyze": time.perf_counter() - start - fitting}
     return State(parts, choices, assessment, verdict, identity, spent, seconds, planner.memory() if planner else None)
+
+
+def _judge(
+    solved: Solved, parts: list[Part], history: list[Forecast], identity: str, planner: Planner | None
+) -> tuple[Verdict, list[Candidates]] | None:
+    """The verdict, and what to choose the next query from. None if the planner has changed the problem."""
+    if isinstance(solved, SolveFailed):
+        choices = _along_failure(solved, parts)
+        return judge_unsolved(solved, parts, choices, history), choices
+    choices = _candidates([(solved.solution, solved.urgency())], parts)
+    now = Situation(solved, parts, choices, history, identity)
+    verdict = planner.judge(now) if planner else judge(now)
+    if verdict is None:
+        return None
+    if verdict.status is None and verdict.elsewhere is not None:
+        others = list(map(_along, verdict.elsewhere, parts))
+        choices = choices if all(other.exhausted for other in others) else others
+        if all(each.exhausted for each in choices):
+            verdict = replace(verdict, status=Status.stalled, message=words.nowhere_left(verdict))
+    elif verdict.status is None and (verdict.replay is not None or verdict.blind):
+        choices = _candidates(_beyond_first_order(solved, verdict.replay), parts)
+    return verdict, choices
 
 
 def _solve(assessed: Callable[..., Assessment], parts: list[Part], work: float) -> tuple[Solved, float]:

@@ -176,9 +176,9 @@ class Run:
         labels = tuple(column.label for column in self.form.columns if self.options.goal == "qoi") or (
             "trajectory",
         ) * (self.options.goal != "qoi")
-        gap = self._planner.gap if self._planner else None
         counts = len(self._rounds), self.n_queries, sum(len(account.ledger.samples) for account in self.accounts)
-        self._rounds.append(Round(*counts, *figures(state), seconds, note, labels, gap))
+        round_ = Round(*counts, *figures(state), seconds, note, labels)
+        self._rounds.append(self._planner.annotate(round_) if self._planner else round_)
         for callback in self.callbacks:
             callback.on_round(self._rounds[-1])
         return state

@@ -46,10 +46,11 @@ def sum_up(
     if solution and solution.missed.any() and missing_note(solution) not in sentences[0]:
         sentences.append(missing_note(solution))
     sentences += [describe(part.jumps, part.term) for part in parts if part.jumps]
+    verdict, remarks = sentences[0], " ".join([*sentences[1:], event_note(solution) if solution else ""]).strip()
     analysis = Analysis(solution) if solution else None
     return Result(
         status,
-        " ".join([*sentences, event_note(solution) if solution else ""]).strip(),
+        f"{verdict} {remarks}".strip(),
         *figures(state),
         n_queries=n_queries,
         **{name: form.by_term([getattr(part, name) for part in parts]) for name in _BY_TERM},
@@ -61,6 +62,8 @@ def sum_up(
         form=form,
         parts=parts,
         solution=solution,
+        verdict=verdict,
+        remarks=remarks,
     )
 
 

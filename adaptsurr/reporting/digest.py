@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 
 from adaptsurr._tensors import F64, brief
 from adaptsurr.analysis.named import Answer, rounded
 from adaptsurr.analysis.regions import Region
-from adaptsurr.optimisation.optimum import Optimum
+from adaptsurr.optimisation.optimum import Optimum, printed_width
 from adaptsurr.refinement.result import Result, Round, TermResult
 from adaptsurr.statement.control import Control
 
@@ -25,6 +27,23 @@ def headline(round_: Round) -> str:
     qoi, bound, _ = furthest(round_)
     label = round_.labels[_worst(round_) % len(round_.labels)] if round_.labels else "qoi"
     return f"‖δx‖ ≤ {bound:.3g}" if round_.labels == ("trajectory",) else f"{label} = {rounded(qoi, bound)}"
+
+
+def optimum_line(round_: Round) -> str:
+    """The objective, the gap and the worst violation. Then any other answer that is still beyond its tolerance."""
+    qoi, bound, tolerance = _flat(round_)
+    if len(qoi) < len(round_.labels) or not qoi.isfinite().any():
+        return f"{round_.objective} = none"
+    i, count = round_.labels.index(round_.objective), len(round_.labels)
+    width = printed_width(bound[i::count].mean(), tolerance[i::count].mean(), round_.gap)
+    objective = f"{round_.objective} = {rounded(qoi[i::count].mean().item(), width.item())}"
+    gap = f"{round_.gap:.2g}" if round_.gap is not None and math.isfinite(round_.gap) else "unknown"
+    parts = [f"{objective:<28}", f"tolerance {tolerance[i::count].mean():<9.3g}", f"gap {gap:<8}"]
+    if round_.violation is not None:
+        parts.append(f"violation {round_.violation:.2g}" + (f" in {round_.violated}" if round_.violated else ""))
+    if (worst := _worst(round_)) % count != i and bound[worst] > tolerance[worst]:
+        parts.append(f" ({headline(round_)}, tolerance {tolerance[worst]:.3g})")
+    return " ".join(parts) + " "
 
 
 def answer_lines(result: Result) -> list[str]:
@@ -55,14 +74,21 @@ def variable_rows(result: Result) -> list[list[str]]:
     if not isinstance(result, Optimum):
         return rows
     for name, variable in (result.problem.variables or {}).items():
-        value = variable.value
-        text = (
-            f"from {value.values.min():.5g} to {value.values.max():.5g} over time"
-            if isinstance(value, Control)
-            else f"{value:.7g}"
-        )
-        rows.append([name, text, "{:g} to {:g}".format(*variable.bounds)])
-    return [*rows, ["final time", f"{result.problem.t_span[1]:.7g}", ""]]
+        value, (low, high) = variable.value, variable.bounds
+        if isinstance(value, Control):
+            least, most = (_chosen(end.item(), high - low) for end in value.values.aminmax())
+            text = f"from {least} to {most} over time"
+        else:
+            text = _chosen(value, high - low)
+        rows.append([name, text, f"{low:.12g} to {high:.12g}"])
+    t0, tf = result.problem.t_span
+    return [*rows, ["final time", _chosen(tf, abs(tf - t0)), ""]]
+
+
+def _chosen(value: float, width: float) -> str:
+    """To four digits of the range that it was chosen from. An optimum is flat, so it fixes no more."""
+    decimals = 3 - math.floor(math.log10(width)) if width else 12
+    return f"{round(value, decimals) + 0.0:.12g}"
 
 
 def constraint_rows(result: Result) -> list[list[str]]:

@@ -31,7 +31,7 @@ def write_result(result: Result, folder: Path) -> list[Path]:
     summary = {name: getattr(result, name) for name in ("status", "message", "qoi", "bound", "tolerance", "n_queries")}
     summary["n_samples"] = totals(result)[0]
     if result.answers:
-        summary["answers"] = {name: vars(answer) for name, answer in result.answers.items()}
+        summary["answers"] = {name: {"value": a.value, "bound": a.bound} for name, a in result.answers.items()}
     if result.analysis and result.form.events:
         summary["events"] = result.analysis.events
     controls = {}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import shutil
 import sys
 import threading
@@ -17,7 +16,7 @@ from adaptsurr._tensors import brief
 from adaptsurr._text import printable
 from adaptsurr.refinement.records import Failure
 from adaptsurr.refinement.result import Callback, Result, Round
-from adaptsurr.reporting.digest import furthest, headline
+from adaptsurr.reporting.digest import furthest, headline, optimum_line
 
 
 class Progress(Callback):
@@ -43,7 +42,8 @@ class Progress(Callback):
     def on_round(self, round_: Round) -> None:
         self._stop_clock()
         figures = f"{headline(round_):<32} tolerance {furthest(round_)[2]:<9.3g}"
-        figures += f" gap {round_.gap:<9.2g}" if round_.gap is not None and math.isfinite(round_.gap) else ""
+        if round_.objective:
+            figures = optimum_line(round_)
         counts = f"round {round_.index:3d}  queries {round_.n_queries:3d}  samples {round_.n_samples:3d}"
         self._print(f"{counts}  {figures} {round_.note}".rstrip())
 

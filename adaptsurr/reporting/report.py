@@ -18,6 +18,7 @@ from adaptsurr import __version__
 from adaptsurr._tensors import F64, brief, format_point
 from adaptsurr.analysis.named import rounded
 from adaptsurr.errors import InputError
+from adaptsurr.optimisation.optimum import Optimum
 from adaptsurr.refinement.result import Result, Status
 from adaptsurr.reporting.digest import (
     answer_lines,
@@ -96,9 +97,11 @@ def _answer_rows(result: Result) -> list[list[str]]:
     if not isinstance(result.qoi, torch.Tensor):
         return []
     n_s, labels = len(result.form.x0), [column.label for column in result.form.columns]
-    columns = (
-        torch.as_tensor(part, dtype=F64).reshape(n_s, -1) for part in (result.qoi, result.bound, result.tolerance)
-    )
+    widths = result.bound
+    if isinstance(result, Optimum) and result.solution is not None:
+        by_name = (getattr(answer, "printed_width", answer.bound) for answer in result.answers.values())
+        widths = torch.cat([torch.as_tensor(width, dtype=F64).reshape(n_s, -1) for width in by_name], 1)
+    columns = (torch.as_tensor(part, dtype=F64).reshape(n_s, -1) for part in (result.qoi, widths, result.tolerance))
     table = torch.stack(torch.broadcast_tensors(*columns), -1).tolist()
     rows = [
         [

@@ -1,0 +1,107 @@
+"""Guesses of zero, large offsets and daily cycles: optimisations as they are first written."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import adaptsurr as asr
+from experiments.designs import Exact, final
+from experiments.lazy_designs import LAZY_DESIGNS
+
+
+def finds(result, optimum):
+    """The references have seven digits."""
+    answer = result.answers[result.objective]
+    rounding = 5e-7 * min(abs(optimum), 4e7 if result.objective == "effort" else 40)
+    return result.status == "converged" and abs(answer.value - optimum) <= result.gap + answer.bound + rounding
+
+
+@pytest.mark.parametrize("name", LAZY_DESIGNS)
+def test_the_optimum_is_found(name):
+    problem, truth, options, optimum = LAZY_DESIGNS[name]()
+    result = asr.optimize(problem, truth, **options)
+    assert finds(result, optimum), result.message
+    limited = name.startswith("edge")
+    assert ("domain: v ≤ 2" in result.active) == limited
+    assert ("The domain of g limits the optimum, at v ≤ 2" in result.message) == limited
+
+
+def test_a_saddle_of_two_parameters_is_left():
+    """Each parameter alone is at its best at zero. Only together do they gain."""
+    problem = asr.Problem(
+        lambda t, x, g, u: g * (u[0] ** 2 + u[1] ** 2 + 3 * u[0] * u[1]),
+        [5.0],
+        (0, 1),
+        lambda t, x, u: t[None],
+        [(0, 1)],
+        {"x": final(0)},
+        variables={"a": asr.Variable(0, (-1, 1)), "b": asr.Variable(0, (-1, 1))},
+    )
+    assert finds(asr.optimize(problem, np.exp, Exact(np.exp), minimize="x"), 6 - np.e)
+
+
+@pytest.mark.parametrize("control", [True, False])
+def test_a_guess_that_no_small_step_makes_more_feasible(control):
+    """Nothing moves until the drive passes 0.6, so the violation has no slope anywhere near the guess."""
+    problem = asr.Problem(
+        lambda t, x, g, u: g * (u - 0.6).clamp(min=0) ** 2,
+        [0.0],
+        (0, 1),
+        lambda t, x, u: t[None],
+        [(0, 1)],
+        {"cost": asr.QoI(running=lambda t, x, g, u: 1 + u[0] ** 6), "x": final(0)},
+        variables={"u": asr.Variable(0, (0, 1), control)},
+    )
+    one = lambda z: 1 + 0 * z[0]
+    result = asr.optimize(problem, one, Exact(one), minimize="cost", constraints={"x": (0.16, None)}, rtol=1e-2)
+    assert finds(result, 2)
+
+
+def test_a_derivative_that_is_cut_is_not_trusted():
+    problem, truth, options, optimum = LAZY_DESIGNS["edge_parameter"]()
+    cut = replace(problem, dynamics=lambda t, x, g, u: torch.stack([x[1].detach(), u[0].detach() - g[0]]))
+    with pytest.warns(UserWarning, match="cuts its derivative"):
+        assert finds(asr.optimize(cut, truth, Exact(truth), **options), optimum)
+
+
+def disguised(control, unit, offset, arrays):
+    """The least effort that covers a distance against drag, with state i as offset[i] + unit[i] · its value."""
+    stack = np.array if arrays == "numpy" else torch.stack
+
+    def plain(x, i):
+        return (x[i] - offset[i]) / unit[i]
+
+    def dynamics(t, x, g, u):
+        return stack([unit[0] * plain(x, 1), unit[1] * (u[0] / unit[3] - g[0]), unit[2] * (u[0] / unit[3]) ** 2])
+
+    problem = asr.Problem(
+        dynamics,
+        offset,
+        (0, 2),
+        lambda t, x, u: stack([plain(x, 1)]),
+        [(-1, 3)],
+        {"effort": final(2), "place": final(0)},
+        variables={"force": asr.Variable(0, (-2 * unit[3], 2 * unit[3]), control)},
+        arrays=arrays,
+    )
+    atol = {"effort": 1e-3 * unit[2], "place": 1e-3 * unit[0]}
+    return problem, {"minimize": "effort", "constraints": {"place": (offset[0] + unit[0], None)}, "atol": atol}
+
+
+@pytest.mark.parametrize("control", [True, False])
+def test_offsets_and_units_leave_the_optimum_within_its_tolerance(control):
+    drag = lambda z: 0.3 * z[0] + 0.1 * z[0] ** 3
+
+    def optimum(unit, offset, arrays):
+        problem, options = disguised(control, unit, offset, arrays)
+        result = asr.optimize(problem, drag, Exact(drag), rtol=0, **options)
+        assert result.status == "converged", result.message
+        return (result.answers["effort"].value - offset[2]) / unit[2]
+
+    plain, rng = optimum(np.ones(4), np.zeros(3), "torch"), np.random.default_rng([control, 0])
+    for decades, arrays in ((8, "torch"), (rng.uniform(0, 8, 3), "numpy")):
+        unit = 10 ** rng.uniform(-6, 6, 4)
+        offset = rng.choice([-1, 1], 3) * 10.0**decades * unit[:3]
+        assert optimum(unit, offset, arrays) == pytest.approx(plain, abs=1e-3)
