@@ -13,6 +13,9 @@ from adaptsurr.refinement.calibration import CalibratedModel
 from adaptsurr.refinement.records import Jump
 from adaptsurr.surrogates.pieces import PiecewiseModel
 
+_SLOPE_SHARE = 0.3  # of the change across a bracket, which the two sides' own slopes may explain
+_NARROW = 0.06  # share of the samples' extent. In a wider bracket, an ordinary smooth front could hide
+
 
 class Brackets(NamedTuple):
     """The stretches of a trajectory on which g may be on either side of a jump, the one that matters most first."""
@@ -37,7 +40,11 @@ def brackets(z: Tensor, weights: Tensor, epsilon: Tensor, model: CalibratedModel
 
 
 def crossed(paths: Tensor, model: CalibratedModel) -> tuple[Jump, ...]:
-    """The jumps on the paths (n_s, m, n_z). Where two pieces meet in a corner, there is none."""
+    """The jumps on the paths (n_s, m, n_z).
+
+    Two pieces may also meet in a corner, or on a steep but smooth flank, which neither fits well. Only a narrow bracket
+    whose change is nearly all a step is told from those.
+    """
     pieces, found = model.model, dict[frozenset[int], Jump]()
     if not isinstance(pieces, PiecewiseModel):
         return ()
@@ -49,13 +56,22 @@ def crossed(paths: Tensor, model: CalibratedModel) -> tuple[Jump, ...]:
         rise = torch.as_tensor(after - before)
         z = model.inputs.inverse(ends)
         steady = rise.sum(0).abs() > 3 * rise.diff(dim=0)[0].abs() + 10 * model.raw_step(z).sum(0)
-        if (outputs := (steady & (rise[0].abs() > 1e-3 * model.spread)).nonzero()[:, 0]).numel():
+        across = torch.as_tensor(after[1] - before[0])
+        sudden = (rise.mean(0) - across).abs() < _SLOPE_SHARE * across.abs()
+        narrow = _along_path(model.inputs.to_unit(z), model.inputs.to_unit(paths[member]), i) < _NARROW * model.extent
+        if (outputs := (steady & sudden & narrow & (rise[0].abs() > 1e-3 * model.spread)).nonzero()[:, 0]).numel():
             size = model.outputs.inverse(torch.as_tensor(after)) - model.outputs.inverse(torch.as_tensor(before))
             found.setdefault(
                 frozenset(pair.tolist()),
                 Jump(z[0], z[1], torch.zeros_like(size[0]).index_copy(0, outputs, size.mean(0)[outputs])),
             )
     return tuple(found.values())
+
+
+def _along_path(ends: Tensor, path: Tensor, i: int) -> Tensor:
+    """How far apart two points (2, n_z) are in the direction of the path's step i. A change of setting has no width."""
+    step = path[i + 1] - path[i]
+    return ((ends[1] - ends[0]) @ step).abs() / step.norm() - step.norm()
 
 
 def describe(jumps: Sequence[Jump], term: TermForm, most: int = 3) -> str:

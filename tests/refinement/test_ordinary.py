@@ -11,6 +11,7 @@ import adaptsurr as asr
 from adaptsurr.problems import ignition
 from experiments import ordinary
 from experiments.awkward import awkward
+from experiments.climb import aerodynamics
 from experiments.reference import TRUE_QOI
 from tests.helpers import Counted, holds, integral, scalar, wave
 
@@ -131,3 +132,21 @@ def test_a_logarithmic_output_must_keep_its_sign():
 def test_a_generated_runaway_whose_trial_steps_overflow(seed):
     problem, truth, answer, _ = awkward(seed)
     assert holds(asr.refine(problem, truth, rtol=1e-2, seed=seed), answer)
+
+
+MACHS = [
+    0.4, 0.1485, 1.5311, 0.7881, 1.0382, 0.5877, 0.9007, 0.6872, 1.0615, 1.1106, 0.9903, 0.4865, 0.5292, 1.2427,
+    0.4411, 1.3438, 1.4345, 1.3128, 1.4651, 0.9398, 0.6311, 0.5573, 1.1913, 1.6978, 1.6322, 1.7346, 1.5819, 1.389,
+    1.0246, 0.8546, 0.9301, 1.6647, 1.5083, 1.2867, 1.6135, 0.8857,
+]  # fmt: skip
+
+
+@pytest.mark.parametrize("count", [10, 32, 36])
+def test_a_smooth_front_is_not_called_a_jump(count):
+    """The transonic drag rise of an interceptor, at the Mach numbers that its climb once asked for."""
+    mach = np.array(MACHS[:count])[:, None]
+    problem = asr.Problem(lambda t, x, g: g, [0, 0, 0], (0.4, 1.7), lambda t, x: t[None], [(0, 1.8)], asr.QoI(sum))
+    result = asr.refine(problem, pytest.fail, data=(mach, np.hstack(aerodynamics(np, mach))), budget=0)
+    assert result.model.piece(torch.tensor(mach)) is not None
+    assert not result.jumps
+    assert "jump" not in result.message
