@@ -28,7 +28,7 @@ class Pointwise:
 
     def __init__(self, form: Form, aim: Aim, models: Sequence[Any], optimistic: bool) -> None:
         n_u, columns = len(aim.variables), [aim.objective, *aim.constrained]
-        self.form, self.models, self.n_u, self._free_time = form, models, n_u, aim.final_time is not None
+        self.form, self.models, self.n_u, self.free_time = form, models, n_u, aim.final_time is not None
         self.joint = Joint(form.terms, models, torch.cat([starting_inputs(form, term) for term in form.terms], -1))
         self.n_x, self.n_s = form.x0.shape[1] - n_u, sum(self.joint.g_sizes) * optimistic
         self._tangents: tuple[Tensor, Tensor, list[Tensor]] | None = None
@@ -79,8 +79,8 @@ class Pointwise:
         """A function of (t, x) or of (t, x, g), and its derivatives by y, through g too."""
         if not derivatives:
             return function(*points).detach(), points[0].new_zeros(len(points[0]), 0, 0)
-        value, parts = function.jacobian(*points, wrt=tuple(range(0 if self._free_time else 1, len(points))))
-        by_t, by_x, *by_g = parts if self._free_time else [torch.zeros_like(value)[..., None], *parts]
+        value, parts = function.jacobian(*points, wrt=tuple(range(0 if self.free_time else 1, len(points))))
+        by_t, by_x, *by_g = parts if self.free_time else [torch.zeros_like(value)[..., None], *parts]
         direct = torch.nn.functional.pad(torch.cat([by_t, by_x], -1), (0, self.n_s))
         return value, direct if g_y is None else direct + torch.cat(by_g, -1) @ g_y
 

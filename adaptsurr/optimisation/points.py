@@ -1,0 +1,175 @@
+"""The points at which collocation evaluates the problem: each interval's start, middle and end, for each member."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy.sparse import bsr_array, csr_array
+
+from adaptsurr.optimisation.pointwise import Pointwise
+from adaptsurr.optimisation.schedule import Schedule
+
+_PLACES = np.array([0, 0.5, 1])  # within an interval
+_INSIDE = 1e-11  # share of an interval by which its ends are moved in, to stay on one side of a jump at a node
+_HESSIAN_STEP = 3e-5
+_NUMPY_HESSIAN_STEP = 1e-3  # its Jacobians are differences already, and a short step would magnify their rounding
+_HESSIAN_REACH = 0.05  # a Hessian from differences is dear, and is kept until some unknown has moved this far
+
+
+class Unknowns(NamedTuple):
+    """Their places in w."""
+
+    x: np.ndarray  # at nodes and middles: (n_s, 2 K + 1, n_x)
+    u: np.ndarray  # a parameter has one place for all nodes: (K + 1, n_u)
+    stretch: int
+    s: np.ndarray  # (n_s, K + 1, G or 0)
+
+
+class _Derivatives(NamedTuple):
+    """Of F's m values at each of P points, by that point's own d unknowns."""
+
+    y: np.ndarray  # where the second were taken: (P, d)
+    first: np.ndarray  # (P, m, d)
+    second: np.ndarray  # by differences of those along the e unknowns that F is not linear in: (e, P, m, d)
+
+
+class Points:
+    """F(M w) and its derivatives by w. M gives each point its own y = (stretch, x, u, s).
+
+    A state is `centre` + `ranges` · its unknown. Arrays of points have the shape (n_s, K, 3).
+    """
+
+    def __init__(
+        self, functions: Pointwise, schedule: Schedule, unknowns: Unknowns, centre: np.ndarray, ranges: np.ndarray
+    ) -> None:
+        self._functions, self._schedule = functions, schedule
+        self.lengths = np.diff(schedule.grid)[:, None]
+        interval = np.arange(len(self.lengths))[:, None]
+        self.index = np.arange(len(unknowns.x) * len(interval) * 3).reshape(len(unknowns.x), -1, 3)
+        self.states = unknowns.x[:, 2 * interval + np.arange(3)]  # their places in w
+        times = schedule.grid[:-1, None] + self.lengths * _PLACES.clip(_INSIDE, 1 - _INSIDE)
+        self._times = np.broadcast_to(times, self.index.shape).ravel()
+
+        low, high = schedule.bounds
+        self._origin = np.concatenate([[0], centre, low, np.zeros(functions.n_s)])
+        self._unit = np.concatenate([[1], ranges, high - low, np.ones(functions.n_s)])
+        self._depth = len(self._unit)
+        self._m = self._gathering(unknowns)
+        # F is linear in s, so moving the others gives all that matters of the Hessian.
+        self._moving = np.arange(0 if functions.free_time else 1, self._depth - functions.n_s)
+        self._used = self._points_used()
+        self._cache: dict[str, tuple[np.ndarray, Any]] = {}
+
+    def widen(self, count: int) -> None:
+        """For a w with this many unknowns, of which the later ones are no point's."""
+        self._m.resize(self._m.shape[0], count)
+
+    def forget(self) -> None:
+        """After a change of the functions."""
+        self._cache.clear()
+
+    def values(self, w: np.ndarray) -> np.ndarray:
+        """F: (P, m)."""
+        y = self._gathered(w)
+        return self._remembered("values", y, lambda: self._evaluate(y, derivatives=False)[0])
+
+    def slopes(self, w: np.ndarray) -> np.ndarray:
+        """F's derivatives by each point's own y: (P, m, d)."""
+        return self._derivatives(w).first
+
+    def jacobian(self, w: np.ndarray | None, width: int) -> csr_array:
+        """Of F's `width` values at each point, end to end. With None, it has an entry wherever there can be one."""
+        return _blocks(np.ones((self.index.size, width, self._depth)) if w is None else self.slopes(w)) @ self._m
+
+    def hessian(self, w: np.ndarray | None, weights: np.ndarray) -> csr_array:
+        """Of the sum of F with these weights (P, m)."""
+        second = np.ones((self.index.size, self._depth, self._depth))
+        if w is not None:
+            second *= 0
+            second[:, self._moving] = np.einsum("pm,epmd->ped", weights, self._derivatives(w).second)
+            moved = np.isin(np.arange(self._depth), self._moving)
+            second = (second + second.swapaxes(1, 2)) / (1 + np.outer(moved, moved))
+        return self._m.T @ _blocks(second) @ self._m
+
+    def at(self, by_point: np.ndarray, when: float | str) -> np.ndarray:
+        """The entries just before a time that is a node: (n_s, K, 3, ...) -> (n_s, 1, ...)."""
+        node = len(self.lengths) if when == "end" else np.abs(self._schedule.grid - float(when)).argmin()
+        return by_point[:, max(node - 1, 0), None, 2 * (node > 0)]
+
+    def distinct(self, by_point: np.ndarray) -> np.ndarray:
+        """Without the ends that are the next interval's start: (n_s, K, 3, ...) -> (n_s, m, ...)."""
+        keep = np.ones(self.index.shape[1:], dtype=bool)
+        keep[:-1, 2] = np.isin(self._schedule.grid[1:-1], self._schedule.fixed)
+        return by_point[:, keep]
+
+    def _gathering(self, where: Unknowns) -> csr_array:
+        """M. At a middle, u and s are the means of those at the interval's two nodes."""
+        interval, places = np.arange(len(self.lengths))[:, None], []
+        for node in (interval, interval + 1):
+            parts = [np.full((1, 1, 1, 1), where.stretch), self.states, where.u[node][None], where.s[:, node]]
+            places.append(np.concatenate([np.broadcast_to(p, (*self.index.shape, p.shape[-1])) for p in parts], -1))
+        later = np.broadcast_to(_PLACES[:, None], places[0].shape).ravel()
+        matrix = csr_array((np.append(1 - later, later), (np.tile(np.arange(len(later)), 2), np.ravel(places))))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def _gathered(self, w: np.ndarray) -> np.ndarray:
+        return (self._m @ w[: self._m.shape[1]]).reshape(-1, self._depth)
+
+    def _points_used(self) -> dict[str, np.ndarray]:
+        """For each output that is read at a few times only, those points."""
+        times: dict[str, list[float | str]] = {"terminal": ["end"]}
+        for column in self._functions.form.columns:
+            if column.kind == "at":
+                times.setdefault(f"answer {column.name}", []).append(column.when)
+        return {name: np.unique([self.at(self.index, when) for when in each]) for name, each in times.items()}
+
+    def _derivatives(self, w: np.ndarray) -> _Derivatives:
+        y = self._gathered(w)
+        return self._remembered("derivatives", y, lambda: self._differentiate(y))
+
+    def _differentiate(self, y: np.ndarray) -> _Derivatives:
+        """The solver asks for both orders at each iterate, and one batch of points costs less than two."""
+        moving, by_autograd = self._moving, self._functions.form.dynamics.by_autograd
+        _, last = self._cache.get("derivatives", (None, None))
+        if last and not by_autograd and abs(y - last.y)[:, moving].max() < _HESSIAN_REACH:
+            return last._replace(first=self._evaluate(y, derivatives=True)[1])
+        # Towards the middle, since the user's functions may have no value beyond a variable's bound.
+        length = _HESSIAN_STEP if by_autograd else _NUMPY_HESSIAN_STEP
+        steps = np.where(y[:, moving] > 0.5, -length, length).T[..., None]
+        moved = y + steps * np.eye(self._depth)[moving, None]
+        slopes = self._evaluate(np.concatenate([y[None], moved]), derivatives=True)[1]
+        return _Derivatives(y, slopes[0], (slopes[1:] - slopes[0]) / steps[..., None])
+
+    def _remembered(self, name: str, y: np.ndarray, compute: Callable[[], Any]) -> Any:
+        """The solver asks for the same thing several times at one point."""
+        if name not in self._cache or not np.array_equal(self._cache[name][0], y):
+            self._cache[name] = y, compute()
+        return self._cache[name][1]
+
+    def _evaluate(self, y: np.ndarray, derivatives: bool) -> tuple[np.ndarray, np.ndarray]:
+        """(..., P, d) -> F (..., P, m) and its Jacobian. Rates are by the grid's time, so they stretch too."""
+        functions, stretch = self._functions, y[..., :1]
+        beyond = (self._times - self._schedule.anchor).clip(min=0)
+        point = self._origin + self._unit * y
+        point[..., 0] = self._times + beyond * (stretch[..., 0] - 1)
+        copies = np.arange(0, point.size // self._depth, self.index.size)[:, None]
+        used = {name: torch.from_numpy((copies + rows).ravel()) for name, rows in self._used.items()}
+        flat, by_point = functions(torch.from_numpy(point.reshape(-1, self._depth)), derivatives, used)
+
+        values = flat.numpy().reshape(*y.shape[:-1], -1)
+        rates = torch.cat([functions.outputs[name] for name in ("rates", "running") if name in functions.outputs])
+        stretched = np.outer(beyond > 0, np.isin(np.arange(values.shape[-1]), rates))
+        gain = np.where(stretched, stretch, 1.0)
+        if not derivatives:
+            return gain * values, np.empty(0)
+        slopes = gain[..., None] * by_point.numpy().reshape(*values.shape, -1) * self._unit
+        slopes[..., 0] = (beyond[:, None] * slopes[..., 0] + stretched * values) * functions.free_time
+        return gain * values, np.nan_to_num(slopes, nan=0, posinf=0, neginf=0)
+
+
+def _blocks(blocks: np.ndarray) -> csr_array:
+    return bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1))).tocsr()
