@@ -20,6 +20,8 @@ from adaptsurr.statement.calling import Lifted
 from adaptsurr.statement.control import Control
 from adaptsurr.statement.problem import Problem, form_of
 
+_PLAINLY_OPEN = 3.0  # tolerances
+
 
 @dataclass(frozen=True)
 class Aim:
@@ -50,6 +52,10 @@ class Aim:
     def signed_objective(self, answers: np.ndarray) -> float:
         """What is minimised, from the members' answers (n_s, n_q)."""
         return self.sign * answers[:, self.objective].mean()
+
+    def is_plainly_open(self, gain: float, objective: float) -> bool:
+        """Whether a gain is so far beyond the objective's tolerance that its exact size does not matter."""
+        return bool(gain > _PLAINLY_OPEN * (self.atol + self.rtol * abs(objective))[self.objective])
 
     def check_derivatives(self, outputs: Sequence[int]) -> None:
         """Test autograd by the variables too, once it is known how many outputs each term has."""

@@ -1,9 +1,9 @@
-"""Optimising controls: collocation on a grid that is refined until a finer one gains next to nothing."""
+"""Optimising controls, by collocation. `transcription` has the program, and `grid_control` chooses its grid."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
@@ -19,7 +19,9 @@ from adaptsurr.integration.system import System
 from adaptsurr.integration.trajectory import SolveFailed, solve
 from adaptsurr.optimisation import grid, nlp
 from adaptsurr.optimisation.aim import Aim
-from adaptsurr.optimisation.method import Candidate, Formulation, Optimistic, generic_direction
+from adaptsurr.optimisation.grid_control import Collocated, GridControl
+from adaptsurr.optimisation.method import Candidate, Formulation, Optimistic
+from adaptsurr.optimisation.perturbation import Perturbation
 from adaptsurr.optimisation.pointwise import Pointwise
 from adaptsurr.optimisation.scales import Scales, trial_settings, unknown_ranges
 from adaptsurr.optimisation.schedule import FIRST_INTERVALS, Schedule
@@ -31,32 +33,12 @@ _WARM_BARRIER, _RESUMED_BARRIER, _COLD_BARRIER = 1e-5, 1e-3, 1e-2  # the first o
 _WARM_ITERATIONS, _COLD_ITERATIONS = 40, 120
 _RESCALING = 5.0  # a solve is repeated if its own result asks for scales that differ by this factor
 
-# The grid is checked against one with each interval in three parts. With two, a bang-bang control that switches in
-# the middle of an interval would gain nothing. With three, the gain is over half of all that finer grids can give.
-_PARTS = 3
-_GAIN_TO_ERROR = 2.0
-_GRID_GAIN = 0.1  # share of the objective's accuracy under which a finer grid is not worth having
-_MOST_REFINEMENTS = 8  # between two runs of the integrator
-_MOST_OF_THEM = 0.6  # share of the intervals from which all are halved, since an uneven grid would gain little
-_RECHECK = 3.0  # accuracies by which the optimum may move before its grid is checked again
-_AGREEMENT = 0.03  # share of a constraint's tolerance by which the grid and the integrator may differ
-
 _OPTIMISTIC_PASSES = 6
 _SETTLED = 0.03  # share of the accuracy under which another pass has gained nothing
-_PLAINLY_OPEN = 3.0  # accuracies from which a gap need not be known exactly
 
 _START_TOLERANCE, _START_WORK = 1e-3, 20_000  # for the integrator, whose states are only a start
 _FAR_OUTSIDE = 0.1  # share of the domain's width beyond which a start's states are not believed
 _ZIGZAG = 0.05  # share of a control's range, up and then down again between neighbouring nodes
-
-
-@dataclass(frozen=True)
-class _Collocated(Candidate):
-    """Arrays are (n_s, n_q)."""
-
-    answers: np.ndarray = field(default_factory=lambda: np.empty(0))  # on the grid, or NaN if they play no part
-    prices: np.ndarray = field(default_factory=lambda: np.empty(0))  # what an error in each does to the objective
-    offsets: np.ndarray = field(default_factory=lambda: np.empty(0))  # by which the limits were shifted
 
 
 class Collocation:
@@ -69,10 +51,8 @@ class Collocation:
         self._guess = Schedule.guessed(aim, self._form)
         self._models: Sequence[Any] = ()
         self._scales: Scales | None = None
-        self._offsets = np.zeros((len(self._form.x0), len(aim.low)))  # what the integrator adds to the answers
-        self._checked: Candidate | None = None  # the last optimum that was compared with a finer grid
-        self._grid_gain = np.inf  # what that grid gained
-        self._last_disagreement = np.inf  # with the integrator, when the grid was last halved for that
+        self._no_offsets = np.zeros((len(self._form.x0), len(aim.low)))
+        self._grid = GridControl(aim, self._solve_shifted, self._resolving_the_forcing, self._no_offsets)
 
     def use(self, models: Sequence[Any]) -> None:
         self._models = models
@@ -88,55 +68,37 @@ class Collocation:
         guess = self._guess = self._integrated(self._resolving_the_forcing(guess))
         starts = [guess, *(self._integrated(other.on(guess.grid)) for other in others)]
         paths = [start.x for start in starts]
-        self._scales = Scales.of(paths, [self._offsets])  # enough to evaluate the answers with
-        answers = [self._program(start, Formulation()).first_answers for start in starts]
+        self._scales = Scales.of(paths, [self._no_offsets])  # enough to evaluate the answers with
+        answers = [self._program(start, Formulation(), self._no_offsets).first_answers for start in starts]
         self._scales = Scales.of(paths, answers)
         return starts
 
-    def perturbed(self, point: Schedule, size: float) -> Schedule:
+    def perturbed(self, point: Schedule, perturbation: Perturbation) -> Schedule:
         """A control moves to one side at all times, by an amount that varies slowly."""
-        *direction, in_time = generic_direction(len(self.aim.variables) + 1)
+        *steps, in_time = perturbation.steps(len(self.aim.variables) + 1)
         progress = (point.grid - point.grid[0]) / np.ptp(point.grid)
         controls = np.array([variable.control for variable in self.aim.variables.values()])
         waves = 1 + 0.5 * controls * np.sin(7 * progress[:, None] + np.arange(len(controls)))
         shortest, longest = point.stretch_range(self.aim.final_time)
-        stretch = point.stretch + size * in_time * min(longest - shortest, point.stretch)
-        u = point.u + size * waves * direction
-        return point._replace(u=u.clip(0, 1), stretch=np.clip(stretch, shortest, longest))
+        stretch = point.stretch + in_time * min(longest - shortest, point.stretch)
+        return point._replace(
+            u=perturbation.within(point.u + waves * steps, 0, 1),
+            stretch=float(perturbation.within(stretch, shortest, longest)),
+        )
 
     def solve(self, start: Schedule, formulation: Formulation, warm: bool) -> Candidate:
-        program = self._program(start, formulation)
-        found = self._solve(program, warm)
-        if found.failure or not formulation.with_objective or self._suits(program, found):
-            return found
-        rescaled = self._solve(self._program(found.point, formulation), warm=True)
-        return found if rescaled.failure else rescaled
+        return self._solve_shifted(start, formulation, warm, self._grid.offsets)
 
     def reconcile(self, best: Candidate, integrated: np.ndarray) -> Candidate | None:
-        """Refine the grid if that pays. Otherwise shift the limits by what the integrator adds to the answers."""
-        best = cast(_Collocated, best)
-        if not self._is_checked(best) and (finer := self._refined(best)):
-            return finer
-        disagreement = self._disagreement(best, integrated)
-        halving_helps = disagreement < self._last_disagreement / 2 and 2 * len(best.point.grid) <= grid.MOST_INTERVALS
-        if disagreement > _GRID_GAIN * best.accuracy and halving_helps:
-            self._last_disagreement = disagreement
-            if finer := self._solve_on(best, grid.divided(best.point.grid, 2)):
-                return finer
-        offsets = np.nan_to_num(integrated - best.answers)
-        tolerance = self.aim.tolerance(torch.tensor(integrated)).numpy()
-        if (abs(offsets - best.offsets) <= _AGREEMENT * tolerance)[:, self.aim.constrained].all():
-            return None
-        self._offsets = offsets
-        return self.solve(best.point, best.formulation, warm=True)
+        return self._grid.reconcile(cast(Collocated, best), integrated)
 
     def discretisation_error(self, best: Candidate, integrated: np.ndarray) -> float:
-        gain = self._grid_gain if self._is_checked(best) else np.inf
-        return _GAIN_TO_ERROR * gain + self._disagreement(cast(_Collocated, best), integrated)
+        return self._grid.error(cast(Collocated, best), integrated)
 
     def optimistic(self, best: Candidate, start: Schedule) -> Optimistic | None:
         """Each pass takes the tangents to ε where the last one ended, until that gains no more."""
-        program = self._program(best.point, best.formulation, optimistic=True)
+        offsets = cast(Collocated, best).offsets
+        program = self._program(best.point, best.formulation, offsets, optimistic=True)
         w, gains = program.start(start), [0.0]
         if start is not best.point:  # the tangents there are far from where this pass ends, so its gain is no measure
             program.linearise_epsilon(w)
@@ -150,11 +112,11 @@ class Collocation:
             w, multipliers = solved.w, solved.multipliers
             gains.append(best.objective - self.aim.signed_objective(program.answers(w)))
             settled = gains[-1] - gains[-2] <= _SETTLED * best.accuracy
-            if len(gains) > 2 and (settled or gains[-1] > _PLAINLY_OPEN * best.accuracy):
+            if len(gains) > 2 and (settled or self.aim.is_plainly_open(gains[-1], best.objective)):
                 break
-        if len(gains) == 1 or (solved.failure and max(gains) <= best.accuracy):
+        if len(gains) == 1 or (solved.failure and not self.aim.is_plainly_open(max(gains), best.objective)):
             return None
-        violation = self.aim.violation(torch.tensor(program.answers(w) + self._offsets)).nan_to_num(0).amax(0)
+        violation = self.aim.violation(torch.tensor(program.answers(w) + offsets)).nan_to_num(0).amax(0)
         return Optimistic(max(gains), violation, self._paths(program, w, multipliers))
 
     def form_at(self, point: Schedule) -> Form:
@@ -184,16 +146,26 @@ class Collocation:
     def _functions(self, optimistic: bool = False) -> Pointwise:
         return Pointwise(self._form, self.aim, self._models, optimistic)
 
-    def _program(self, start: Schedule, formulation: Formulation, optimistic: bool = False) -> Transcription:
+    def _program(
+        self, start: Schedule, formulation: Formulation, offsets: np.ndarray, optimistic: bool = False
+    ) -> Transcription:
         assert self._scales is not None
-        return Transcription(self.aim, self._functions(optimistic), start, self._scales, formulation, self._offsets)
+        return Transcription(self.aim, self._functions(optimistic), start, self._scales, formulation, offsets)
 
-    def _solve(self, program: Transcription, warm: bool) -> _Collocated:
+    def _solve_shifted(self, start: Schedule, formulation: Formulation, warm: bool, offsets: np.ndarray) -> Collocated:
+        program = self._program(start, formulation, offsets)
+        found = self._solve(program, warm)
+        if not found.failure and formulation.with_objective and not self._suits(program, found):
+            rescaled = self._solve(self._program(found.point, formulation, offsets), warm=True)
+            found = found if rescaled.failure else rescaled
+        return replace(found, offsets=offsets)
+
+    def _solve(self, program: Transcription, warm: bool) -> Collocated:
         solved = _descend(program, program.start(), warm)
         if solved.failure:
-            return _Collocated(program.schedule, program.formulation, solved.failure)
+            return Collocated(program.schedule, program.formulation, solved.failure)
         answers, (unit, accuracy) = program.answers(solved.w), program.units
-        return _Collocated(
+        return Collocated(
             program.schedule_at(solved.w),
             program.formulation,
             objective=self.aim.signed_objective(answers),
@@ -203,61 +175,14 @@ class Collocation:
             edges=program.binding_edges(solved.multipliers),
             answers=answers,
             prices=program.prices(solved.multipliers),
-            offsets=self._offsets,
         )
 
-    def _suits(self, program: Transcription, found: _Collocated) -> bool:
+    def _suits(self, program: Transcription, found: Collocated) -> bool:
         """Whether the scales that came from the start also suit the result."""
         assert self._scales is not None
         ratios = self._scales.state_ranges(found.point.x) / program.state_ranges
         accuracy = self._scales.units(self.aim, found.answers).accuracy[self.aim.objective]
         return bool(ratios.max() < _RESCALING and found.accuracy < _RESCALING * accuracy)
-
-    def _is_checked(self, best: Candidate) -> bool:
-        checked = self._checked
-        if checked is None or not np.array_equal(checked.point.grid, best.point.grid):
-            return False
-        return abs(best.objective - checked.objective) <= _RECHECK * best.accuracy
-
-    def _disagreement(self, best: _Collocated, integrated: np.ndarray) -> float:
-        """What the grid's errors in the objective and in the constraints are worth to the objective."""
-        return np.nansum(best.prices * abs(integrated - best.answers))
-
-    def _refined(self, best: _Collocated) -> Candidate | None:
-        """Halve intervals until a finer grid gains next to nothing. None if that holds already, or cannot be told."""
-        nodes = self._resolving_the_forcing(best.point).grid
-        offsets, last_gain = self._offsets, np.inf
-        unchanged = len(nodes) == len(best.point.grid) and not best.offsets.any()
-        coarse = best if unchanged else self._solve_on(best, nodes)
-        self._offsets = np.zeros_like(offsets)
-        for _ in range(_MOST_REFINEMENTS):
-            fine = coarse and self._solve_on(coarse, grid.divided(coarse.point.grid, _PARTS))
-            if coarse is None or fine is None:
-                break
-            gain = abs(coarse.objective - fine.objective)
-            self._checked, self._grid_gain = coarse, gain
-            # If the last choice of intervals did not help, the estimate of their errors has missed the cause.
-            halved = grid.least_accurate(fine.point, _PARTS) | (gain > 0.8 * last_gain)
-            halved |= halved.mean() > _MOST_OF_THEM
-            too_many = len(halved) + halved.sum() > grid.MOST_INTERVALS
-            if gain <= _GRID_GAIN * best.accuracy or too_many or not (coarse.feasible or fine.feasible):
-                break
-            coarse, last_gain = self._solve_on(fine, grid.divided(coarse.point.grid, 1 + halved)) or coarse, gain
-        if coarse is not None and len(coarse.point.grid) > len(best.point.grid):
-            return coarse
-        self._offsets = offsets
-        return None
-
-    def _solve_on(self, like: Candidate, nodes: np.ndarray) -> Candidate | None:
-        """The optimum on another grid, with the limits as the user gave them. None if the solve fails."""
-        offsets, self._offsets = self._offsets, np.zeros_like(self._offsets)
-        found = self.solve(like.point.on(nodes), like.formulation, warm=True)
-        if found.failure:
-            found = self.solve(like.point.on(nodes), like.formulation, warm=False)
-        if found.failure:
-            self._offsets = offsets
-            return None
-        return found
 
     def _resolving_the_forcing(self, schedule: Schedule) -> Schedule:
         nodes = grid.resolving(schedule.grid, partial(self._functions().in_time, schedule))

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from adaptsurr.form import Form
 from adaptsurr.optimisation.edges import Edge
+from adaptsurr.optimisation.perturbation import Perturbation
 from adaptsurr.refinement.paths import Path
 
 PENALTY = 100.0  # on missing a constraint by one unit. Multipliers are of order one in the units of `scales`
@@ -73,8 +74,7 @@ class Method(Protocol):
     def starts(self) -> list[Any]:
         """The user's guess, then a few other points. Simulating them also renews the method's scales."""
 
-    def perturbed(self, point: Any, size: float) -> Any:
-        """With each variable moved by about this share of its range. The opposite size moves each the other way."""
+    def perturbed(self, point: Any, perturbation: Perturbation) -> Any: ...
 
     def solve(self, start: Any, formulation: Formulation, warm: bool) -> Candidate:
         """A `warm` start is near an optimum already."""
@@ -97,9 +97,3 @@ class Method(Protocol):
     def to_json(self, point: Any) -> dict[str, Any]: ...
 
     def from_json(self, stored: dict[str, Any]) -> Any: ...
-
-
-def generic_direction(count: int) -> np.ndarray:
-    """Entries of mixed signs and sizes from ½ to 1. They are incommensurate, and so on no plane of symmetry."""
-    fractions = np.arange(1, count + 1) * (5**0.5 - 1) / 2 % 1
-    return np.where(fractions > 0.5, fractions, fractions - 1)

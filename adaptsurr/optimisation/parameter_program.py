@@ -19,7 +19,7 @@ _FTOL = 1e-3  # share of the precision. SLSQP takes its ftol as absolute, so the
 _ITERATIONS = 30
 _PATIENCE = 8  # trials in a row without a better point, after which its line search is lost in the noise
 _RESTARTS = 8  # of SLSQP, each after a step that showed it to have stopped early
-_RADII = (1.0, 0.1, 1e-2, 1e-3, 1e-4)  # of those steps, as shares of each parameter's range
+_RADII = 0.1 ** np.arange(11)  # of those steps, as shares of each range, which may be far wider than it need be
 _WORTHWHILE = 0.02  # share of the precision that such a step must gain
 _VIOLATION_SHARE = 1e-3  # and, where a limit is missed, share of the penalty for that
 _SAME_POINT = 1e-2  # share of each range within which a search has come back to a known optimum
@@ -70,6 +70,7 @@ class ParameterProgram:
         self._columns, self._sides, self._limits, self._units, self._accuracies, self._prices = map(
             np.array, zip(*rows, strict=True)
         )
+        self._has_peaks = any(first.solution.system.form.columns[i].kind == "peak" for i in self._columns)
 
     def minimise(self, start: np.ndarray, known: Sequence[Descent] = ()) -> Descent:
         """SLSQP stops early at a corner, or after one short step. So a step of our own tests each of its results.
@@ -134,7 +135,7 @@ class ParameterProgram:
 
     def _arrived(self, p: np.ndarray, known: Sequence[Descent]) -> Descent | None:
         near = (other for other in known if abs(p - other.p).max() <= _SAME_POINT)
-        return next((other for other in near if self._merit(p) >= self._merit(other.p) - self._worthwhile(p)), None)
+        return next((other for other in near if self._merit(p) >= self._merit(other.p)), None)
 
     def _worthwhile(self, p: np.ndarray) -> float:
         return _WORTHWHILE * self._precision + _VIOLATION_SHARE * self._prices[1:] @ self._misses(p)
@@ -179,29 +180,45 @@ class ParameterProgram:
 
     def _step_downhill(self, p: np.ndarray) -> tuple[np.ndarray | None, float]:
         """A clearly better point, if the linearised program leads to one. Otherwise, what it leaves to gain."""
-        merit, worthwhile, residual = self._merit(p), self._worthwhile(p), 0.0
+        merit, worthwhile, best_gain = self._merit(p), self._worthwhile(p), 0.0
         for radius in _RADII:
             step, least = self._linearised_optimum(p, radius)
-            predicted = merit - least
-            if predicted <= worthwhile:
-                return None, max(residual, predicted)
-            gained = merit - self._merit(p + step)
-            if gained > worthwhile:
-                return (p + step).clip(0, 1), np.inf
-            residual = max(gained, 0.0)
-        return None, max(residual, worthwhile)
+            if (predicted := merit - least) <= worthwhile:
+                break
+            trials = [p + step]
+            # Where two peaks are tied, the step may have lowered one and raised the other. Then heed both.
+            if self._has_peaks and merit - self._merit(p + step) <= worthwhile and self._simulate(p + step):
+                along_ridge, least = self._linearised_optimum(p, radius, p + step)
+                trials += [p + along_ridge] * bool(merit - least > worthwhile)
+            best = min(trials, key=self._merit)
+            if merit - self._merit(best) > worthwhile:
+                return best.clip(0, 1), np.inf
+            best_gain = max(best_gain, merit - self._merit(best))
+        return None, max(best_gain, predicted)
 
-    def _linearised_optimum(self, p: np.ndarray, radius: float) -> tuple[np.ndarray, float]:
-        """The best step within the radius, and the merit that it promises."""
-        rows, slopes, slacks = self._rows(p), self._slopes(p), self._slack_jacobian()
-        steps = np.stack([np.maximum(-radius, -p), np.minimum(radius, 1 - p)], 1)
-        # In units of the precision, since the linear solver's own tolerances are absolute.
+    def _linearised_optimum(self, p: np.ndarray, radius: float, *others: np.ndarray) -> tuple[np.ndarray, float]:
+        """The best step within the radius, and the merit that it promises.
+
+        Each row is the largest of its tangents at p and at the `others`. The linear program's unknowns are the step,
+        the objective and the slacks. They count in the precision, since its solver's tolerances are absolute.
+        """
+        count, members = len(self._columns), len(self._first.values)
+        ceilings = np.zeros((1 + members * (count - 1), count))
+        ceilings[0, 0], ceilings[1:, 1:] = 1, self._slack_jacobian()
+        matrix, limits = [], []
+        for point in (p, *others):
+            slopes = self._slopes(point)
+            rows = np.minimum(self._rows(point) + slopes @ (p - point), self._rows(p))
+            by_step = np.vstack([slopes[:, 0].mean(0), slopes[:, 1:].reshape(-1, len(p))])
+            matrix.append(np.hstack([by_step, -ceilings]))
+            limits.append(-np.append(rows[:, 0].mean(), rows[:, 1:]) / self._precision)
+        reach = np.stack([np.maximum(-radius, -p), np.minimum(radius, 1 - p)], 1)
         result = linprog(
-            np.append(self._prices[0] * slopes[:, 0].mean(0), self._prices[1:]),
-            A_ub=np.hstack([slopes[:, 1:].reshape(-1, len(p)), -slacks]),
-            b_ub=-rows[:, 1:].ravel() / self._precision,
-            bounds=[*(steps / self._precision).tolist(), *[(0, None)] * slacks.shape[1]],
+            np.append(np.zeros_like(p), self._prices),
+            A_ub=np.vstack(matrix),
+            b_ub=np.concatenate(limits),
+            bounds=[*(reach / self._precision).tolist(), (None, None), *[(0, None)] * (count - 1)],
         )
-        if not result.success:
-            return np.zeros_like(p), self._merit(p)
-        return result.x[: len(p)] * self._precision, self._prices[0] * rows[:, 0].mean() + result.fun * self._precision
+        if not result.success:  # which proves nothing, so the gain that is left stays unknown
+            return np.zeros_like(p), -np.inf
+        return result.x[: len(p)] * self._precision, result.fun * self._precision

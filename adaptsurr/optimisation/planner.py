@@ -43,7 +43,8 @@ class OptimumPlanner:
     def __init__(self, aim: Aim) -> None:
         self.aim = aim
         has_controls = any(variable.control for variable in aim.variables.values())
-        self._search = Search(Collocation(aim) if has_controls else Shooting(aim))
+        dimension = len(aim.variables) + (aim.final_time is not None)
+        self._search = Search(Collocation(aim) if has_controls else Shooting(aim), dimension)
         self._gap = Gap()
         self._moves = 0
         self._assessment: Assessment | None = None  # of this round's optimum
@@ -79,7 +80,7 @@ class OptimumPlanner:
             return verdict
 
         # The searches that cost most are left until the run would end.
-        if search.seek_feasibility() or (verdict.status == Status.converged and search.leave_saddle()):
+        if search.seek_feasibility() or (verdict.status == Status.converged and search.leave_saddle(thorough=True)):
             self._moves += 1
             if self._moves <= _MOST_MOVES:
                 return None

@@ -25,6 +25,7 @@ _LEAST_RANGE = 0.1  # share of a state's typical range that it is given on a pat
 _AT_REST = 1e-6  # share of its size that is the range of a state which never moves
 _COARSEST = 1e-2  # share of its change to which an answer is optimised, however loose its tolerance
 _FINEST = 1e-5  # a tolerance's least share of the unit, so that the solvers' own precision lies well below it
+_ZERO = 1e-12  # share of its change under which an answer is zero
 _LEAST_SIZE = 1e-3  # share of its change at which rtol is applied to an answer that is zero
 
 
@@ -77,7 +78,7 @@ class Scales:
             abs(value - value.clip(low, high)) > _COARSEST * change
         ).any():  # then the objective is far from its optimum
             size = np.where(is_objective, np.maximum(size, abs(self.centre)), size)
-        tolerance = aim.tolerance(torch.tensor(np.maximum(size, _LEAST_SIZE * change))).numpy()
+        tolerance = aim.tolerance(torch.tensor(np.where(size > _ZERO * change, size, _LEAST_SIZE * change))).numpy()
 
         change = np.where(change > 0, change, np.where(tolerance > 0, tolerance / _COARSEST, 1.0))
         accuracy = np.where(tolerance > 0, np.minimum(tolerance, _COARSEST * change), _COARSEST * change)

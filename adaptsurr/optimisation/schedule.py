@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.interpolate import make_interp_spline
+from scipy.interpolate import BSpline, make_interp_spline
+from torch import Tensor
 
 from adaptsurr._tensors import as_float64
 from adaptsurr.errors import InputError
@@ -18,6 +20,7 @@ from adaptsurr.statement.control import Control
 from adaptsurr.statement.problem import Problem
 
 FIRST_INTERVALS = 30
+_SAME_TIME = 1e-13  # times that differ by this share of their size differ by rounding, as 0.1 · 3 and 0.3 do
 
 
 class Schedule(NamedTuple):
@@ -38,7 +41,9 @@ class Schedule(NamedTuple):
         fixed = np.unique([t0, *as_float64(aim.problem.breakpoints, "breakpoints").reshape(-1).tolist(), *asked])
         if aim.final_time and ((fixed >= aim.final_time[0]) & (fixed < aim.final_time[1])).any():
             raise InputError("With controls, every breakpoint must come before the earliest final_time.")
-        fixed = fixed[(fixed >= t0) & (fixed < tf)]
+        rounding = _SAME_TIME * max(abs(t0), abs(tf))
+        fixed = fixed[(fixed >= t0) & (fixed < tf - rounding)]
+        fixed = fixed[np.diff(fixed, prepend=-np.inf) > rounding]
         counts = np.ceil(FIRST_INTERVALS * np.diff([*fixed, tf]) / (tf - t0) - 1e-9).astype(int)
         pieces = (np.linspace(a, b, count + 1) for (a, b), count in zip(pairwise([*fixed, tf]), counts, strict=True))
         grid = np.unique(np.concatenate(list(pieces)))
@@ -72,7 +77,7 @@ class Schedule(NamedTuple):
     def as_guess(self) -> Guess:
         """For the integrator, which steps from node to node."""
         states = make_interp_spline(self.times(self.points), self.x, 1, axis=1)
-        return Guess(torch.tensor(self.times(self.grid)), lambda t: torch.tensor(states(t[0].numpy())))
+        return Guess(torch.tensor(self.times(self.grid)), partial(_on_spline, states))
 
     def on(self, grid: np.ndarray) -> Schedule:
         x, u = self.at(with_middles(grid))
@@ -84,6 +89,10 @@ class Schedule(NamedTuple):
         u = (low + (high - low) * self.u).clip(low, high)
         pairs = zip(aim.variables.items(), u.T, strict=True)
         return aim.set_to({name: Control(t, row, "linear") if v.control else row[0] for (name, v), row in pairs}, t[-1])
+
+
+def _on_spline(states: BSpline, t: Tensor) -> Tensor:
+    return torch.tensor(states(t[0].numpy()))
 
 
 def with_middles(grid: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any
@@ -12,9 +13,9 @@ from adaptsurr.form import Form
 from adaptsurr.optimisation.edges import Edge
 from adaptsurr.optimisation.gap import Gap
 from adaptsurr.optimisation.method import PENALTY, Candidate, Formulation, Method, Optimistic
+from adaptsurr.optimisation.perturbation import OPPOSED, TOGETHER, Perturbation
 
-_PERTURBATION = 0.05  # share of each variable's range: beyond the flat part of an inflection, and still local
-_RETREAT = 0.3  # share of that which is tried if the solver fails
+_RETREAT = 0.3  # share of a perturbation that is tried if the solver fails
 _MOST_ESCAPES = 5  # each takes at least one more variable, or stretch of a control, off its saddle
 _PENALTY_GROWTH = 30.0
 _LARGEST_PENALTY = PENALTY * _PENALTY_GROWTH**3  # beyond this the objective is lost in the constraints' rounding
@@ -25,8 +26,11 @@ _OTHER_OPTIMUM = 1.0  # the share that makes it worth leaving an optimum round w
 class Search:
     """It keeps the last optimum, and starts each round from that. Methods that may change it say whether they did."""
 
-    def __init__(self, method: Method) -> None:
+    def __init__(self, method: Method, dimension: int) -> None:
+        """`dimension` counts the variables, and the final time if that is free."""
         self.method = method
+        self._perturbations = TOGETHER if dimension == 1 else OPPOSED + TOGETHER
+        self._models: Sequence[Any] = ()
         self.best: Candidate | None = None
         self.failure = ""  # why this round's solve failed, if it did. `best` is then an earlier round's
         self.untested = False  # whether the last test by perturbation failed to finish
@@ -54,7 +58,7 @@ class Search:
         """ε has no slope at a sample. If the optimum lies on one, only a `perturbed` start finds what ε allows."""
         if self.best is None:
             return None
-        start = self.method.perturbed(self.best.point, -_PERTURBATION) if perturbed else self.best.point
+        start = self.method.perturbed(self.best.point, TOGETHER[1]) if perturbed else self.best.point
         return self.method.optimistic(self.best, start)
 
     def gap(self, optimistic: Optimistic | None, integrated: np.ndarray) -> Gap:
@@ -65,6 +69,9 @@ class Search:
 
     def optimise(self, models: Sequence[Any], memory: dict[str, Any] | None) -> None:
         """Solve on a new round's surrogates. The first round starts from a stored run's `memory`, if there is one."""
+        if len(models) == len(self._models) and all(map(operator.is_, models, self._models)):
+            return
+        self._models = models
         self.method.use(models)
         self._round_starts = None
         if self.best is None:
@@ -94,11 +101,11 @@ class Search:
         reconciled = self.method.reconcile(self.best, integrated)
         return reconciled is not None and self._adopt(reconciled)
 
-    def leave_saddle(self) -> bool:
+    def leave_saddle(self, thorough: bool = False) -> bool:
         """Test the optimum by perturbation, and move on if it is only a stationary point."""
         if self.failure or self.best is None:
             return False
-        escaped = self._escaped(self.best)
+        escaped = self._escaped(self.best, self._perturbations if thorough else OPPOSED)
         return escaped is not self.best and self._adopt(escaped)
 
     def seek_feasibility(self) -> bool:
@@ -107,7 +114,7 @@ class Search:
         if last.feasible:
             return False
         feasibility = Formulation(with_objective=False)
-        beside = [self.method.perturbed(self.point, size) for size in (_PERTURBATION, -_PERTURBATION)]
+        beside = [self.method.perturbed(self.point, perturbation) for perturbation in self._perturbations]
         closest = last
         for start in [*beside, *self._starts]:
             closest = _best_of([closest, self.method.solve(start, feasibility, warm=False)])
@@ -146,7 +153,7 @@ class Search:
         guess = self._starts[0]
         self.point = self.method.from_json(memory) if memory else guess
         found = self._or_from_elsewhere(self._solve_cold(self.point))
-        return self._escaped(self._steered(found))
+        return self._escaped(self._steered(found), TOGETHER)
 
     def _recovered(self, found: Candidate, last: Candidate) -> Candidate:
         """Try afresh from the guess. After a failure, an infeasible point is no reason to give up a feasible one."""
@@ -174,25 +181,25 @@ class Search:
             found = again
         return found
 
-    def _escaped(self, found: Candidate) -> Candidate:
+    def _escaped(self, found: Candidate, perturbations: Sequence[Perturbation]) -> Candidate:
         """Solve again from either side. A minimum draws both solves back, and any other stationary point does not.
 
         A test of the Hessian would pass an inflection, such as u³ at zero.
         """
         for _ in range(0 if found.failure else _MOST_ESCAPES):
             before, self.untested = found, False
-            for size in (_PERTURBATION, -_PERTURBATION):
-                beside = self._solve_beside(found, size)
+            for perturbation in perturbations:
+                beside = self._solve_beside(found, perturbation)
                 if beside.failure:  # which may well mean that it was on its way to somewhere else
-                    beside = self._solve_beside(found, size * _RETREAT)
+                    beside = self._solve_beside(found, perturbation._replace(size=_RETREAT * perturbation.size))
                 self.untested |= bool(beside.failure)
                 found = _best_of([found, beside])
             if found is before:
                 break
         return found
 
-    def _solve_beside(self, found: Candidate, size: float) -> Candidate:
-        start = self.method.perturbed(found.point, size)
+    def _solve_beside(self, found: Candidate, perturbation: Perturbation) -> Candidate:
+        start = self.method.perturbed(found.point, perturbation)
         if found.feasible:
             return self.method.solve(start, found.formulation, warm=True)
         # Too low a penalty would only lead back to the infeasible point.

@@ -12,8 +12,9 @@ import torch
 from adaptsurr.form import Form
 from adaptsurr.optimisation.aim import Aim
 from adaptsurr.optimisation.edges import ACCURACY, Edge, edges_of
-from adaptsurr.optimisation.method import Candidate, Formulation, Optimistic, generic_direction
+from adaptsurr.optimisation.method import Candidate, Formulation, Optimistic
 from adaptsurr.optimisation.parameter_program import Descent, ParameterProgram
+from adaptsurr.optimisation.perturbation import Perturbation
 from adaptsurr.optimisation.scales import Scales, Units, trial_settings
 from adaptsurr.optimisation.simulations import Box, Simulation, Simulator
 from adaptsurr.refinement.paths import path_of
@@ -54,8 +55,8 @@ class Shooting:
             self._state_ranges = self._state_ranges if self._simulator else self._scales.state_ranges(paths[0])
         return starts
 
-    def perturbed(self, point: np.ndarray, size: float) -> np.ndarray:
-        return (point + size * generic_direction(len(point))).clip(0, 1)
+    def perturbed(self, point: np.ndarray, perturbation: Perturbation) -> np.ndarray:
+        return perturbation.within(point + perturbation.steps(len(point)), 0, 1)
 
     def solve(self, start: np.ndarray, formulation: Formulation, warm: bool) -> Candidate:
         """It solves again if the result passes an edge that was not watched, or needs a finer accuracy."""
@@ -93,19 +94,19 @@ class Shooting:
         return abs(self.aim.signed_objective(integrated) - best.objective)
 
     def optimistic(self, best: Candidate, start: np.ndarray) -> Optimistic | None:
-        if (first := self._simulate(start)) is None:
+        if (first := self._simulate(best.point)) is None or self._simulate(start) is None:
             return None
         aim, units = self.aim, self._units(first)
         program = ParameterProgram(aim, self._simulate, first, units, best.formulation, optimistic=True)
         p, residual, failure = program.minimise(start)
         gain = best.objective - program.objective(p)
-        if (last := self._simulate(p)) is None or (failure and gain <= best.accuracy):
+        if (last := self._simulate(p)) is None or (failure and not aim.is_plainly_open(gain, best.objective)):
             return None
         columns = [aim.objective, *aim.constrained]
         weights = (last.solution.adjoint.masses[..., columns].abs() / torch.tensor(units.unit[columns])).sum(-1)
         paths = [path_of(last.solution, k, weights) for k in range(len(self._models))]
         violation = torch.tensor(program.violations(p)[: len(aim.low)])
-        return Optimistic(max(gain, 0) + (0 if failure else residual), violation, paths)
+        return Optimistic(max(gain + (0 if failure else residual), 0), violation, paths)
 
     def form_at(self, point: np.ndarray) -> Form:
         ranges = None if self._state_ranges is None else torch.tensor(self._state_ranges)

@@ -16,12 +16,13 @@ from torch import Tensor
 
 from adaptsurr._numpy_functions import as_given
 from adaptsurr.analysis.qoi_bound import qoi_bounds
+from adaptsurr.errors import InputError
 from adaptsurr.form import Form
 from adaptsurr.integration.functionals import read
 from adaptsurr.integration.multiple_shooting import Guess
 from adaptsurr.integration.solution import Solution, integrate
 from adaptsurr.integration.system import System
-from adaptsurr.integration.trajectory import SolveFailed
+from adaptsurr.integration.trajectory import SolveFailed, Trajectory
 from adaptsurr.optimisation.aim import Aim
 from adaptsurr.optimisation.edges import Edge
 from adaptsurr.optimisation.scales import unknown_ranges
@@ -74,7 +75,7 @@ class Simulator:
         self.refusal = ""  # why the last trial that gave nothing did so
 
     def __call__(self, p: np.ndarray) -> Simulation | None:
-        """None if the solve fails, or an answer that is needed does not exist."""
+        """None if the solve fails, or an answer that is needed has no value or no derivative."""
         p = p.clip(0, 1)
         if p.tobytes() not in self._known:
             try:
@@ -93,12 +94,15 @@ class Simulator:
         (t0, tf), n_x = form.t_span, form.x0.shape[1]
         stretch = (tf - t0) / (other.t_span[1] - t0)
         shift = (form.x0 - other.x0[:, :n_x])[:, None]
-        return Guess(
-            t0 + (path.knots - t0) * stretch, lambda t: path.states(t0 + (t - t0) / stretch)[..., :n_x] + shift
-        )
+        return Guess(t0 + (path.knots - t0) * stretch, _Moved(path, t0, stretch, shift))
 
     def _simulate(self, p: np.ndarray) -> Simulation | None:
-        aim, problem = self._aim, self._watching_edges(self._box.problem(p))
+        aim = self._aim
+        try:
+            problem = self._watching_edges(self._box.problem(p))
+        except InputError as error:  # x0 or the first inputs may have no value at a bound
+            self.refusal = str(error).rstrip(".")
+            return None
         form = aim.form_of(problem, lifted="constant")
         ranges = unknown_ranges(form.x0)
         if self._state_ranges is not None:
@@ -114,6 +118,9 @@ class Simulator:
         if aim.final_time:
             slopes.append(_by_final_time(solution)[..., None])
         by_p = torch.cat(slopes, -1).numpy() * self._box.width
+        if not np.isfinite(by_p[:, [aim.objective, *aim.constrained]]).all():
+            self.refusal = "an answer has no derivative by the variables"
+            return None
         return Simulation(solution.qoi.numpy(), by_p, qoi_bounds(solution, np.inf).numpy(), solution)
 
     def _watching_edges(self, problem: Problem) -> Problem:
@@ -125,6 +132,19 @@ class Simulator:
             term = terms[edge.term]
             answers[f"the domain's edge {edge}"] = Peak(_Excess(term.inputs, len(term.domain), edge))
         return replace(problem, qoi=answers)
+
+
+@dataclass(frozen=True)
+class _Moved:
+    """A trajectory's first states, stretched in time from t0 and shifted."""
+
+    path: Trajectory
+    t0: float
+    stretch: float
+    shift: Tensor  # (n_s, 1, n_x)
+
+    def __call__(self, t: Tensor) -> Tensor:
+        return self.path.states(self.t0 + (t - self.t0) / self.stretch)[..., : self.shift.shape[-1]] + self.shift
 
 
 @dataclass(frozen=True)

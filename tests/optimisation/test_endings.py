@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import adaptsurr as asr
-from adaptsurr.optimisation import collocation, nlp, search
+from adaptsurr.optimisation import grid, nlp, search
 from adaptsurr.optimisation.method import Candidate
 from adaptsurr.optimisation.transcription import Transcription
 from experiments.designs import Exact
@@ -53,7 +53,7 @@ def test_a_test_by_perturbation_that_fails_is_no_pass(monkeypatch):
 
 def test_a_grid_that_cannot_resolve_the_forcing_is_named(monkeypatch):
     problem, truth, options, optimum = LAZY_DESIGNS["daily_price"]()
-    monkeypatch.setattr(collocation.grid, "MOST_INTERVALS", 250)
+    monkeypatch.setattr(grid, "MOST_INTERVALS", 250)
     result = asr.optimize(problem, truth, Exact(truth), **options)
     assert result.status == "stalled"
     assert "the controls' grid" in result.message

@@ -1,6 +1,8 @@
 """Guesses of zero, large offsets and daily cycles: optimisations as they are first written."""
 
+import pickle
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -54,7 +56,6 @@ def test_a_guess_that_no_small_step_makes_more_feasible(control):
         {"cost": asr.QoI(running=lambda t, x, g, u: 1 + u[0] ** 6), "x": final(0)},
         variables={"u": asr.Variable(0, (0, 1), control)},
     )
-    one = lambda z: 1 + 0 * z[0]
     result = asr.optimize(problem, one, Exact(one), minimize="cost", constraints={"x": (0.16, None)}, rtol=1e-2)
     assert finds(result, 2)
 
@@ -105,3 +106,55 @@ def test_offsets_and_units_leave_the_optimum_within_its_tolerance(control):
         unit = 10 ** rng.uniform(-6, 6, 4)
         offset = rng.choice([-1, 1], 3) * 10.0**decades * unit[:3]
         assert optimum(unit, offset, arrays) == pytest.approx(plain, abs=1e-3)
+
+
+def one(z):
+    return 1 + 0 * z[0]
+
+
+def time_alone(t, x, u):
+    return t[None]
+
+
+def first_state(t, x, g, u):
+    return x[0]
+
+
+def at_the_rate(rate, t, x, g, u):
+    return g * rate(*u)
+
+
+def static(rate, variables, x0=(0.0,), **fields):
+    """J = x0 + rate(u), so its optimum is that of a plain function."""
+    variables = {f"u{i}": asr.Variable(*variable) for i, variable in enumerate(variables)}
+    fields = {"qoi": {"J": asr.At("end", first_state)}, "variables": variables} | fields
+    return asr.Problem(partial(at_the_rate, rate), x0, (0, 1), time_alone, [(0, 1)], **fields)
+
+
+TIED_PEAKS = {"J": asr.Peak(lambda t, x, g, u: 2 + (2 * t - 1) * (u[0] - 2 * u[1]) + 0.1 * (u[1] - 0.3) ** 2)}
+STATIC = {
+    "a corner that only all variables leave": (static(lambda a, b: 3 - (a * b) ** 2, [(0, (0, 1))] * 2), 2),
+    "a shallow saddle": (static(lambda a, b: 1 + (a - b) ** 2 / 2 - (a + b) ** 2 / 100, [(0, (-1, 1))] * 2), 0.96),
+    "bounds of 1e5": (static(lambda a: 2 - a / (1 + a**2), [(0, (0, 1e5))]), 1.5),
+    "a valley in wide bounds": (static(lambda a, b: 1 + 9 * (b - a**2) ** 2 + (1 - a) ** 2, [(0, (-99, 99))] * 2), 1),
+    "no slope at the guess": (static(lambda a: 2 + a, [(0, (0, 1))], lambda u: -u.sqrt()), 1.75),
+    "no start at a bound": (static(lambda a: 16 * a, [(0.8, (0, 1))], lambda u: 1 / u), 8),
+    "a ridge of tied peaks": (static(lambda a, b: 0 * a, [(-0.5, (-1, 1)), (-0.9, (-1, 1))], qoi=TIED_PEAKS), 2),
+}
+
+
+@pytest.mark.parametrize("name", STATIC)
+def test_awkward_functions_of_parameters(name):
+    problem, least = STATIC[name]
+    t = np.linspace(0, 1, 9)[:, None]
+    result = asr.optimize(problem, one, Exact(one), minimize="J", data=(t, 1 + 0 * t), budget=4)
+    assert finds(result, least), result.message
+
+
+@pytest.mark.parametrize("control", [True, False])
+def test_an_optimum_can_be_pickled(control):
+    """With fixed times that only rounding keeps apart."""
+    qoi = {"J": asr.At("end", first_state), "early": asr.At(0.1 * 3, first_state)}
+    problem = static(torch.exp, [(0.5, (0, 1), control)], qoi=qoi, breakpoints=[0.3])
+    result = asr.optimize(problem, one, minimize="J", budget=3)
+    assert pickle.loads(pickle.dumps(result)).answers["J"].value == pytest.approx(1, abs=1e-3)
