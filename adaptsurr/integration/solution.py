@@ -114,12 +114,10 @@ def integrate(
     """Solve, linearise, and take one Newton step on the solver's residual.
 
     The step removes most of the solver's error, and its size, without cancellation between the solver's steps, is
-    reported as the error. `like` is a similar solution, which shows how large the states get. Beyond `work`, it fails.
+    reported as the error. `like` is a similar solution, from which this one starts. Beyond `work`, it fails.
     """
     finer, outcome = like.finer if like else torch.ones_like(system.form.x0), None
-    guess = system.form.guess
-    if guess and like:
-        guess = Guess(like.trajectory.knots, like.trajectory.states)  # which is nearer still
+    guess = Guess(like.trajectory.knots, like.trajectory.states) if like else system.form.guess
     while True:
         try:
             outcome, faint = _attempt(
