@@ -25,7 +25,9 @@ class Program(Protocol):
 
     bounds: np.ndarray  # (2, n)
     limits: np.ndarray  # (2, m)
-    precision: float  # the error of the objective that starts to matter
+
+    def precision_at(self, w: np.ndarray) -> float:
+        """The error of values(w)[0] that starts to matter."""
 
     def values(self, w: np.ndarray) -> np.ndarray: ...
 
@@ -51,11 +53,12 @@ def solve(program: Program, start: np.ndarray, barrier: float, iterations: int) 
         if interrupts.error is not None:
             return True
         # Uno appends its own slacks to w, and hands this callback the multipliers with the other sign.
-        infeasibility, gap = optimality(program, np.array(w[: len(start)]), np.append(1.0, -duals[:count]))
+        w = np.array(w[: len(start)])
+        infeasibility, gap = optimality(program, w, np.append(1.0, -duals[:count]))
         history.append(infeasibility)
         if len(history) >= iterations and min(history[-iterations // 4 :]) > _NEAR_THE_DYNAMICS:
             return True
-        return infeasibility <= _INFEASIBILITY[0] and gap <= _DUALITY_GAP[0] * program.precision
+        return infeasibility <= _INFEASIBILITY[0] and gap <= _DUALITY_GAP[0] * program.precision_at(w)
 
     with Interrupts() as interrupts:
         solver = uno.UnoSolver()
@@ -70,7 +73,7 @@ def solve(program: Program, start: np.ndarray, barrier: float, iterations: int) 
     w = np.array(result.primal_solution)[: len(start)]
     multipliers = np.append(1.0, np.array(result.constraint_dual_solution)[:count])
     infeasibility, gap = optimality(program, w, multipliers) if np.isfinite(w).all() else (np.inf, np.inf)
-    if infeasibility <= _INFEASIBILITY[1] and gap <= _DUALITY_GAP[1] * program.precision:
+    if infeasibility <= _INFEASIBILITY[1] and gap <= _DUALITY_GAP[1] * program.precision_at(w):
         return Solved(w, multipliers, gap, "")
     ending = "reached its limit of iterations" if result.number_iterations >= iterations else "could not go on"
     state = "short of an optimum" if infeasibility <= _INFEASIBILITY[1] else "before the states obeyed the dynamics"

@@ -23,6 +23,7 @@ from adaptsurr.optimisation.schedule import Schedule
 
 _SMOOTHING = 0.01  # what a control's jump over its whole range costs, as a share of the objective's accuracy
 _FEW_JUMPS = 2.0  # with more than these, each costs less, so that all of them together stay cheap
+_PENALTY_PRECISION = 1e-2
 _BINDING = 1.0  # an edge's multiplier, over the precision, from which a hundredth of the width is worth noticing
 _SIMPSON = np.array([1, 4, 1]) / 6
 
@@ -103,6 +104,12 @@ class Transcription:
             unaided = values[rows - 1] - (w[up] - w[down]) / price
             total += abs(unaided - unaided.clip(*self.limits[:, rows - 1])).max() / accuracy
         return total
+
+    def precision_at(self, w: np.ndarray) -> float:
+        """Where limits are missed, their penalty dwarfs the objective, and need only be known to a few digits."""
+        return self.precision + _PENALTY_PRECISION * sum(
+            w[elastic.slacks].clip(min=0).sum() for elastic in self._elastic
+        )
 
     def prices(self, multipliers: np.ndarray) -> np.ndarray:
         """How much the objective changes for a unit error in each answer of each member: (n_s, n_q)."""
