@@ -21,6 +21,7 @@ import torch
 import adaptsurr as asr
 from adaptsurr.optimisation.aim import aim_of
 from adaptsurr.optimisation.collocation import Collocation
+from adaptsurr.optimisation.method import Formulation
 from adaptsurr.optimisation.transcription import Transcription
 from adaptsurr.refinement.options import Options
 from adaptsurr.statement.problem import form_of
@@ -105,8 +106,8 @@ def _collocated(name: str, model: Exact) -> asr.Problem:
     problem, _, aim = DESIGNS[name]()
     keys, form = ("maximize", "minimize", "constraints", "final_time"), form_of(problem)
     method = Collocation(aim_of(form, Options.checked(form), *map(aim.get, keys)))
-    method.optimise([model])
-    return method.problem
+    method.use([model])
+    return method.form_at(method.solve(method.starts()[0], Formulation(), warm=False).point).problem
 
 
 def _smt(name: str, seed: int) -> float:

@@ -122,14 +122,16 @@ class Search:
                 break
         if closest is last:
             return False
+        if not closest.feasible:  # then it differs at most in which limits give way
+            return bool(self.failure) and self._adopt(closest)
         # The objective comes back with the least penalty that keeps what was gained.
         penalty = PENALTY
         while penalty <= _LARGEST_PENALTY:
             found = self.method.solve(closest.point, Formulation(penalty), warm=False)
-            if not found.failure and (found.feasible or not closest.more_feasible_than(found)):
+            if found.feasible:
                 return self._adopt(found)
             penalty *= _PENALTY_GROWTH
-        self.failure = self.failure or "it found a point nearer to the constraints, but could not optimise from there"
+        self.failure = self.failure or "it found a point that meets the constraints, but could not optimise from there"
         return False
 
     def limiting_edges(self) -> list[Edge]:
