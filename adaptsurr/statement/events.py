@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -36,7 +36,8 @@ class Event:
     def __post_init__(self) -> None:
         if not isinstance(self.direction, Real) or math.isnan(self.direction):
             raise InputError(f"An event's direction must be -1, 0 or 1; got {self.direction!r}.")
-        if not isinstance(self.terminal, Integral | np.bool_) or self.terminal < 0:
+        whole = isinstance(self.terminal, Real | np.bool_) and float(self.terminal).is_integer()  # SciPy takes 1.0 too
+        if not whole or self.terminal < 0:
             raise InputError(f"An event's terminal must be True, False or a count of firings; got {self.terminal!r}.")
         if self.reset is not None and self.terminal == 1:
             raise InputError("An event that ends the run cannot also reset it. Give it terminal=False.")
