@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from adaptsurr._tensors import EIGHTHS, F64, ROUNDOFF
+from adaptsurr.integration.contacts import has_sunk, is_impact
 from adaptsurr.integration.extremes import zoom
 from adaptsurr.integration.solver import Step
 from adaptsurr.integration.system import System
@@ -46,6 +47,8 @@ class Watcher:
         self._side = torch.zeros(system.n_s, len(self.events), dtype=F64)  # zero until it has left the `_band`
         self._band, self._fresh = torch.zeros_like(self._side), torch.ones_like(self._side, dtype=torch.bool)
         self._times = defaultdict[tuple[int, int], list[float]](list)
+        # By member and event, each firing with a reset after which the event has not been seen back on its own side.
+        self._unarmed: dict[tuple[int, int], tuple[Firing, float]] = {}
 
     def watch(self, step: Step, active: Tensor) -> tuple[Step, list[Firing]]:
         """The step up to its first firings, and those."""
@@ -97,7 +100,23 @@ class Watcher:
         self._fresh = firing.clone()
         new = [self._fire(member, firing[member], part, h) for member in firing.any(1).nonzero()[:, 0].tolist()]
         self.firings += new
+        for each in new:
+            for event in (event for event in each.events if self.events[event].reset and not each.final):
+                self._unarmed[each.member, event] = each, side[each.member, event, 0].item()
         return part, new
+
+    def passed_through(self, step: Step, rtol: float) -> tuple[Firing, str] | None:
+        """An impact after which the step that was just watched has gone through the surface, and that event's name."""
+        for (member, event), (firing, side) in list(self._unarmed.items()):
+            now = self._side[member, event].item()
+            if now == 0:
+                continue
+            before, after = firing.states[0], firing.states[-1]
+            if now == side or not is_impact(self.system, event, firing.time, before, after, side):
+                del self._unarmed[member, event]
+            elif has_sunk(self.system, event, firing.time, after, step, member, rtol):
+                return firing, self.events[event].name
+        return None
 
     def piling_up(self, firing: Firing) -> str | None:
         """The name of an event whose firings have no end."""

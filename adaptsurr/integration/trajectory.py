@@ -25,6 +25,10 @@ _STIFF_STEPS = 20_000  # a solve held back by stability is given up if it would 
 _SITES_KEPT = 32  # of a failed solve
 _BLOCK = 100_000
 _WINDOW = 200  # steps between two looks at the solver's progress
+_HOW_TO_REST = (
+    "End the run before that, or model the contact: add a state that the reset sets to 0 once the rebound is small, "
+    "and multiply the rates into the surface by it."
+)
 
 
 @dataclass(frozen=True)
@@ -188,6 +192,7 @@ class _Run:
         self.accepted.append(step)
         self.t, self.x, self.step = step.t1, step.x1, step.t1 - step.t0
         self._watch_progress(step)
+        self._watch_contacts(step)
         for firing in firings:
             self._apply(firing)
         return not firings
@@ -197,8 +202,7 @@ class _Run:
         member, self.work = name_member(self.system, firing.member), self.work + _EVENT_WORK
         if name := self.watcher.piling_up(firing):
             raise self._failure(
-                f"the event {name}{member} fires ever faster, as when a ball comes to rest. End the run before that, "
-                "or let the reset switch to a mode at rest."
+                f"the event {name}{member} fires ever faster, as when a ball comes to rest. {_HOW_TO_REST}"
             )
         if not firing.states[-1].isfinite().all():
             raise self._failure(
@@ -209,6 +213,15 @@ class _Run:
         if firing.final:
             self.active = self.active.index_fill(0, torch.tensor(firing.member), False)
             self.all_active = False
+
+    def _watch_contacts(self, step: Step) -> None:
+        if self.watcher and (passed := self.watcher.passed_through(step, self.accuracy.rtol)):
+            impact, name = passed
+            cause = (
+                f"after the event {name}{name_member(self.system, impact.member)} there is no rebound, as when a ball "
+                f"comes to rest, and the dynamics would carry the state through that surface. {_HOW_TO_REST}"
+            )
+            raise failure(self.system, self._solved(), impact.time, cause)
 
     def _watch_progress(self, step: Step) -> None:
         n = len(self.accepted)
