@@ -100,6 +100,7 @@ class Form:
     breakpoints: tuple[float, ...]
     jumps: tuple[float, ...]  # those of them that may be more than the corner of a linear control
     stiff: bool
+    max_step: float  # infinite unless the user has set one
     state_labels: tuple[str, ...]
     terms: tuple[TermForm, ...]
     dynamics: Function

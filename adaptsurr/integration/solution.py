@@ -20,6 +20,7 @@ from adaptsurr.integration.matrices import Matrices
 from adaptsurr.integration.mesh import PANEL_WORK, PANELS, Mesh, build_mesh
 from adaptsurr.integration.multiple_shooting import Guess, solve_from
 from adaptsurr.integration.peaks import find_summits
+from adaptsurr.integration.pulses import flanks
 from adaptsurr.integration.solver import Accuracy
 from adaptsurr.integration.sweeps import Sweeps
 from adaptsurr.integration.switches import find_switches
@@ -30,6 +31,8 @@ TIGHTEST = 1e-12
 """Below this tolerance, roundoff outweighs what the solver gains."""
 _FINER = 1e-20  # the factor on the absolute tolerance of a faint state, for each further solve
 _FINEST = 1e-50
+_FEWEST_STEPS = 16
+_MOST_REPAIRS = 64  # intervals that get a step's end after one solve, since the solver stepped over something there
 _ROUNDINGS = 4  # of a state's offset, below which no step's error can be told
 _DECADES = 1e3  # times its first-order effect, by which even the logarithm of a faint state can be off
 
@@ -209,8 +212,8 @@ def solver_accuracy(
     form, origin = system.form, system.form.origin
     size = _state_sizes(form, like) * (finer if finer is not None else like.finer if like else 1)
     atol = torch.maximum(1e-2 * tolerance * size, _ROUNDINGS * ROUNDOFF * origin.abs())
-    max_step = (form.t_span[1] - form.t_span[0]) / 16
-    stops = like.stops if like else ()
+    max_step = min((form.t_span[1] - form.t_span[0]) / _FEWEST_STEPS, form.max_step)
+    stops = like.stops if like else flanks(system)
     return Accuracy(tolerance, atol, max_step, stops, min(work, MAX_WORK), origin if origin.any() else None)
 
 
@@ -233,7 +236,7 @@ def _solver_error(adjoint: Adjoint, trajectory: Trajectory, mesh: Mesh) -> Tenso
 
 
 def _stepped_over(adjoint: Adjoint, mesh: Mesh, allowed: Tensor) -> list[float]:
-    """The middles of the few intervals whose residual is far beyond the solver's tolerance."""
+    """The middles of the intervals whose residual is far beyond the solver's tolerance."""
     excess = (adjoint.defects.abs() / allowed[:, None]).nan_to_num(0, 0).amax((0, 2))
-    worst = excess.topk(min(4, len(excess)))
+    worst = excess.topk(min(_MOST_REPAIRS, len(excess)))
     return ((mesh.t[:-1] + mesh.t[1:]) / 2)[worst.indices[worst.values > 100]].tolist()

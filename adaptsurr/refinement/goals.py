@@ -17,7 +17,7 @@ from adaptsurr.analysis.qoi_bound import binding_masses, qoi_bounds
 from adaptsurr.analysis.replay import Replay, replay_qoi, replay_trajectory
 from adaptsurr.analysis.trajectory_bound import worst_trajectory
 from adaptsurr.form import Form
-from adaptsurr.integration.solution import TIGHTEST, Solution, integrate
+from adaptsurr.integration.solution import TIGHTEST, Solution, integrate, solver_accuracy
 from adaptsurr.integration.system import System
 from adaptsurr.integration.trajectory import SolveFailed
 from adaptsurr.refinement.calibration import CalibratedModel
@@ -26,7 +26,7 @@ from adaptsurr.refinement.options import Options
 LOOSEST = 1e-3
 LEAST_WORK = 4000  # calls of the right-hand side that any solve may make
 _REPLAY_WORK = 10  # times that of the solve itself
-_PIECE_WORK = 60  # and for each breakpoint
+_PIECE_WORK = 60  # and for each time at which a step must end
 _PANELS = 128
 
 
@@ -124,7 +124,9 @@ class Assessment:
 def assess(
     form: Form, models: Sequence[CalibratedModel], options: Options, ode_tolerance: float, work: float
 ) -> Assessment:
-    system, work = System(form, models), max(work, _PIECE_WORK * len(form.breakpoints))
+    system = System(form, models)
+    pieces = len(form.breakpoints) + len(solver_accuracy(system, ode_tolerance, None, work).stops)
+    work = max(work, _PIECE_WORK * (pieces + (form.t_span[1] - form.t_span[0]) / form.max_step))
     options.check_lengths(system.n_answers)
     assessment = _assess(integrate(system, ode_tolerance, panels=_PANELS, work=work), models, options)
     while assessment.solver_excess() > 1 and assessment.solution.tolerance > TIGHTEST:

@@ -20,7 +20,7 @@ from adaptsurr.statement.calling import Convention, Lifted
 from adaptsurr.statement.events import Event, event_forms
 from adaptsurr.statement.fmu import fmu_fields
 from adaptsurr.statement.terms import Term, named_terms, term_form
-from adaptsurr.statement.values import breakpoints_within, initial_state, labels_of, span
+from adaptsurr.statement.values import breakpoints_within, initial_state, labels_of, longest_step, span
 from adaptsurr.statement.variables import Values, Variable
 
 _ARRAYS = ("torch", "numpy")
@@ -52,6 +52,7 @@ class Problem:
         variables: Each a `Variable`. Every function then takes their values u as its last argument, and x0 may be a
             function of u.
         arrays: What the functions are written for: "torch", or "numpy", with a float t as for `solve_ivp`.
+        max_step: The solver's longest step, for a pulse or a band of a state too narrow to be found by sampling.
     """
 
     dynamics: Callable[..., Any]
@@ -71,6 +72,7 @@ class Problem:
     terms: Mapping[str, Term] | None = None
     variables: Mapping[str, Variable] | None = None
     arrays: str = "torch"
+    max_step: float | None = None
 
     def __post_init__(self) -> None:
         if self.inputs is None:
@@ -150,6 +152,7 @@ def form_of(problem: Problem, lifted: Lifted = "") -> Form:
         breakpoints=breakpoints_within(breakpoints, *inner),
         jumps=breakpoints_within(jumps, *inner),
         stiff=problem.stiff,
+        max_step=longest_step(problem.max_step, t_span),
         state_labels=labels,
         dynamics=calls.of_g("dynamics", problem.dynamics, "dynamics"),
         terms=terms,

@@ -13,6 +13,8 @@ from adaptsurr._labels import columns_in_order, in_order, is_frame, labelled
 from adaptsurr._tensors import ROUNDOFF, as_float64
 from adaptsurr.errors import InputError, unknown_name
 
+_MOST_STEPS = 50_000  # half of what a solve may take, which leaves it room for shorter ones
+
 
 def initial_state(x0: Any, names: Sequence[str] | None) -> Tensor:
     state = torch.atleast_1d(as_float64(columns_in_order(x0, names, "x0", "state_names"), "x0"))
@@ -28,6 +30,18 @@ def span(t_span: Any) -> tuple[float, float]:
     if ends.shape != (2,) or ends[0] == ends[1]:
         raise InputError(f"t_span must be two different times, (t0, tf); got {ends.tolist()}.")
     return ends[0].item(), ends[1].item()
+
+
+def longest_step(max_step: Any, t_span: tuple[float, float]) -> float:
+    """Infinite if there is no limit, as in SciPy."""
+    step = as_float64(math.inf if max_step is None else max_step, "max_step", finite=False)
+    if step.dim() or not step > 0:
+        raise InputError(f"max_step must be one positive number; got {max_step!r:.100}.")
+    if abs(t_span[1] - t_span[0]) > _MOST_STEPS * step:
+        raise InputError(
+            f"max_step={max_step!r} needs over {_MOST_STEPS} steps for t_span. List the pulses' ends as breakpoints."
+        )
+    return step.item()
 
 
 def breakpoints_within(breakpoints: Any, t0: float, tf: float) -> tuple[float, ...]:
