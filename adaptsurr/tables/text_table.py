@@ -14,7 +14,7 @@ from pathlib import Path
 from adaptsurr._labels import name_key, places_of, without_unit
 from adaptsurr.errors import InputError, unknown_name
 from adaptsurr.tables.numerals import Notation, plain_number
-from adaptsurr.tables.workbook import read_sheets
+from adaptsurr.tables.workbook import Sheet, read_sheets
 
 MAX_BYTES = 32 * 2**20
 _HEADER_WITHIN = 200  # lines
@@ -47,12 +47,13 @@ class Table:
 
 def read_table(path: str | os.PathLike[str], names: Sequence[str], most_rows: int, more: Sequence[str] = ()) -> Table:
     """Read the columns `names`, then as many of `more`, in order, as the file has. book.xlsx#NAME is one sheet."""
-    path, sheet = Path(path).expanduser(), None
+    path, title = Path(path).expanduser(), None
     if not path.exists() and (chosen := re.fullmatch(r"(?i)(.*\.xls[xm])#(.+)", str(path))):
-        path, sheet = Path(chosen[1]), chosen[2]
+        path, title = Path(chosen[1]), chosen[2]
     content = _read(path)
+    sheet = None
     if content.startswith(b"PK\x03\x04"):
-        path, (lines, start, delimiter) = _find_sheet(path, content, sheet, names, most_rows)
+        path, sheet, (lines, start, delimiter) = _find_sheet(path, content, title, names, most_rows)
     else:
         lines, start, delimiter = _find_header(path, map(_split_lines, _decodings(content)), names, _DELIMITERS)
     header = _header(lines[start], delimiter)
@@ -75,6 +76,9 @@ def read_table(path: str | os.PathLike[str], names: Sequence[str], most_rows: in
             _note_units(units, "under", read, names, where)
             continue
         row = _aligned(row, header, columns, delimiter, where)
+        if sheet:
+            for name, column in zip(names, columns, strict=True):
+                sheet.check_cell(number, column, f"{where}, column {name!r}")
         cells[number] = [row[column] for column in columns]
         if len(cells) > most_rows:
             raise InputError(f"{path} has more than {most_rows} rows, the most that are taken.")
@@ -121,8 +125,8 @@ def _split_lines(text: str) -> list[str]:
 
 def _find_sheet(
     path: Path, content: bytes, wanted: str | None, names: Sequence[str], most_rows: int
-) -> tuple[Path, tuple[list[str], int, str]]:
-    """The one sheet that has the names, as a path that chooses it, and its header."""
+) -> tuple[Path, Sheet, tuple[list[str], int, str]]:
+    """The one sheet that has the names, after a path that chooses it, and its header."""
     sheets = read_sheets(path, content, 10 * most_rows)
     if wanted is not None and wanted not in (titles := [sheet.name for sheet in sheets]):
         raise unknown_name(f"sheet of {path}", wanted, titles)
@@ -130,15 +134,15 @@ def _find_sheet(
     for sheet in (sheet for sheet in sheets if wanted in (None, sheet.name)):
         place = Path(f"{path}#{sheet.name}")
         try:
-            found[sheet.name] = sheet.visible, place, _find_header(place, [sheet.lines], names, "\t")
+            found[sheet.name] = place, sheet, _find_header(place, [sheet.lines], names, "\t")
         except InputError as error:
             errors.append(str(error))
-    likely = [name for name, (visible, *_) in found.items() if visible] or list(found)
+    likely = [name for name, (_, sheet, _) in found.items() if sheet.visible] or list(found)
     if len(likely) > 1:
         raise InputError(f"The sheets {likely} of {path} all have the columns. Choose one, as in {path}#{likely[0]}")
     if not likely:
         raise InputError(" ".join(errors[:5]) or f"{path} has no sheet.")
-    return found[likely[0]][1:]
+    return found[likely[0]]
 
 
 def _find_header(

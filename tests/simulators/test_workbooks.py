@@ -1,0 +1,86 @@
+"""Workbooks as XlsxWriter and openpyxl write them."""
+
+import warnings
+import zipfile
+
+import openpyxl
+import pytest
+import xlsxwriter
+
+import adaptsurr as asr
+from adaptsurr.tables.text_table import read_table
+
+HEADER = ["a", "lift"]
+
+
+def read(path="book.xlsx"):
+    return read_table(path, HEADER, 100).rows
+
+
+def read_in_silence(path="book.xlsx"):
+    with warnings.catch_warnings(action="error"):
+        return read(path)
+
+
+def with_xlsxwriter(rows, hidden=()):
+    """A pair is a formula and its value."""
+    with xlsxwriter.Workbook("book.xlsx") as book:
+        sheet = book.add_worksheet("runs")
+        for i, row in enumerate(rows):
+            sheet.set_row(i, options={"hidden": i + 1 in hidden})
+            for j, cell in enumerate(row):
+                if isinstance(cell, tuple):
+                    sheet.write_formula(i, j, cell[0], None, cell[1])
+                else:
+                    sheet.write(i, j, cell)
+
+
+def with_openpyxl(rows, hidden=()):
+    book = openpyxl.Workbook()
+    book.active.title = "runs"
+    for row in rows:
+        book.active.append(row)
+    for line in hidden:
+        book.active.row_dimensions[line].hidden = True
+    book.save("book.xlsx")
+
+
+either_writer = pytest.mark.parametrize("write", [with_xlsxwriter, with_openpyxl])
+
+
+@either_writer
+@pytest.mark.parametrize(("row", "cell"), [([1, "=2*A2"], "B2"), (["=1+1", "=2*A2"], "A2")])
+def test_an_uncalculated_formula_is_refused_with_its_cell_and_the_cure(write, row, cell):
+    write([HEADER, row])
+    with pytest.raises(asr.InputError, match=f"#runs, line 2.*cell {cell} has a formula.*recalculate"):
+        read()
+
+
+def test_an_uncalculated_array_formula_that_starts_in_another_column():
+    with xlsxwriter.Workbook("book.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, ["a", "drag", "lift"])
+        sheet.write_column(1, 0, [1, 2])
+        sheet.write_array_formula("B2:C3", "{=A2:A3*{1,2}}")
+    with pytest.raises(asr.InputError, match="cell C2 has a formula"):
+        read()
+
+
+@either_writer
+def test_zeros_are_read_beside_a_formula_that_is_not_needed(write):
+    write([[*HEADER, "twice"], [0, 0, "=2*B2"]])
+    assert read_in_silence() == [[0, 0]]
+
+
+def test_a_formula_that_was_given_its_value():
+    with_xlsxwriter([HEADER, [1, ("=2*A2", 2)]])
+    assert read_in_silence() == [[1, 2]]
+
+
+def test_a_calculated_formula_may_be_zero():
+    """A workbook that was calculated does not ask to be."""
+    with_xlsxwriter([HEADER, [0, ("=2*A2", 0)], [1, ("=2*A3", 2)]])
+    with zipfile.ZipFile("book.xlsx") as old, zipfile.ZipFile("calculated.xlsx", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name).replace(b' fullCalcOnLoad="1"', b""))
+    assert read_in_silence("calculated.xlsx") == [[0, 0], [1, 2]]
