@@ -117,6 +117,11 @@ def name_member(system: System, member: int) -> str:
     return f" of member {member}" if system.form.is_ensemble else ""
 
 
+def _the_event(name: str) -> str:
+    """One without a name of its own is called "event" or "event[1]"."""
+    return f"the {name}" if name.partition("[")[0] == "event" else f"the event {name}"
+
+
 def solve(system: System, accuracy: Accuracy) -> Trajectory:
     """Integrate to tf, or each member's terminal event. Raises SolveFailed within the limit on its work."""
     run = _Run(system, accuracy)
@@ -202,7 +207,7 @@ class _Run:
         member, self.work = name_member(self.system, firing.member), self.work + _EVENT_WORK
         if name := self.watcher.piling_up(firing):
             raise self._failure(
-                f"the event {name}{member} fires ever faster, as when a ball comes to rest. {_HOW_TO_REST}"
+                f"{_the_event(name)}{member} fires ever faster, as when a ball comes to rest. {_HOW_TO_REST}"
             )
         if not firing.states[-1].isfinite().all():
             raise self._failure(
@@ -218,7 +223,7 @@ class _Run:
         if self.watcher and (passed := self.watcher.passed_through(step, self.accuracy.rtol)):
             impact, name = passed
             cause = (
-                f"after the event {name}{name_member(self.system, impact.member)} there is no rebound, as when a ball "
+                f"after {_the_event(name)}{name_member(self.system, impact.member)} there is no rebound, as when a ball "
                 f"comes to rest, and the dynamics would carry the state through that surface. {_HOW_TO_REST}"
             )
             raise failure(self.system, self._solved(), impact.time, cause)
