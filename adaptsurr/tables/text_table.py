@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import csv
+import heapq
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,6 +14,7 @@ from pathlib import Path
 
 from adaptsurr._labels import name_key, places_of, without_unit
 from adaptsurr.errors import InputError, unknown_name
+from adaptsurr.tables import stray_rows
 from adaptsurr.tables.numerals import Notation, plain_number
 from adaptsurr.tables.workbook import Sheet, read_sheets
 
@@ -29,7 +31,8 @@ _MARKS = {
 _ENCODINGS = ("utf-8", "cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gbk", "cp949", "cp850", "cp437", "mac_roman")
 _EMPTY = {"", "-", "na", "n/a", "none", "null"}
 _UNIT = re.compile(r"|1|1\s*/\s*\D.*|[\[(].*[\])]|[-+−.]*|[^\d+\-−.].{0,24}")
-_SUMMARY = {"total", "totals", "subtotal", "grand_total", "sum", "mean", "average"}
+_COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A|#+[,;\t|])")  # but not a spreadsheet's mark of an error
+_RULE = re.compile(r"[\s\-=_:+|,;]*")
 
 
 @dataclass(frozen=True)
@@ -62,10 +65,22 @@ def read_table(path: str | os.PathLike[str], names: Sequence[str], most_rows: in
     columns = _columns(header, names, f"{path}, line {start + 1}")
 
     cells: dict[int, list[str]] = {}
+    labels: dict[int, list[str]] = {}
     units: dict[tuple[str, int], str] = {}
     _note_units(units, "in", [header[i].removeprefix(without_unit(header[i])) for i in columns], names, str(path))
     under_header = True
-    for number, row in _rows(path, lines, start + 1, delimiter):
+    comments = _comments(lines, start + 1, delimiter)
+    numbered = bool(comments) and any(
+        stray_rows.is_numbered(row) for _, row in _rows(path, lines, start + 1, delimiter)
+    )
+    left_out = []
+    for number, row in heapq.merge(_rows(path, lines, start + 1, delimiter), comments.items()):
+        if number in comments:
+            if not stray_rows.looks_like_data(row, columns, delimiter):
+                continue
+            if numbered or not stray_rows.is_run_name(row, columns):
+                left_out.append(number)
+                continue
         where = f"{path}, line {number}"
         if name_key(names[0]) in name_key(" ".join(row)) and not _missing(row, names):  # files were joined here
             header, columns, under_header = row, _columns(row, names, where), True
@@ -76,13 +91,24 @@ def read_table(path: str | os.PathLike[str], names: Sequence[str], most_rows: in
             _note_units(units, "under", read, names, where)
             continue
         row = _aligned(row, header, columns, delimiter, where)
+        stray_rows.refuse_summary(row, header, where)
         if sheet:
             for name, column in zip(names, columns, strict=True):
                 sheet.check_cell(number, column, f"{where}, column {name!r}")
         cells[number] = [row[column] for column in columns]
+        labels[number] = [cell for i, cell in enumerate(row) if i not in columns]
         if len(cells) > most_rows:
             raise InputError(f"{path} has more than {most_rows} rows, the most that are taken.")
 
+    stray_rows.warn_of_summaries(path, labels)
+    stray_rows.warn_of_lines(path, left_out, "left out, since # begins a comment. To have a row read, remove its #.")
+    if sheet:
+        hidden = [number for number in cells if number in sheet.hidden]
+        stray_rows.warn_of_lines(path, hidden, "hidden in the sheet, but read. To leave a row out, delete it.")
+    return _as_numbers(path, list(names), cells, delimiter)
+
+
+def _as_numbers(path: Path, names: list[str], cells: dict[int, list[str]], delimiter: str) -> Table:
     notation = Notation((cell for row in cells.values() for cell in row), delimiter)
     table = Table(path, names, list(cells), [[] for _ in cells])
     for i, row in enumerate(cells.values()):
@@ -168,8 +194,12 @@ def _find_header(
 
 
 def _header(line: str, delimiter: str) -> list[str]:
+    return _cells(line.lstrip("#% "), delimiter)
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
     try:
-        cells = next(csv.reader([_spaced(line.lstrip("#% "), delimiter)], delimiter=delimiter, skipinitialspace=True))
+        cells = next(csv.reader([_spaced(line, delimiter)], delimiter=delimiter, skipinitialspace=True))
     except csv.Error:
         return []
     return _with_their_units([cell.strip() for cell in cells], delimiter)
@@ -208,8 +238,7 @@ def _note_units(
 
 def _rows(path: Path, lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     """Each row with its line number, less comments, rules and empty rows."""
-    skipped = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A|#+[,;\t|]).*|[\s\-=_:+|,;]*")
-    kept = ("" if skipped.fullmatch(line) else _spaced(line, delimiter) for line in lines[start:])
+    kept = ("" if _COMMENT.match(line) or _RULE.fullmatch(line) else _spaced(line, delimiter) for line in lines[start:])
     reader = csv.reader(kept, delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
         for row in reader:
@@ -219,6 +248,12 @@ def _rows(path: Path, lines: list[str], start: int, delimiter: str) -> Iterator[
         raise InputError(
             f"{path}, line {start + reader.line_num}: a quotation mark is out of place ({error})."
         ) from None
+
+
+def _comments(lines: list[str], start: int, delimiter: str) -> dict[int, list[str]]:
+    """The cells of each line that begins with #, by its number."""
+    numbered = enumerate(lines[start:], start + 1)
+    return {number: _cells(line, delimiter) for number, line in numbered if _COMMENT.match(line)}
 
 
 def _spaced(line: str, delimiter: str) -> str:
@@ -233,8 +268,6 @@ def _aligned(row: list[str], header: list[str], columns: list[int], delimiter: s
     if too_short or any(row[len(header) :]):
         hint = " Decimal commas need semicolons between the cells." if delimiter == "," and not too_short else ""
         raise InputError(f"{where}: expected {named} cells, as in the header, but got {len(row)}.{hint}")
-    if label := next((cell for cell in row[:1] if name_key(cell.rstrip(":")) in _SUMMARY), None):
-        raise InputError(f"{where}, column {header[0]!r}: {label!r} looks like a summary of the rows. Delete that row.")
     return row + [""] * (len(header) - len(row))
 
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import io
+import re
 import warnings
 import zipfile
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 from xml.etree import ElementTree
 
 from adaptsurr.errors import InputError
@@ -17,6 +18,11 @@ _MOST_UNPACKED = 256 * 2**20  # bytes
 _MOST_COLUMNS = 2000
 _NOT_CALCULATED = "a formula without a saved value"  # stands in the cell, so that its row is neither empty nor units
 _TRUE = ("1", "true")  # XML's two spellings
+_STATISTIC = re.compile(  # of part of one column, as =AVERAGE(B2:B9)
+    r"=(?:_xlfn\.)?(?:SUM|AVERAGEA?|MEDIAN|MIN|MAX|COUNTA?|(?:STDEV|VAR)\.?[SP]?|SUBTOTAL)"
+    r"\((?:\d+, ?)?\$?(?P<column>[A-Z]+)\$?\d+:\$?(?P=column)\$?\d+\)",
+    re.IGNORECASE,
+)
 
 
 @dataclass
@@ -27,9 +33,13 @@ class Sheet:
     visible: bool
     lines: list[str] = field(default_factory=list)
     uncalculated: set[tuple[int, int]] = field(default_factory=set)  # (line, column)
+    summaries: set[tuple[int, int]] = field(default_factory=set)  # cells with a statistic of their own column
+    hidden: set[int] = field(default_factory=set)  # lines
 
     def check_cell(self, line: int, column: int, where: str) -> None:
         """Refuse a cell that is to be read as a sample's number, and is none."""
+        if (line, column) in self.summaries:
+            raise InputError(f"{where}: cell {_cell_name(line, column)} is a summary of its column. Delete that row.")
         if (line, column) in self.uncalculated:
             raise InputError(
                 f"{where}: cell {_cell_name(line, column)} has a formula without a saved value, or with the 0 that "
@@ -61,10 +71,13 @@ def _read_sheets(content: bytes, most_lines: int) -> list[Sheet]:
     reader = ExcelReader(io.BytesIO(content), read_only=True)
     reader.read()
     stale = _asks_for_calculation(reader.archive.read(reader.parser.workbook_part_name))
+    parts = {entry.name: relation.target for entry, relation in reader.parser.find_sheets()}
     sheets = []
     for values, formulas in zip(saved.worksheets, reader.wb.worksheets, strict=True):
         sheet = Sheet(values.title, values.sheet_state == "visible")
         _read_cells(sheet, values, formulas, stale, most_lines)
+        with reader.archive.open(parts[sheet.name]) as xml:
+            sheet.hidden = _hidden_lines(xml, most_lines)
         sheets.append(sheet)
     return sheets
 
@@ -73,6 +86,21 @@ def _asks_for_calculation(workbook_xml: bytes) -> bool:
     """A program that cannot calculate sets fullCalcOnLoad. openpyxl reports it as set where it is absent, too."""
     settings = ElementTree.fromstring(workbook_xml).find("{*}calcPr")
     return settings is not None and settings.get("fullCalcOnLoad") in _TRUE
+
+
+def _hidden_lines(sheet_xml: IO[bytes], most_lines: int) -> set[int]:
+    """Rows that were hidden or filtered out. openpyxl tells of them only if it holds the whole sheet in memory."""
+    hidden = set()
+    line = 0
+    for _, element in ElementTree.iterparse(sheet_xml):
+        if element.tag.endswith("}row"):
+            line = int(float(element.get("r", line + 1)))
+            if line > most_lines:
+                break
+            if element.get("hidden") in _TRUE:
+                hidden.add(line)
+            element.clear()
+    return hidden
 
 
 def _read_cells(sheet: Sheet, values: Any, formulas: Any, stale: bool, most_lines: int) -> None:
@@ -84,7 +112,11 @@ def _read_cells(sheet: Sheet, values: Any, formulas: Any, stale: bool, most_line
     for line, (saved, written) in enumerate(islice(rows, most_lines), start=1):
         texts = [_text(cell.value) for cell in saved[:_MOST_COLUMNS]]
         for column, cell in enumerate(written[:_MOST_COLUMNS]):
-            if cell.data_type == "f" and _is_placeholder(saved[column], stale):
+            if cell.data_type != "f":
+                continue
+            if _sums_up_its_column(cell):
+                sheet.summaries.add((line, column))
+            if _is_placeholder(saved[column], stale):
                 last_line, last_column = _last_filled(cell)
                 formula_ends.update(dict.fromkeys(range(column, min(last_column, _MOST_COLUMNS)), last_line))
         formula_ends = {column: end for column, end in formula_ends.items() if end >= line}
@@ -94,6 +126,11 @@ def _read_cells(sheet: Sheet, values: Any, formulas: Any, stale: bool, most_line
             texts[column] = _NOT_CALCULATED
             sheet.uncalculated.add((line, column))
         sheet.lines.append("\t".join(texts))
+
+
+def _sums_up_its_column(formula: Any) -> bool:
+    statistic = _STATISTIC.fullmatch(formula.value) if isinstance(formula.value, str) else None
+    return statistic is not None and statistic["column"].upper() == formula.column_letter
 
 
 def _is_placeholder(saved: Any, stale: bool) -> bool:

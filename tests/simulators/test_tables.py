@@ -36,6 +36,8 @@ SAVED = {
     "units under the header": CLEAN.replace("lift\n", "lift\nkm,1\n"),
     "units and spaces": "höhe [km]  lift (kN m)\n0.25 0.001\n0.5 -1234.5\n",
     "units under spaces": "höhe lift\n[km] [kN m]\n0.25 0.001\n0.5 -1234.5\n",
+    "run names": "run,höhe,lift\n#1,0.25,0.001\n# 2 more to come\n#2,0.5,-1234.5\n",
+    "run names and spaces": "run höhe lift\n#1 0.25 0.001\n#2 is 5 times slower\n#2 0.5 -1234.5\n",
     "unfinished job": CLEAN + "0.75,\n",
 }
 
@@ -72,6 +74,20 @@ def test_a_failed_job(mark):
 def test_what_is_ambiguous_is_refused_with_its_place(content, message):
     with pytest.raises(asr.InputError, match=message):
         read(content)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "höhe,lift\n#1,5\n0.5,2\n",
+        "höhe lift\n# 1 5\n0.5 2\n",
+        "job,höhe,lift\n#1,1,5\n2,0.5,2\n",
+        "job,höhe,lift\n#old,1,5\nnew,0.5,2\n",
+    ],
+)
+def test_a_row_that_is_commented_out_is_named(content):
+    with pytest.warns(UserWarning, match="line 2: left out, since # begins a comment"):
+        assert read(content) == [(0.5, 2)]
 
 
 def workbook(**sheets):

@@ -84,3 +84,49 @@ def test_a_calculated_formula_may_be_zero():
         for name in old.namelist():
             new.writestr(name, old.read(name).replace(b' fullCalcOnLoad="1"', b""))
     assert read_in_silence("calculated.xlsx") == [[0, 0], [1, 2]]
+
+
+@either_writer
+def test_hidden_rows_are_named(write):
+    write([HEADER, [1, 2], [3, 4], [5, 6], []], hidden=(2, 4, 5))
+    with pytest.warns(UserWarning, match="#runs, lines 2, 4: hidden in the sheet, but read"):
+        assert read() == [[1, 2], [3, 4], [5, 6]]
+
+
+@either_writer
+@pytest.mark.parametrize("margin", [[], [None]])
+def test_run_names_are_no_comments(write, margin):
+    write([margin + row for row in (["run", *HEADER], ["#1", 1, 2], ["# a remark"], ["#2", 3, 4])])
+    assert read_in_silence() == [[1, 2], [3, 4]]
+
+
+@either_writer
+def test_a_summary_under_a_table_that_starts_in_column_b(write):
+    write([[None, "run", *HEADER], [None, "first", 1, 2], [None, "Average", 1, 2]])
+    with pytest.raises(asr.InputError, match="line 3, column 'run': 'Average' looks like a summary"):
+        read()
+
+
+def test_a_summary_without_a_label():
+    with_xlsxwriter([HEADER, [1, 2], [3, 4], [("=AVERAGE(A2:A3)", 2), ("=AVERAGE(B2:B3)", 3)]])
+    with pytest.raises(asr.InputError, match="cell A4 is a summary of its column"):
+        read()
+
+
+def test_a_running_sum_is_no_summary():
+    with_xlsxwriter([HEADER, [1, ("=SUM(A$2:A2)", 1)], [3, ("=SUM(A$2:A3)", 4)]])
+    assert read_in_silence() == [[1, 1], [3, 4]]
+
+
+@pytest.mark.parametrize("label", ["Average", "Std. dev.", "Max", "mean of all runs"])
+def test_a_label_that_may_be_a_summarys_is_named(label):
+    with_openpyxl([[*HEADER, "note"], [1, 2], [3, 4, label]])
+    with pytest.warns(UserWarning, match=f"line 3: read as data, but a label such as '{label}'"):
+        assert read() == [[1, 2], [3, 4]]
+
+
+@either_writer
+def test_a_named_run_of_uncalculated_formulas_does_not_vanish(write):
+    write([["run", *HEADER], ["#1", "=1+1", "=2*B2"]])
+    with pytest.raises(asr.InputError, match="cell B2 has a formula"):
+        read()
