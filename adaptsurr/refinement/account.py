@@ -18,7 +18,7 @@ from adaptsurr.model import Surrogate, check_surrogate_on
 from adaptsurr.refinement.acquisition import fill_domain
 from adaptsurr.refinement.candidates import initial_design
 from adaptsurr.refinement.framing import first_scales
-from adaptsurr.refinement.ledger import LOST_IN_ALL, Ledger
+from adaptsurr.refinement.ledger import Ledger
 from adaptsurr.refinement.options import noise_of
 from adaptsurr.refinement.reach import WELL_OUTSIDE
 from adaptsurr.refinement.records import Failure
@@ -86,22 +86,27 @@ class Account:
         if any(row in self._doubted[:1] and outcome.y for row, _, outcome in rows):
             self.store.reopen(self._doubted[1:])
         self.refresh()
-        if unlucky := self.ledger.owed_more_tries:
+        simulator_works = any(outcome.y and outcome.seconds is not None for _, _, outcome in rows)
+        if simulator_works and (unlucky := self.ledger.owed_more_tries):
             self.store.reopen(unlucky, anew=False)
             self.refresh()
         return [Failure(torch.tensor(z, dtype=F64), outcome.failure) for _, z, outcome in rows if outcome.failure]
 
     def count_losses(self, lost: Sequence[tuple[list[float], Lost]]) -> list[Told]:
-        """Returns, as failures to record, the points that have used up their tries."""
+        """Returns, as failures to record, the points that have used up their tries.
+
+        A worker that dies may take several calls with it. Nothing shows which killed it, so none uses up a try.
+        """
+        alone = len(lost) == 1
         spent = []
         for z, loss in lost:
             reason, evaluation = printable(str(loss)), self.ledger.request(z)
             if evaluation is None:
                 continue
-            self.store.record_loss(evaluation.id, len(lost) == 1, reason)
-            tries = len(evaluation.losses) + 1
-            if len(lost) == 1 and tries >= self.ledger.tries_allowed:
-                spent.append((z, Outcome(None, f"{LOST_IN_ALL} {tries} tries. {reason}")))
+            self.store.record_loss(evaluation.id, alone, reason)
+            tries = evaluation.tries_lost + 1
+            if alone and tries >= self.ledger.tries_allowed:
+                spent.append((z, Outcome(None, f"Lost in all {tries} tries. {reason}")))
         return spent
 
     def reopen_failures(self, retry: bool) -> None:

@@ -13,11 +13,9 @@ from adaptsurr.refinement.forecast import Forecast, Test
 from adaptsurr.refinement.reach import Reach
 from adaptsurr.refinement.records import Check, Failure, Samples
 from adaptsurr.refinement.selection import MOST_FITTED
-from adaptsurr.simulators.faults import tries_allowed
+from adaptsurr.simulators.faults import FEWEST_TRIES, tries_allowed
 from adaptsurr.storage.store import Evaluation
 from adaptsurr.surrogates.scales import InputScales
-
-LOST_IN_ALL = "Lost in all"  # begins the reason of a point that has used up its tries
 
 
 @dataclass(frozen=True)
@@ -57,13 +55,12 @@ class Ledger:
     @cached_property
     def tries_allowed(self) -> int:
         finished = [e for e in self.evaluations if e.y is not None and e.seconds is not None]
-        return tries_allowed(sum(sum(e.losses) for e in finished), len(finished))
+        return tries_allowed(sum(e.tries_lost for e in finished), len(finished))
 
     @property
     def owed_more_tries(self) -> list[int]:
         """The ids of points that were given up before it showed how often good ones are lost."""
-        given_up = (e for e in self.evaluations if (e.failure or "").startswith(LOST_IN_ALL))
-        return [e.id for e in given_up if 0 < len(e.losses) < self.tries_allowed]
+        return [e.id for e in self.evaluations if _given_up(e) and e.tries_lost < self.tries_allowed]
 
     def request(self, z: list[float]) -> Evaluation | None:
         return next((e for e in reversed(self.evaluations) if e.pending and e.z == z), None)
@@ -90,3 +87,12 @@ class Ledger:
 
     def _points(self, rows: list[Evaluation]) -> Tensor:
         return torch.tensor([e.z for e in rows], dtype=F64).reshape(-1, len(self.domain))
+
+
+def _given_up(evaluation: Evaluation) -> bool:
+    """Whether a point failed only by being lost. A failure that the simulator itself reported has that call's time.
+
+    Shared losses are counted here, since older stores have points that were given up with them.
+    """
+    never_answered = evaluation.failure is not None and evaluation.seconds is None
+    return never_answered and len(evaluation.losses) >= FEWEST_TRIES

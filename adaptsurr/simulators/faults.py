@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import errno
 import math
+import re
 import subprocess
 import traceback
 from collections.abc import Iterator
@@ -21,8 +22,11 @@ from adaptsurr.errors import AdaptsurrError, SimulatorError
 _NOT_STARTED = (126, 127, 9009)  # from a shell or the loader: no such program, or it cannot be run
 _FROM_OUTSIDE = (1, 2, 9, 15)  # SIGHUP, SIGINT, SIGKILL and SIGTERM
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EMFILE, errno.ESTALE)
-_TRIES = (3, 10)  # the fewest and the most
+FEWEST_TRIES = 3  # lost alone, before a point has failed: once or twice may be chance
+_MOST_TRIES = 10  # however often good points are lost, since each try may cost a whole call
 _BAD_LUCK = 1e-4  # the accepted chance that a good point is lost in all its tries
+# UM-Bridge's types of error that are not about the point. The answer may be cut short, so it is not parsed as JSON.
+_ABOUT_THE_MODEL = re.compile(r'"type"\s*:\s*"(ModelNotFound|UnsupportedFeature)"')
 
 
 class Unavailable(SimulatorError):
@@ -49,7 +53,7 @@ def of_http_status(status: int, body: str, message: str) -> SimulatorError:
     if status in (502, 504):
         return Lost(message)
     about_the_point = status >= 500 or status in (400, 422)
-    about_the_model = "ModelNotFound" in body or "UnsupportedFeature" in body
+    about_the_model = _ABOUT_THE_MODEL.search(body)
     return SimulatorError(message) if about_the_point and not about_the_model else Unavailable(message)
 
 
@@ -64,7 +68,7 @@ def of_exception(error: Exception) -> SimulatorError:
         no_room = isinstance(cause, OSError) and cause.errno in _NO_ROOM
         if no_room or isinstance(cause, ConnectionRefusedError) or _in_starting_a_program(cause):
             return Unavailable(f"truth cannot run here. {message}")
-        if isinstance(cause, ConnectionError | BrokenExecutor):
+        if isinstance(cause, ConnectionError | BrokenExecutor) or _is_killed_worker(cause):
             return Lost(message)
     return (
         Unavailable(f"truth cannot run here. {message}") if isinstance(error, ImportError) else SimulatorError(message)
@@ -78,7 +82,7 @@ def of_executor(error: BaseException) -> BaseException:
     if isinstance(error, BrokenExecutor):
         message = f"The executor could not run a query: a worker died ({error}). Run again with a new executor."
         return Lost(message, fatal=True)
-    if type(error).__name__ == "KilledWorker":  # Dask's
+    if _is_killed_worker(error):
         return Lost("Its Dask worker died.")
     return Unavailable(
         f"The executor could not run a query: {type(error).__name__}: {error}. For other processes, truth must be a "
@@ -88,10 +92,16 @@ def of_executor(error: BaseException) -> BaseException:
 
 def tries_allowed(lost: int, finished: int) -> int:
     """More where good points are often lost too: `lost` times in all, on the way to `finished` evaluations."""
-    fewest, most = _TRIES
     if not lost:
-        return fewest
-    return min(max(math.ceil(math.log(_BAD_LUCK) / math.log(lost / (lost + max(finished, 1)))), fewest), most)
+        return FEWEST_TRIES
+    chance_of_loss = lost / (lost + max(finished, 1))
+    needed = math.ceil(math.log(_BAD_LUCK) / math.log(chance_of_loss))
+    return min(max(needed, FEWEST_TRIES), _MOST_TRIES)
+
+
+def _is_killed_worker(error: BaseException) -> bool:
+    """Dask is an extra, so its error is known by the name of its class."""
+    return type(error).__name__ == "KilledWorker"
 
 
 def _causes(error: BaseException) -> Iterator[BaseException]:

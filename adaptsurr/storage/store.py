@@ -53,6 +53,11 @@ class Evaluation:
     def pending(self) -> bool:
         return self.y is None and self.failure is None
 
+    @property
+    def tries_lost(self) -> int:
+        """The losses that count against this point. One that was shared may have been any neighbour's doing."""
+        return sum(self.losses)
+
 
 class Store:
     """With no path it lives in memory. A file is open only during a transaction, so others can share it."""

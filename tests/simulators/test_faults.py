@@ -45,10 +45,15 @@ def test_the_tries_are_counted_across_restarts():
         with ProcessPoolExecutor(3, multiprocessing.get_context("fork")) as executor:
             return asr.refine(PROBLEM, deadly_at_zero, rtol=1e-2, batch=3, executor=executor, store="s.db")
 
-    for _ in range(3):
-        with pytest.raises(asr.SimulatorError, match="a worker died"):
-            run()
-    result = run()
+    errors = []
+    for _ in range(5):  # a first death that takes the neighbours too is no try
+        try:
+            result = run()
+            break
+        except asr.SimulatorError as error:
+            errors.append(str(error))
+    assert len(errors) in (3, 4)
+    assert all("a worker died" in error for error in errors)
     assert holds(result, WAVE_INTEGRAL)
     assert [failure.z.item() for failure in result.failures] == [0]
 
