@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from adaptsurr._tensors import evenly_spaced
-from adaptsurr.integration.solution import TIGHTEST
+from adaptsurr.integration.solution import TIGHTEST, Solution
 from adaptsurr.refinement.forecast import Outlook
 from adaptsurr.refinement.framing import nearby
 from adaptsurr.refinement.goals import Assessment
@@ -20,6 +20,9 @@ from adaptsurr.refinement.stopping.verdict import Verdict
 
 _LEANING = 0.1  # share of the answer's dependence on g that may lie well outside the domain
 _OWN_ROUNDING = 3e-5  # a misfit under this share of an output's spread may be the surrogate's, not g's
+_UNSTABLE = 1e4  # a growth of errors that only exponential instability gives
+_LATE = 0.9  # share of the time until an answer is read
+_FAR_BEYOND = 100.0  # times the tolerance. More samples lower a surrogate's rounding by less than this
 _MOST_CLAIMED = 0.9  # share of the tolerance to which a bound is raised for what may lie between samples
 
 
@@ -73,6 +76,17 @@ def out_of_reach(now: Situation) -> Verdict | None:
     return Verdict(Outlook.out_of_reach, assessment.bound, Status.blocked, message)
 
 
+def too_sensitive(now: Situation) -> Verdict | None:
+    """The dynamics amplify the surrogate's own rounding to far beyond the tolerance, as in chaos."""
+    if now.met or streak(now.history, Outlook.floor) < STREAK:
+        return None
+    floor, growth = _floor(now), _growth_of_errors(now.assessment.solution)
+    hopeless = (floor.misfit - floor.rough > _FAR_BEYOND * now.assessment.tolerance) & (growth > _UNSTABLE)
+    if not hopeless.any():
+        return None
+    return Verdict(Outlook.floor, now.bound, Status.stalled, words.too_sensitive(growth[hopeless].max().item()))
+
+
 def at_floor(now: Situation) -> Verdict | None:
     """Noise, rounding and what the surrogate cannot fit exceed the tolerance together, and no query removes them."""
     if now.met:
@@ -110,6 +124,7 @@ CHECKS = (
     first_order_fails,
     unconfirmed,
     out_of_reach,
+    too_sensitive,
     at_floor,
     above_the_tolerance,
     an_answer_is_missing,
@@ -145,6 +160,15 @@ def _floor(now: Situation) -> words.Floor:
 
     noise = assessment.integral(assessment.each(lambda k, _, g: models[k].noise * g.abs()))
     return words.Floor(noise, rounding, effect(admitted), effect(rough))
+
+
+def _growth_of_errors(solution: Solution) -> Tensor:
+    """How much more an early error of the states does to each answer than a late one: (n_s, n_q)."""
+    ranges = solution.x.amax(1) - solution.x.amin(1)
+    effects = (solution.adjoint.states[:, :, : ranges.shape[1]].abs() * ranges[:, None, :, None]).sum(2)
+    t = solution.mesh.t
+    late = t[:, None] >= t[0] + _LATE * (solution.read_at[:, None] - t[0])
+    return (effects.amax(1) / (effects * late).amax(1)).nan_to_num(1, 1)
 
 
 def _admitted(part: Part) -> Tensor:

@@ -105,6 +105,13 @@ def stalled(now: Situation, floor: Floor, hopeless: Tensor) -> str:
     return f"{cause} sets a floor above the tolerance {tolerance}.{declared} {_reached(assessment, now.bound)}"
 
 
+def too_sensitive(growth: float) -> str:
+    return (
+        f"The answer's sensitivity rules it out: errors grow about {growth:.0e} times over the span, as in chaos, so "
+        "even the surrogate's own rounding is far beyond the tolerance. Shorten t_span."
+    )
+
+
 def nowhere_left(verdict: Verdict) -> str:
     return f"There is no new point to query, and {verdict.message}."
 
