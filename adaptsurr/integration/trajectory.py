@@ -223,8 +223,8 @@ class _Run:
         if self.watcher and (passed := self.watcher.passed_through(step, self.accuracy.rtol)):
             impact, name = passed
             cause = (
-                f"after {_the_event(name)}{name_member(self.system, impact.member)} there is no rebound, as when a ball "
-                f"comes to rest, and the dynamics would carry the state through that surface. {_HOW_TO_REST}"
+                f"after {_the_event(name)}{name_member(self.system, impact.member)} there is no rebound, as when a "
+                f"ball comes to rest, and the dynamics would carry the state through that surface. {_HOW_TO_REST}"
             )
             raise failure(self.system, self._solved(), impact.time, cause)
 

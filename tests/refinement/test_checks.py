@@ -31,6 +31,11 @@ def finds_a_bump():
     return holds(asr.refine(integral(), bump, rtol=1e-2), 1 + 0.05 * np.sqrt(np.pi))
 
 
+def rules_out_an_unstable_problem():
+    unstable = scalar(lambda t, x, g: 25 * x + g)
+    return "sensitivity rules it out" in asr.refine(unstable, wave, rtol=0, atol=1e-3, budget=14).message
+
+
 NEVER = integral(event=asr.Event(lambda t, x: x[0] + 9, name="e"), qoi=asr.At("e", lambda t, x, g: t))
 CASES = {
     checks.an_answer_is_missing: lambda: asr.refine(NEVER, wave).status == "blocked",
@@ -38,6 +43,7 @@ CASES = {
     checks.first_order_fails: follows_the_replay,
     checks.unconfirmed: finds_a_bump,
     checks.out_of_reach: lambda: asr.refine(integral(domain=[(0, 0.6)]), wave, budget=25).status == "blocked",
+    checks.too_sensitive: rules_out_an_unstable_problem,
     checks.at_floor: lambda: asr.refine(integral(), wave, rtol=1e-4, noise=1e-2, budget=20).status == "stalled",
     checks.above_the_tolerance: lambda: holds(asr.refine(integral(), wave), WAVE_INTEGRAL),
 }
