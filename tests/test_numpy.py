@@ -30,6 +30,7 @@ def fall(factor=lambda h: 1, **changes):
     return asr.Problem(dynamics, **{"x0": [500, 0], "t_span": (0, 10)} | fields | changes)
 
 
+@pytest.mark.slow
 def test_trace_species_on_cantera():
     result = asr.refine(hydrogen.problem(), hydrogen.truth)
     assert holds(result, 1695.229)

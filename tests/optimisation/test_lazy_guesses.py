@@ -44,7 +44,7 @@ def test_a_saddle_of_two_parameters_is_left():
     assert finds(asr.optimize(problem, np.exp, Exact(np.exp), minimize="x"), 6 - np.e)
 
 
-@pytest.mark.parametrize("control", [True, False])
+@pytest.mark.parametrize("control", [pytest.param(True, marks=pytest.mark.slow), False])
 def test_a_guess_that_no_small_step_makes_more_feasible(control):
     """Nothing moves until the drive passes 0.6, so the violation has no slope anywhere near the guess."""
     problem = asr.Problem(
@@ -143,7 +143,10 @@ STATIC = {
 }
 
 
-@pytest.mark.parametrize("name", STATIC)
+LONG = ("bounds of 1e5", "a valley in wide bounds", "a ridge of tied peaks")
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in STATIC])
 def test_awkward_functions_of_parameters(name):
     problem, least = STATIC[name]
     t = np.linspace(0, 1, 9)[:, None]
