@@ -60,6 +60,11 @@ def subdivided(edges: Tensor, counts: Tensor) -> Tensor:
     return torch.cat([starts, edges[-1:]])
 
 
+def golden_fractions(indices: np.ndarray) -> np.ndarray:
+    """The fractional parts of the golden ratio's multiples. They fill [0, 1) evenly, and keep step with no period."""
+    return indices * (5**0.5 - 1) / 2 % 1
+
+
 def far_apart(u: Tensor, count: int) -> list[int]:
     """Up to `count` indices into u (n, d): the first, then each time the point furthest from those taken."""
     points = u.numpy()

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 import adaptsurr as asr
+from experiments.designs import final
 
 
 class LazyDesign(NamedTuple):
@@ -16,10 +17,6 @@ class LazyDesign(NamedTuple):
     truth: Callable
     options: dict[str, Any]
     optimum: float
-
-
-def _final(i: int) -> asr.At:
-    return asr.At("end", lambda t, x, g, u: x[i])
 
 
 def inflection(control: bool) -> LazyDesign:
@@ -30,7 +27,7 @@ def inflection(control: bool) -> LazyDesign:
         t_span=(0, 1),
         inputs=lambda t, x, u: x,
         domain=[(0, 2)],
-        qoi={"x": _final(0)},
+        qoi={"x": final(0)},
         variables={"u": asr.Variable(0, (-1, 1), control)},
     )
     return LazyDesign(problem, lambda z: 0.2 + 0.1 * np.tanh(z[0]), {"minimize": "x"}, 0.3315308)
@@ -44,7 +41,7 @@ def daily_price() -> LazyDesign:
         t_span=(0, 60),
         inputs=lambda t, x, u: u,
         domain=[(0, 3)],
-        qoi={"cost": _final(0)},
+        qoi={"cost": final(0)},
         variables={"u": asr.Variable(1, (0, 3), control=True)},
     )
     return LazyDesign(problem, lambda z: np.cosh(z[0]) - 1, {"minimize": "cost"}, -34.87354)
@@ -58,7 +55,7 @@ def orbit() -> LazyDesign:
         t_span=(0, 20),
         inputs=lambda t, x, u: u,
         domain=[(0, 3)],
-        qoi={"r": _final(0)},
+        qoi={"r": final(0)},
         variables={"u": asr.Variable(0.2, (0, 3))},
     )
     return LazyDesign(problem, lambda z: np.sin(z[0]), {"maximize": "r", "rtol": 0, "atol": 1}, 1.5e8 + 20)
@@ -72,7 +69,7 @@ def fuel(place: float, mass: float) -> LazyDesign:
         t_span=(0, 1),
         inputs=lambda t, x, u: u,
         domain=[(0, 3)],
-        qoi={"m": _final(1), "x": _final(0)},
+        qoi={"m": final(1), "x": final(0)},
         variables={"u": asr.Variable(2, (0, 3), control=True)},
     )
     options = {"maximize": "m", "constraints": {"x": (place + 1, None)}, "rtol": 0, "atol": 1e-3}
@@ -87,7 +84,7 @@ def least_effort() -> LazyDesign:
         t_span=(0, 20),
         inputs=lambda t, x, u: x[1:],
         domain=[(0, 30)],
-        qoi={"effort": asr.QoI(running=lambda t, x, g, u: u[0] ** 2), "x": _final(0)},
+        qoi={"effort": asr.QoI(running=lambda t, x, g, u: u[0] ** 2), "x": final(0)},
         variables={"force": asr.Variable(0, (-5000, 5000), control=True)},
     )
     options = {"minimize": "effort", "constraints": {"x": (100, None)}}
@@ -102,7 +99,7 @@ def least_time() -> LazyDesign:
         t_span=(0, 4),
         inputs=lambda t, x, u: x[1:],
         domain=[(-2, 2)],
-        qoi={"time": asr.At("end", lambda t, x, g, u: t), "x": _final(0), "v": _final(1)},
+        qoi={"time": asr.At("end", lambda t, x, g, u: t), "x": final(0), "v": final(1)},
         variables={"u": asr.Variable(0, (-1, 1), control=True)},
     )
     limits = {"x": (2, 2), "v": (0, 0)}
@@ -118,7 +115,7 @@ def domain_edge(control: bool) -> LazyDesign:
         t_span=(0, 5),
         inputs=lambda t, x, u: x[1:],
         domain=[(0, 2)],
-        qoi={"x": _final(0)},
+        qoi={"x": final(0)},
         variables={"u": asr.Variable(0.5, (0, 2), control)},
         input_names=["v"],
     )

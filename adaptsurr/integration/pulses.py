@@ -16,7 +16,7 @@ import torch
 from scipy.signal import find_peaks
 from torch import Tensor
 
-from adaptsurr._tensors import F64, evenly_spaced
+from adaptsurr._tensors import F64, evenly_spaced, golden_fractions
 from adaptsurr.errors import InputError
 from adaptsurr.form import Form
 from adaptsurr.integration.system import System
@@ -84,7 +84,7 @@ def _signals(system: System) -> Callable[[Tensor], Tensor]:
 def _flanks_among(form: Form, signals: Callable[[Tensor], Tensor], count: int) -> tuple[np.ndarray, float]:
     """The flanks' times from so many samples, and how many samples lie on the narrowest."""
     t0, tf = form.t_span
-    jitter = 0.5 * (np.arange(count) * (5**0.5 - 1) / 2 % 1)  # so that the samples keep step with no period
+    jitter = 0.5 * golden_fractions(np.arange(count))
     t = t0 + (np.arange(count) + 0.25 + jitter) * (tf - t0) / count
     signal = _combined(signals, torch.from_numpy(t))
     rises = np.diff(signal) / np.diff(t) * (tf - t0) / count

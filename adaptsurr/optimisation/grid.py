@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+import torch
 
+from adaptsurr._tensors import golden_fractions, subdivided
 from adaptsurr.optimisation.schedule import Schedule
 
 MOST_INTERVALS = 2000  # beyond these a round takes minutes
@@ -58,14 +60,13 @@ def least_accurate(fine: Schedule, parts: int) -> np.ndarray:
 def divided(grid: np.ndarray, parts: np.ndarray | int) -> np.ndarray:
     """The grid with each interval in its number of equal parts."""
     counts = np.broadcast_to(parts, len(grid) - 1)
-    pieces = [np.linspace(a, b, count, endpoint=False) for a, b, count in zip(grid, grid[1:], counts, strict=False)]
-    return np.concatenate([*pieces, grid[-1:]])
+    return subdivided(torch.tensor(grid), torch.tensor(counts)).numpy()
 
 
 def _misfits(grid: np.ndarray, functions: Functions) -> np.ndarray:
     """For each interval, the worst miss of the parabola through its ends and middle, over that function's swing."""
     count = max(_SAMPLES // (len(grid) - 1), _FEWEST_SAMPLES)
-    between = np.arange(1, count + 1) * (5**0.5 - 1) / 2 % 1  # no period keeps step with these
+    between = golden_fractions(np.arange(1, count + 1))
     shares = np.concatenate([[1e-9, 0.5, 1 - 1e-9], between])  # the ends are just inside any jump at a node
     lengths = np.diff(grid)
     values = functions(grid[:-1, None] + lengths[:, None] * shares, grid[:-1] + lengths / 2)

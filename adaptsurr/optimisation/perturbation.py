@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from adaptsurr._tensors import golden_fractions
+
 _SIZE = 0.05  # share of each variable's range: beyond the flat part of an inflection, and still local
 
 
@@ -17,7 +19,7 @@ class Perturbation(NamedTuple):
 
     def steps(self, count: int) -> np.ndarray:
         """From half the size to the whole. They are incommensurate, and so on no plane of symmetry."""
-        fractions = np.arange(1, count + 1) * (5**0.5 - 1) / 2 % 1
+        fractions = golden_fractions(np.arange(1, count + 1))
         steps = np.where(fractions > 0.5, fractions, fractions - 1)
         return self.size * (abs(steps) if self.together else steps)
 
