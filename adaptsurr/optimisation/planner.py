@@ -103,7 +103,7 @@ class OptimumPlanner:
         round_ = replace(round_, gap=self._gap.total, objective=self._columns[aim.objective].label)
         if self._assessment is None or not aim.constrained:
             return round_
-        violation, i, _ = self._worst_violation(self._assessment)
+        violation, i = self._worst_violation(self._assessment)
         return replace(round_, violation=violation, violated=self._columns[i].label if violation else "")
 
     def finish(self, result: Result) -> Optimum:
@@ -149,13 +149,13 @@ class OptimumPlanner:
         # If the search thinks it met, the miss is its grid's, which is mended once the bounds are nearly met.
         return missed & (within | (well_known[missed].all() & (not self._search.feasible)))
 
-    def _worst_violation(self, assessment: Assessment) -> tuple[float, int, int]:
-        """The violation that is largest beside its tolerance, with its column and its member."""
+    def _worst_violation(self, assessment: Assessment) -> tuple[float, int]:
+        """The violation that is largest beside its tolerance, and its column."""
         aim, value = self.aim, assessment.value
         violation = aim.violation(value) * ~assessment.solution.missed
         shares = (violation / aim.tolerance(value.clamp(aim.low, aim.high))).nan_to_num(0)
         member, i = divmod(int(shares.argmax()), value.shape[1])
-        return violation[member, i].item(), i, member
+        return violation[member, i].item(), i
 
     def _answers(self, result: Result) -> dict[str, Answer]:
         if result.solution is None:
@@ -194,7 +194,7 @@ class OptimumPlanner:
         missed = self._believably_missed(assessment)
         if not missed.any():
             return None
-        _, i, _ = self._worst_violation(assessment)
+        _, i = self._worst_violation(assessment)
         name, optimistic = self._columns[i].label, self._search.optimistic()
         allowed = _MOST_SPENT * aim.tolerance(assessment.value).amin(0)
         if optimistic is None or not (optimistic.violation > allowed).any():

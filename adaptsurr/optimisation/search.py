@@ -138,10 +138,12 @@ class Search:
         """Those whose widening betters the optimum. Touching one is not enough: a variable's bound may be there."""
         if self.failure or (best := self.best) is None:
             return []
+        if not best.feasible:
+            return list(best.edges)
         limiting = []
         for edge in best.edges:
             wider = self.method.solve(best.point, best.formulation._replace(widened=edge), warm=True)
-            if wider.better_than(best, _SAME_OPTIMUM) or not best.feasible:
+            if wider.better_than(best, _SAME_OPTIMUM):
                 limiting.append(edge)
         return limiting
 

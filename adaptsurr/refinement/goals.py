@@ -17,7 +17,8 @@ from adaptsurr.analysis.qoi_bound import binding_masses, qoi_bounds
 from adaptsurr.analysis.replay import Replay, replay_qoi, replay_trajectory
 from adaptsurr.analysis.trajectory_bound import worst_trajectory
 from adaptsurr.form import Form
-from adaptsurr.integration.solution import TIGHTEST, Solution, integrate, solver_accuracy
+from adaptsurr.integration.pulses import flanks
+from adaptsurr.integration.solution import TIGHTEST, Solution, integrate
 from adaptsurr.integration.system import System
 from adaptsurr.integration.trajectory import SolveFailed
 from adaptsurr.refinement.calibration import CalibratedModel
@@ -125,7 +126,7 @@ def assess(
     form: Form, models: Sequence[CalibratedModel], options: Options, ode_tolerance: float, work: float
 ) -> Assessment:
     system = System(form, models)
-    pieces = len(form.breakpoints) + len(solver_accuracy(system, ode_tolerance, None, work).stops)
+    pieces = len(form.breakpoints) + len(flanks(system))
     work = max(work, _PIECE_WORK * (pieces + (form.t_span[1] - form.t_span[0]) / form.max_step))
     options.check_lengths(system.n_answers)
     assessment = _assess(integrate(system, ode_tolerance, panels=_PANELS, work=work), models, options)
