@@ -1,6 +1,6 @@
 """Runs that are hit by faults at random moments, and then continued.
 
-    python -m experiments.faults [COUNT]
+    python -m experiments.faults [COUNT [SEED]]
 
 The solver keeps its own log of when each call starts and finishes, which is compared with the store after every fault.
 """
@@ -200,9 +200,9 @@ def _parent(pid: int) -> int:
     return int(Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[1])
 
 
-def main(count: int) -> None:
+def main(count: int = 200, seed: int = 0) -> None:
     _PROCESSES.set_forkserver_preload(["adaptsurr.refinement.runner", "adaptsurr.surrogates.kernels"])
-    moments, tallies = random.Random(0), {case: Counter() for case in CASES}
+    moments, tallies = random.Random(seed), {case: Counter() for case in CASES}
     for _, case in zip(range(count // _FAULTS_IN_A_STORE), cycle(CASES)):
         tallies[case] += study(*case, _FAULTS_IN_A_STORE, moments)
     columns = ["faults", "evaluations", "lost", "repeated", "stored as failed", "left running"]
@@ -212,4 +212,4 @@ def main(count: int) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 200)
+    main(*map(int, sys.argv[1:]))
