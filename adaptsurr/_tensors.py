@@ -9,6 +9,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from adaptsurr._arrays import float_array
 from adaptsurr.errors import InputError
 
 F64 = torch.float64
@@ -18,32 +19,12 @@ EIGHTHS = torch.linspace(0, 1, 9, dtype=F64)  # the trial points of one pass of 
 
 def as_float64(value: Any, name: str, *, finite: bool = True) -> Tensor:
     """A float64 copy of numbers given as a scalar, nested lists, an array or a tensor."""
-    try:
-        array = np.asarray(_plain(value))
-        if array.dtype.kind not in "fiub":
-            raise TypeError(array.dtype)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be a regular array of numbers; got {value!r:.200}.") from error
-    tensor = torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
+    tensor = torch.from_numpy(float_array(value, name))
     if finite and not tensor.isfinite().all():
         where = (~tensor.isfinite()).nonzero()[0].tolist()
         place = f" at index {where}" if where else ""
         raise InputError(f"{name} must be finite; got {tensor[tuple(where)].item()}{place}.")
     return tensor
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, Tensor):
-        return value.detach().cpu().numpy()
-    if isinstance(value, np.ma.MaskedArray):  # what lies under a mask is no value
-        return np.ma.filled(value.astype(np.float64), np.nan)
-    if hasattr(value, "isna"):  # pandas, whose missing values and nullable columns are not NumPy's
-        return value.astype("Float64").to_numpy(dtype=np.float64, na_value=np.nan)
-    if type(value).__name__ == "NAType":
-        return np.nan
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return value
 
 
 def evenly_spaced(n: int, most: int) -> Tensor:

@@ -10,20 +10,22 @@ import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from adaptsurr._labels import LabelError
 from adaptsurr._text import decoded, split_command
 from adaptsurr.errors import InputError
-from adaptsurr.form import TermForm
 from adaptsurr.simulators import ending, faults
 from adaptsurr.simulators.evaluation import MAX_OUTPUT_BYTES, checked_timeout, outcome_of, outputs_in_order
 from adaptsurr.simulators.printed_outputs import printed_outputs
 from adaptsurr.simulators.process import Child, describe
 from adaptsurr.simulators.template import Template
-from adaptsurr.statement.problem import Problem, term_of
+
+if TYPE_CHECKING:
+    from adaptsurr.form import TermForm
+    from adaptsurr.statement.problem import Problem
 
 _STDIN, _STDOUT, _STDERR = "stdin.txt", "stdout.txt", "stderr.txt"
 _NO_PROGRAM = re.compile(r"^\S*sh: .*: (command )?not found$", re.MULTILINE)
@@ -76,6 +78,8 @@ class Command:
 
     def for_problem(self, problem: Problem, term: str | None = None) -> Command:
         """A copy that knows the problem's names, and so can be called by hand. `refine` does this itself."""
+        from adaptsurr.statement.problem import term_of  # it loads torch, which a worker does not need
+
         return self.for_term(term_of(problem, term))
 
     def for_term(self, term: TermForm) -> Command:

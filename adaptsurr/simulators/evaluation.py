@@ -8,16 +8,18 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from adaptsurr._arrays import float_array
 from adaptsurr._labels import LabelError, in_order, labelled
-from adaptsurr._tensors import as_float64
 from adaptsurr._text import printable
 from adaptsurr.errors import InputError
-from adaptsurr.form import TermForm
 from adaptsurr.simulators import ending, faults
+
+if TYPE_CHECKING:
+    from adaptsurr.form import TermForm
 
 MAX_OUTPUTS = 1000
 MAX_OUTPUT_BYTES = 64 * 2**20
@@ -94,11 +96,11 @@ def evaluate(truth: Truth, z: list[float], stop_file: str | None = None) -> Outc
 def outcome_of(value: Any, seconds: float | None = None) -> Outcome:
     """Read what a simulator returned: a number, or numbers in a list, an array or a tensor."""
     try:
-        y = as_float64(value, "The simulator's output", finite=False)
+        y = float_array(value, "The simulator's output")
     except InputError as error:
         return Outcome(None, printable(str(error)), seconds)
-    if y.squeeze().dim() > 1 or not 0 < y.numel() <= MAX_OUTPUTS:
-        return Outcome(None, f"Expected a vector of 1 to {MAX_OUTPUTS} outputs; got shape {tuple(y.shape)}.", seconds)
-    if not y.isfinite().all():
+    if y.squeeze().ndim > 1 or not 0 < y.size <= MAX_OUTPUTS:
+        return Outcome(None, f"Expected a vector of 1 to {MAX_OUTPUTS} outputs; got shape {y.shape}.", seconds)
+    if not np.isfinite(y).all():
         return Outcome(None, f"The output is not finite: {y.flatten().tolist()!r:.200}", seconds)
     return Outcome(tuple(y.flatten().tolist()), None, seconds)

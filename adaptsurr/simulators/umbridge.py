@@ -10,19 +10,21 @@ from collections.abc import Mapping
 from concurrent.futures import Future, wait
 from functools import cached_property
 from http.client import HTTPException
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.error import HTTPError, URLError
 from urllib.request import Request, urlopen
 
 import numpy as np
 
 from adaptsurr.errors import InputError, SimulatorError, unknown_name
-from adaptsurr.form import TermForm
 from adaptsurr.simulators import ending, faults
 from adaptsurr.simulators.evaluation import MAX_OUTPUT_BYTES, checked_timeout
 from adaptsurr.simulators.faults import Lost, Unavailable
 from adaptsurr.simulators.server_queue import ServerQueue
-from adaptsurr.statement.problem import Problem, term_of
+
+if TYPE_CHECKING:
+    from adaptsurr.form import TermForm
+    from adaptsurr.statement.problem import Problem
 
 _BUSY = (429, 503)
 _QUESTION_TIMEOUT = 30.0  # s, for anything but an evaluation
@@ -66,6 +68,8 @@ class UMBridge:
 
     def for_problem(self, problem: Problem, term: str | None = None) -> UMBridge:
         """Check the model's name and sizes against the problem. `refine` does this itself."""
+        from adaptsurr.statement.problem import term_of  # it loads torch, which a worker does not need
+
         return self.for_term(term_of(problem, term))
 
     def for_term(self, term: TermForm) -> UMBridge:
