@@ -131,6 +131,7 @@ def study(fault: str, batch: int, count: int, moments: random.Random) -> Counter
             process.terminate()
             times.append(time.time())
             process.join()
+            times.append(time.time())  # a call that was on its way to the server starts after the signal
             time.sleep(0.6)
             process = _PROCESSES.Process(target=run, args=(folder, batch, server.port, 2 * batch, seed))
             process.start()

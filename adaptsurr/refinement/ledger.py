@@ -13,7 +13,7 @@ from adaptsurr.refinement.forecast import Forecast, Test
 from adaptsurr.refinement.reach import Reach
 from adaptsurr.refinement.records import Check, Failure, Samples
 from adaptsurr.refinement.selection import MOST_FITTED
-from adaptsurr.simulators.faults import FEWEST_TRIES, tries_allowed
+from adaptsurr.simulators.faults import FEWEST_TRIES, LATER_TRIES, tries_allowed
 from adaptsurr.storage.store import Evaluation
 from adaptsurr.surrogates.scales import InputScales
 
@@ -59,8 +59,8 @@ class Ledger:
 
     @property
     def owed_more_tries(self) -> list[int]:
-        """The ids of points that were given up before it showed how often good ones are lost."""
-        return [e.id for e in self.evaluations if _given_up(e) and e.tries_lost < self.tries_allowed]
+        """The ids of points that were given up, and get another try once the simulator is seen to work."""
+        return [e.id for e in self.evaluations if _given_up(e) and e.tries_lost < self.tries_allowed + LATER_TRIES]
 
     def request(self, z: list[float]) -> Evaluation | None:
         return next((e for e in reversed(self.evaluations) if e.pending and e.z == z), None)

@@ -23,6 +23,7 @@ _NOT_STARTED = (126, 127, 9009)  # from a shell or the loader: no such program, 
 _FROM_OUTSIDE = (1, 2, 9, 15)  # SIGHUP, SIGINT, SIGKILL and SIGTERM
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EMFILE, errno.ESTALE)
 FEWEST_TRIES = 3  # lost alone, before a point has failed: once or twice may be chance
+LATER_TRIES = 2  # each after another point has succeeded, since one spell of trouble may take all the tries in a row
 _MOST_TRIES = 10  # however often good points are lost, since each try may cost a whole call
 _BAD_LUCK = 1e-4  # the accepted chance that a good point is lost in all its tries
 # UM-Bridge's types of error that are not about the point. The answer may be cut short, so it is not parsed as JSON.

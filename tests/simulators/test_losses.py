@@ -70,3 +70,17 @@ def test_a_worker_of_the_simulators_own_cluster_may_die():
 )
 def test_a_servers_error_is_judged_by_its_type(body, kind):
     assert type(faults.of_http_status(400, body, "")) is kind
+
+
+@pytest.mark.parametrize(("losses", "failures"), [(4, 0), (99, 1)])
+def test_a_point_that_was_lost_in_a_spell_of_trouble_is_tried_later(losses, failures):
+    calls = []
+
+    def truth(z):
+        calls.append(z[0])
+        if z[0] == calls[0] and calls.count(z[0]) <= losses:
+            raise ConnectionResetError("node down")
+        return wave(z)
+
+    assert len(asr.refine(PROBLEM, truth, budget=10).failures) == failures
+    assert calls.count(calls[0]) == 5
