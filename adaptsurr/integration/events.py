@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from adaptsurr._functions import Function
 from adaptsurr._tensors import EIGHTHS, F64, ROUNDOFF
 from adaptsurr.integration.contacts import has_sunk, is_impact
 from adaptsurr.integration.extremes import zoom
@@ -49,6 +50,8 @@ class Watcher:
         self._times = defaultdict[tuple[int, int], list[float]](list)
         # By member and event, each firing with a reset after which the event has not been seen back on its own side.
         self._unarmed: dict[tuple[int, int], tuple[Firing, float]] = {}
+        # And the direction and reset of each event that starts at zero, until it is seen on its own side.
+        self._starts: dict[tuple[int, int], tuple[int, Function]] = {}
 
     def watch(self, step: Step, active: Tensor) -> tuple[Step, list[Firing]]:
         """The step up to its first firings, and those."""
@@ -118,6 +121,21 @@ class Watcher:
                 return firing, self.events[event].name
         return None
 
+    def started_into(self, step: Step, rtol: float) -> tuple[int, str] | None:
+        """A member that started on an event's surface and has sunk into it by the end of this step, and its name."""
+        t0, x0 = self.system.form.t_span[0], self.system.form.x0
+        for member, event in list(self._starts):
+            side, (direction, reset) = self._side[member, event].item(), self._starts[member, event]
+            if side == 0:
+                continue
+            before = step.x1[member]
+            after = reset.at(torch.tensor(step.t1, dtype=F64), before).detach().reshape(-1)
+            if side != direction or not is_impact(self.system, event, step.t1, before, after, -direction):
+                del self._starts[member, event]
+            elif has_sunk(self.system, event, t0, x0[member], step, member, rtol):
+                return member, self.events[event].name
+        return None
+
     def piling_up(self, firing: Firing) -> str | None:
         """The name of an event whose firings have no end."""
         for event in firing.events:
@@ -149,6 +167,10 @@ class Watcher:
         in_time = (v.amax(1) - v.amin(1)) * (1e3 + 16 * abs(step.t0) / (step.t1 - step.t0))
         self._band = self._band + self._fresh * ROUNDOFF * (8 * in_states + in_time)
         self._fresh = torch.zeros_like(self._fresh)
+        if step.t0 == self.system.form.t_span[0]:
+            for member, index in (v[:, 0].abs() <= self._band).nonzero().tolist():
+                if (event := self.events[index]).reset and event.direction:
+                    self._starts[member, index] = event.direction, event.reset
 
 
 def _dips(v: Tensor, active: Tensor) -> Tensor | None:

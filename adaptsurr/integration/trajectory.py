@@ -24,6 +24,7 @@ _EVENT_WORK = 10
 _STIFF_STEPS = 20_000  # a solve held back by stability is given up if it would take more steps than this
 _SITES_KEPT = 32  # of a failed solve
 _BLOCK = 100_000
+_BLOWN_UP = 1e8  # times its expected size. A faint state may grow by more, and still be the smallest of all
 _WINDOW = 200  # steps between two looks at the solver's progress
 _HOW_TO_REST = (
     "End the run before that, or model the contact: add a state that the reset sets to 0 once the rebound is small, "
@@ -220,6 +221,14 @@ class _Run:
             self.all_active = False
 
     def _watch_contacts(self, step: Step) -> None:
+        if self.watcher and (started := self.watcher.started_into(step, self.accuracy.rtol)):
+            member, name = started
+            cause = (
+                f"the run starts on the surface of {_the_event(name)}{name_member(self.system, member)}, where it does "
+                "not fire, and the dynamics would carry the state through that surface. Start from the state after the "
+                "rebound. For a body at rest, model the contact: multiply the rates into the surface by a state of 0."
+            )
+            raise failure(self.system, self._solved(), step.t0, cause)
         if self.watcher and (passed := self.watcher.passed_through(step, self.accuracy.rtol)):
             impact, name = passed
             cause = (
@@ -280,7 +289,7 @@ class _Run:
     def _why_underflow(self) -> str:
         growth = (self.x - self.system.form.origin).abs() / (self.accuracy.atol / self.accuracy.rtol)
         member, state = divmod(int(growth.argmax()), self.system.n_x)
-        if growth.max() > 1e8:
+        if growth.max() > _BLOWN_UP and self.x[member, state].abs() >= self.system.form.x0[member].abs().max():
             return (
                 f"{name_state(self.system, member, state)} grew to {self.x[member, state]:.3g}; the solution blows up."
             )

@@ -83,3 +83,21 @@ def test_terminal_may_be_a_whole_float_as_in_scipy():
     half = lambda t, x: x[0] - 0.5
     half.terminal = 1.0
     assert asr.analyze(scalar(lambda t, x, g: g, event=half), constant(1.0)).t_end == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("speed", [0, -2])
+def test_a_ball_that_starts_on_the_floor_does_not_fall_through(speed):
+    problem = ball(lambda t, x: [x[0], -0.8 * x[1], x[2]], x0=[0, speed, 1])
+    with pytest.raises(asr.IntegrationError, match="starts on the surface of the event floor"):
+        asr.analyze(problem, constant(0.0))
+
+
+def test_a_ball_may_be_thrown_up_from_the_floor():
+    problem = ball(lambda t, x: [x[0], -x[1], x[2]], x0=[0, 9.81 / 3, 1])
+    assert asr.analyze(problem, constant(0.0)).qoi == pytest.approx(1 + 9.81 / 18, rel=1e-6)
+
+
+def test_refining_a_ball_that_comes_to_rest_says_how_to_model_it():
+    problem = ball(lambda t, x: [x[0], -1e-5 * x[1], x[2]])
+    with pytest.raises(asr.IntegrationError, match="model the contact"):
+        asr.refine(problem, lambda z: 0.05 * z[0] * math.hypot(1, z[0]))
