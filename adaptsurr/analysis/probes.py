@@ -17,6 +17,7 @@ from adaptsurr.analysis.qoi_bound import binding_masses, worst_direction
 from adaptsurr.integration.solution import Solution
 
 _MOST_NAMED = 8  # answers whose own worst cases are replayed. A long list of times has much the same ones
+_NEGLIGIBLE = 1e-4  # share of an error's whole effect that may be given up, so that it changes sign less often
 
 
 def probes(solution: Solution, p: float) -> Iterator[tuple[Tensor, bool]]:
@@ -32,12 +33,32 @@ def probes(solution: Solution, p: float) -> Iterator[tuple[Tensor, bool]]:
     listed = [i for i, column in enumerate(columns) if column.listed]
     left_out = set(listed) - {listed[i] for i in evenly_spaced(len(listed), _MOST_NAMED)}
     patterns: list[Tensor] = []
-    for i, s in enumerate([*worst_direction(effects, p, dim=3).unbind(-1), _moving_the_states(solution, p)]):
+    for i, s in enumerate([*(_pushing(each, p) for each in effects.unbind(-1)), _moving_the_states(solution, p)]):
         if i not in left_out and not any(torch.equal(s, sign * other) for other in patterns for sign in (1, -1)):
             patterns.append(s)
     yield from ((sign * s, False) for s in patterns for sign in (1, -1))
     if solution.system.form.events:
         yield from ((s, True) for s in _towards_other_events(solution, p))
+
+
+def _pushing(effects: Tensor, p: float) -> Tensor:
+    """The error whose signs are those of its `effects` (n_s, N, 3, n_g), except where these are negligible.
+
+    There the signs may be rounding noise, as long before the end of a stable run, and each change of sign costs a
+    solver many steps. So a stretch that hardly counts keeps the sign of the stretch before it.
+    """
+    direction = worst_direction(effects, p).flatten(1, 2)
+    signs, sizes = torch.where(direction < 0, -1.0, 1.0), effects.flatten(1, 2).abs()
+    changes = signs.diff(dim=1, prepend=signs[:, :1]) != 0
+    stretch = changes.cumsum(1)
+    stretch_sizes = torch.zeros_like(sizes).scatter_add_(1, stretch, sizes).gather(1, stretch)
+    least = _NEGLIGIBLE * sizes.sum((1, 2), keepdim=True) / (1 + changes.sum((1, 2), keepdim=True))
+    counts = stretch_sizes >= least
+
+    points = torch.arange(signs.shape[1])[:, None]
+    first_that_counts = counts.int().argmax(1, keepdim=True)
+    source = torch.where(counts, points, first_that_counts).cummax(1).values
+    return (direction.abs() * signs.gather(1, source)).reshape(effects.shape)
 
 
 def _secants(solution: Solution) -> Tensor:
@@ -68,7 +89,7 @@ def _moving_the_states(solution: Solution, p: float) -> Tensor:
         dx = linearisation.tangent(epsilon * worst_direction(gradient, p, dim=3))
         gradient = epsilon * linearisation.adjoint(weights * dx).masses
     best = (weights * dx**2).sum((1, 2)).argmax(-1)
-    return worst_direction(gradient[torch.arange(system.n_s), ..., best], p)
+    return _pushing(gradient[torch.arange(system.n_s), ..., best], p)
 
 
 def _towards_other_events(solution: Solution, p: float) -> Iterator[Tensor]:
