@@ -12,6 +12,7 @@ import adaptsurr as asr
 from adaptsurr.problems import reentry, rocket, tube
 from experiments.awkward import awkward
 from experiments.held_out import HELD_OUT
+from experiments.jolts import jolt
 from experiments.missions import fly, knife_edge
 from experiments.ordinary import ORDINARY
 from experiments.reference import TRUE_QOI, bundled, direct_solve
@@ -40,8 +41,8 @@ def case(name: str, seed: int) -> Case:
     if name.startswith("awkward"):
         problem, truth, answer, traits = awkward(seed, name.partition("_")[2])
         return Case(name, problem, truth, answer=answer, traits=traits)
-    if name == "knife_edge":
-        problem, truth, answer, traits = knife_edge(seed)
+    if name in ("knife_edge", "jolts"):
+        problem, truth, answer, traits = (jolt if name == "jolts" else knife_edge)(seed)
         return Case(name, problem, truth, answer=answer, traits=traits)
     return _fixed_case(name)
 

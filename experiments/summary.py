@@ -51,7 +51,7 @@ def trait_table(records: list[Record]) -> str:
     groups = defaultdict(list)
     for record in records:
         traits = record["traits"]
-        if len(traits) == 1:
+        if "width" not in traits:
             groups["kind", traits["kind"]].append(record)
             continue
         width = "under 3" if traits["width"] < 3 else "3 to 20" if traits["width"] < 20 else "20 to 100"
@@ -59,12 +59,13 @@ def trait_table(records: list[Record]) -> str:
             groups[key].append(record)
         for scale in set(traits["inputs"]):
             groups["input", scale].append(record)
-    rows = [["Sort", "Trait", "Converged", "Queries", "Bound held"]]
+    rows = [["Sort", "Trait", "Converged", "Rightly refused", "Queries", "Bound held"]]
     for key, group in sorted(groups.items()):
         converged = [record for record in group if record["status"] == "converged"]
         held = sum(record["error"] <= record["bound"] for record in converged)
         queries = np.median([record["queries"] for record in group])
-        rows.append([*key, f"{len(converged)}/{len(group)}", f"{queries:g}", f"{held}/{len(converged)}"])
+        refused = sum(r["traits"].get("at_rest", False) and "model the contact" in r["message"] for r in group)
+        rows.append([*key, f"{len(converged)}/{len(group)}", str(refused), f"{queries:g}", f"{held}/{len(converged)}"])
     return _markdown(rows)
 
 
