@@ -21,24 +21,23 @@ _ROUGHEST = 1e-3
 class Replay(NamedTuple):
     change: Tensor  # (n_s, n_q), or (n_s, 1) for the trajectory; infinite if a solve failed
     solutions: list[Solution]  # for each QoI, the one that moved it most
+    failure: SolveFailed | None = None
 
 
-def replay_qoi(solution: Solution, p: float, work: float = MAX_WORK, expected: Tensor | None = None) -> Replay:
-    """The largest change of each QoI under the errors of `probes`. Each solve may take `work`.
+def replay_qoi(
+    solution: Solution, p: float, work: float = MAX_WORK, expected: Tensor | None = None, where: Tensor | bool = True
+) -> Replay:
+    """The largest change of each QoI under the errors of `probes`, which act only `where`. Each solve may take `work`.
 
     ε has a corner at every sample, which costs an accurate solve many steps. So a rough one is tried first, and is
     enough if it shows no more than the `expected` change.
     """
-    rough = min(_ROUGHER * solution.tolerance, _ROUGHEST)
     change, worst = torch.zeros_like(solution.qoi), dict[int, Solution]()
     for s, delicate in probes(solution, p):
-        system, other = _perturbed(solution, s), None
-        if expected is not None and rough > solution.tolerance and not delicate:
-            other = _solved(system, rough, solution, work)
-        if other is None or expected is None or ((other.qoi - solution.qoi).abs() > expected).any():
-            other = _solved(system, solution.tolerance, solution, work)
-        if other is None:
-            return Replay(change + torch.inf, [])
+        try:
+            other = _solved(_perturbed(solution, s * where), solution, work, None if delicate else expected)
+        except SolveFailed as error:
+            return Replay(change + torch.inf, [], error)
         moved = (other.qoi - solution.qoi).abs().masked_fill(other.missed != solution.missed, torch.inf)
         worst |= dict.fromkeys((moved.amax(0) > change.amax(0)).nonzero().flatten().tolist(), other)
         change = torch.maximum(change, moved)
@@ -48,11 +47,11 @@ def replay_qoi(solution: Solution, p: float, work: float = MAX_WORK, expected: T
 def replay_trajectory(solution: Solution, s: Tensor, matrices: Tensor, work: float) -> Replay:
     """The larger ‖change of x‖_Q under δ = ±s ε, while both runs last."""
     mesh, change = solution.mesh, torch.zeros_like(solution.end)
-    for system in (_perturbed(solution, sign * s[:, :, None]) for sign in (1, -1)):
+    for system in (_perturbed(solution, sign * s) for sign in (1, -1)):
         try:
             other = solve(system, solver_accuracy(system, solution.tolerance, solution, work))
-        except SolveFailed:
-            return Replay(change[:, None] + torch.inf, [])
+        except SolveFailed as error:
+            return Replay(change[:, None] + torch.inf, [], error)
         t, weights, q = mesh.t, mesh.node_weights, matrices
         if resets := [firing.time for firing in other.firings if not firing.final]:
             # The two runs are a whole jump apart between their firings, however short that time is.
@@ -65,11 +64,17 @@ def replay_trajectory(solution: Solution, s: Tensor, matrices: Tensor, work: flo
     return Replay(change[:, None], [])
 
 
-def _solved(system: System, tolerance: float, like: Solution, work: float) -> Solution | None:
-    try:
-        return integrate(system, tolerance, like=like, work=work)
-    except SolveFailed:
-        return None
+def _solved(system: System, like: Solution, work: float, expected: Tensor | None) -> Solution:
+    rough = min(_ROUGHER * like.tolerance, _ROUGHEST)
+    if expected is not None and rough > like.tolerance:
+        try:
+            other = integrate(system, rough, like=like, work=work)
+            if ((other.qoi - like.qoi).abs() <= expected).all():
+                return other
+        except SolveFailed as error:
+            if error.out_of_work:  # an accurate solve would need still more
+                raise
+    return integrate(system, like.tolerance, like=like, work=work)
 
 
 def _perturbed(solution: Solution, s: Tensor) -> System:

@@ -12,6 +12,7 @@ from adaptsurr._tensors import distances, gaps
 from adaptsurr.surrogates.scales import InputScales
 
 WELL_OUTSIDE = 0.05  # the domain, as a share of the window's width
+OFF_THE_EDGE = 1e-3  # the same. The loosest solve's own error may take an input this far
 _ON = 0.05  # a trajectory, as a share of its extent
 _KEEP_OFF = 0.02  # from a failure, as a share of the trajectory's extent
 

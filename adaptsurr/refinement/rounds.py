@@ -29,6 +29,7 @@ from adaptsurr.refinement.planner import Planner
 from adaptsurr.refinement.result import Status
 from adaptsurr.refinement.stopping import words
 from adaptsurr.refinement.stopping.checks import judge
+from adaptsurr.refinement.stopping.dimension import unless_too_many_inputs
 from adaptsurr.refinement.stopping.situation import Situation
 from adaptsurr.refinement.stopping.unsolved import judge_unsolved, settled
 from adaptsurr.refinement.stopping.verdict import Verdict
@@ -91,6 +92,7 @@ def run_round(
     while (judged := _judge(solved, parts, history, identity, planner)) is None:
         solved, spent = _solve(assessed, parts, max(work, LEAST_WORK))
     verdict, choices = judged
+    verdict = unless_too_many_inputs(verdict, parts, choices, history, options)
     assessment = solved if isinstance(solved, Assessment) else None
     seconds = {"fit": fitting, "analyze": time.perf_counter() - start - fitting}
     return State(parts, choices, assessment, verdict, identity, spent, seconds, planner.memory() if planner else None)
@@ -114,7 +116,8 @@ def _judge(
         if all(each.exhausted for each in choices):
             verdict = replace(verdict, status=Status.stalled, message=words.nowhere_left(verdict))
     elif verdict.status is None and (verdict.replay is not None or verdict.blind):
-        choices = _candidates(_beyond_first_order(solved, verdict.replay), parts)
+        failure = verdict.replay.failure if verdict.replay else None
+        choices = _candidates(_beyond_first_order(solved, verdict.replay), parts, failure)
     return verdict, choices
 
 
@@ -149,13 +152,24 @@ def _along_failure(error: SolveFailed, parts: list[Part]) -> list[Candidates]:
     return found
 
 
-def _candidates(solutions: list[tuple[Solution, Tensor]], parts: list[Part]) -> list[Candidates]:
-    """From solutions, each with its weights |w| dt."""
+def _candidates(
+    solutions: list[tuple[Solution, Tensor]], parts: list[Part], failure: SolveFailed | None = None
+) -> list[Candidates]:
+    """From solutions, each with its weights |w| dt, and from as far as a replay got before its `failure`."""
     found = []
     for k, part in enumerate(parts):
         paths = [path_of(solution, k, weights) for solution, weights in solutions]
+        if failure and len(failure.inputs[k]):
+            paths.append(_evenly_weighted(part.reach.clip(failure.inputs[k]), part.model))
         found.append(_along(Path(*map(torch.cat, zip(*paths, strict=True))), part))
     return found
+
+
+def _evenly_weighted(z: Tensor, model: CalibratedModel) -> Path:
+    """The points z (m, n_z), with weights for which their part of the bound is one."""
+    g, epsilon = model.predict(z).detach(), model.error_bound(z)
+    weights = 1 / model.spread_at(g)
+    return Path(z, g, epsilon, weights / (weights * epsilon).sum().clamp(min=1e-300), z.new_ones(len(z)))
 
 
 def _along(path: Path, part: Part) -> Candidates:

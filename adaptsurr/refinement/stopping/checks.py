@@ -11,7 +11,7 @@ from adaptsurr.refinement.forecast import Outlook
 from adaptsurr.refinement.framing import nearby
 from adaptsurr.refinement.goals import Assessment
 from adaptsurr.refinement.parts import Part
-from adaptsurr.refinement.reach import WELL_OUTSIDE
+from adaptsurr.refinement.reach import OFF_THE_EDGE, WELL_OUTSIDE
 from adaptsurr.refinement.result import Status
 from adaptsurr.refinement.stopping import words
 from adaptsurr.refinement.stopping.situation import Situation
@@ -39,6 +39,20 @@ def leans_on_the_outside(now: Situation) -> Verdict | None:
     return Verdict(Outlook.out_of_reach, assessment.bound, Status.blocked, words.leaning(now))
 
 
+def transient_leaves_the_domain(now: Situation) -> Verdict | None:
+    """The answer has forgotten the part of the run outside the domain, but errors within ε there break the replay."""
+    assessment = now.assessment
+    if not now.within or now.met or streak(now.history, Outlook.nonlinear) < STREAK:
+        return None
+    outside = now.where(lambda part, z: part.reach.outside(z, OFF_THE_EDGE))
+    if not outside.any():
+        return None
+    change_from_inside = assessment.replay(where=~outside).change + assessment.solver_error
+    if (change_from_inside > assessment.tolerance).any():
+        return None
+    return Verdict(Outlook.out_of_reach, now.bound, Status.blocked, words.transient(now))
+
+
 def first_order_fails(now: Situation) -> Verdict | None:
     """The nonlinear ODE, under the worst errors within ε, moves the answer by more than the tolerance."""
     if now.within and not now.met and not now.exhausted:
@@ -59,13 +73,12 @@ def out_of_reach(now: Situation) -> Verdict | None:
     assessment, epsilon = now.assessment, now.assessment.solution.epsilon
     if now.met:
         return None
-    outside = now.where(lambda part, z: part.reach.outside(z))
-    failing = now.where(lambda part, z: part.reach.near_failure(part.reach.clip(z))) & ~outside
-    astray, in_gaps = (assessment.integral(epsilon * where) for where in (outside, failing))
+    on_the_edge = _epsilon_on_the_edge(now)
+    failing = now.where(lambda part, z: part.reach.near_failure(part.reach.clip(z)))
+    astray, in_gaps = assessment.integral(epsilon - on_the_edge), assessment.integral(on_the_edge * failing)
     if not (astray + in_gaps > (0.5 * assessment.model_bound if now.exhausted else _best_tolerance(assessment))).any():
         return None
-    reachable = ~(outside | failing)
-    rest, scale = assessment.integral(epsilon * reachable), assessment.total(reachable)
+    rest, scale = assessment.integral(on_the_edge * ~failing), assessment.total(~failing)
     if not now.exhausted and not (astray + in_gaps > rest).any():
         return None
     calm = (rest <= torch.maximum(SETTLED * scale, assessment.tolerance)).all()
@@ -121,6 +134,7 @@ def an_answer_is_missing(now: Situation) -> Verdict | None:
 
 CHECKS = (
     leans_on_the_outside,
+    transient_leaves_the_domain,
     first_order_fails,
     unconfirmed,
     out_of_reach,
@@ -137,6 +151,18 @@ def judge(now: Situation) -> Verdict:
             return verdict
     bound = torch.maximum(now.bound, _least_claim(now))
     return Verdict(Outlook.within, bound, Status.converged, words.converged(now.assessment, bound))
+
+
+def _epsilon_on_the_edge(now: Situation) -> Tensor:
+    """ε, but outside the domain only the part that a query on its edge can lower: (n_s, N, 3, G).
+
+    That is nearly all of it for an input that has only just left, as by the integrator's own error.
+    """
+    epsilon = now.assessment.solution.epsilon
+    if not now.where(lambda part, z: part.reach.outside(z)).any():
+        return epsilon
+    parts = now.parts
+    return epsilon.minimum(now.assessment.each(lambda k, z, _: parts[k].model.error_bound(parts[k].reach.clip(z))))
 
 
 def _least_claim(now: Situation) -> Tensor:

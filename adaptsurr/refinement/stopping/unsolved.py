@@ -6,6 +6,7 @@ from adaptsurr.integration.trajectory import SolveFailed
 from adaptsurr.refinement.candidates import Candidates
 from adaptsurr.refinement.forecast import Forecast, Outlook
 from adaptsurr.refinement.parts import Part
+from adaptsurr.refinement.reach import OFF_THE_EDGE
 from adaptsurr.refinement.result import Status
 from adaptsurr.refinement.stopping import words
 from adaptsurr.refinement.stopping.trends import PATIENCE, SETTLED, STREAK, streak
@@ -26,7 +27,7 @@ def judge_unsolved(
     lasted, accurate = streak(history, Outlook.unsolved), all(map(settled, candidates))
     if not all(choices.exhausted for choices in candidates) and lasted < (STREAK if accurate else 3 * PATIENCE):
         return Verdict(Outlook.unsolved, message=str(error))
-    outside = any(part.reach.outside(z).any() for part, z in zip(parts, error.inputs, strict=True))
+    outside = any(part.reach.outside(z, OFF_THE_EDGE).any() for part, z in zip(parts, error.inputs, strict=True))
     if not accurate and not outside:
         return Verdict(Outlook.unsolved, None, Status.stalled, words.too_uncertain(lasted, error))
     if error.stiff or not outside:

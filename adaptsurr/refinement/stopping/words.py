@@ -71,6 +71,24 @@ def astray(now: Situation) -> str:
     return f"{leaving} Widen the domain if the simulator allows it. {_reached(now.assessment, now.assessment.bound)}"
 
 
+def transient(now: Situation) -> str:
+    leaving = _leaving(now.parts, [now.inputs(k) for k in range(len(now.parts))])
+    answer = with_bounds(now.assessment.value, now.assessment.bound)
+    return (
+        f"{leaving} That is in a transient which the answer, {answer}, does not feel to first order. But nothing bounds "
+        "g there, and a large error could change the run's course. Widen the domain, or start nearer to the end state."
+    )
+
+
+def too_many_inputs(queries: int, term: str | None, inputs: int, coefficients: int, budget: int) -> str:
+    return (
+        f"{term or 'g'} has too many inputs for the budget of {budget}: even a cubic in {inputs} inputs has "
+        f"{coefficients} coefficients, and none of the last {queries} queries gave a bound below the answer's own "
+        "size. A direct solve may need fewer evaluations. Split g into terms with a few inputs each, or move what is "
+        f"known of it into the dynamics. To go on as it is, give a budget of {coefficients} or more."
+    )
+
+
 def failing(now: Situation) -> str:
     sentences = []
     for k, part in enumerate(now.parts):
