@@ -6,6 +6,7 @@ step, and a difference is taken on the other side.
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -19,7 +20,6 @@ from torch import Tensor
 
 from adaptsurr._differences import STEP, Quotient, searching, step_scale
 from adaptsurr._functions import Function, as_tensor
-from adaptsurr._tensors import F64
 from adaptsurr.errors import AdaptsurrError, InputError
 
 _BUGS = (AdaptsurrError, AttributeError, ImportError, NameError, TypeError)  # which are never refusals
@@ -72,15 +72,20 @@ class NumpyFunction(Function):
             raise self._fault(error) from error
 
     def tried(self, *point: Tensor) -> Tensor:
-        arguments = list(map(_plain, point))
-        if self._shape is None:
-            return self.at(*point)
+        values = self.tried_in_numpy(*(argument.detach().numpy() for argument in point))
+        return torch.from_numpy(values.reshape(self._shape or ()))
+
+    def tried_in_numpy(self, *point: Any) -> np.ndarray:
+        """The same for NumPy's arrays and scalars, with a flat result."""
+        arguments = [argument.copy() if argument.ndim else float(argument) for argument in point]
         try:
-            if all(np.isfinite(argument).all() for argument in arguments):
-                return torch.from_numpy(self._value(*arguments))
+            if self._shape is None or all(math.isfinite(argument.sum()) for argument in point):
+                return self._value(*arguments).ravel()
         except Exception as error:
+            if self._shape is None:
+                raise self._fault(error) from error
             self._refused(error)
-        return torch.full(self._shape, torch.nan, dtype=F64)
+        return np.full(self._shape or (), np.nan).ravel()
 
     def is_a_test(self, *point: Tensor) -> bool:
         with _Calling():

@@ -11,6 +11,7 @@ from torch import Tensor
 from adaptsurr._functions import Function
 from adaptsurr._tensors import EIGHTHS, F64, ROUNDOFF
 from adaptsurr.integration.contacts import has_sunk, is_impact
+from adaptsurr.integration.event_screen import EventScreen
 from adaptsurr.integration.extremes import zoom
 from adaptsurr.integration.solver import Step
 from adaptsurr.integration.system import System
@@ -44,6 +45,7 @@ class Watcher:
     def __init__(self, system: System) -> None:
         self.system, self.events = system, system.form.events
         self.firings: list[Firing] = []
+        self._screen = EventScreen(self.events, _SAMPLES.numpy()) if system.n_s == 1 else None
         self._directions = torch.tensor([event.direction for event in self.events])
         self._side = torch.zeros(system.n_s, len(self.events), dtype=F64)  # zero until it has left the `_band`
         self._band, self._fresh = torch.zeros_like(self._side), torch.ones_like(self._side, dtype=torch.bool)
@@ -55,6 +57,8 @@ class Watcher:
 
     def watch(self, step: Step, active: Tensor) -> tuple[Step, list[Firing]]:
         """The step up to its first firings, and those."""
+        if self._screen and not self._fresh.any() and self._screen.is_clear(step, self._side[0].tolist()):
+            return step, []
         powers, h = step.powers(), step.t1 - step.t0
 
         def values(s: Tensor) -> Tensor:

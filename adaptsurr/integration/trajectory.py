@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import torch
 from scipy.sparse import block_diag
 from torch import Tensor
@@ -14,12 +15,15 @@ from torch import Tensor
 from adaptsurr._tensors import F64, ROUNDOFF, evenly_spaced
 from adaptsurr.errors import IntegrationError
 from adaptsurr.integration.events import Firing, Watcher
-from adaptsurr.integration.solver import Accuracy, Explicit, Implicit, Step, StepUnderflow, quartic
+from adaptsurr.integration.rates import rates_of
+from adaptsurr.integration.solver import Accuracy, Step, quartic
+from adaptsurr.integration.steppers import Explicit, Implicit, StepUnderflow
 from adaptsurr.integration.system import System
 
 MAX_STEPS = 100_000
 MAX_WORK = 20 * MAX_STEPS  # in calls of the right-hand side, so that rejected steps count too
 _JACOBIAN_WORK = 8
+_DIFFERENCE = 1e-6  # of a state. A shorter step would see a surrogate's rounding
 _EVENT_WORK = 10
 _STIFF_STEPS = 20_000  # a solve held back by stability is given up if it would take more steps than this
 _SITES_KEPT = 32  # of a failed solve
@@ -126,14 +130,16 @@ def _the_event(name: str) -> str:
 def solve(system: System, accuracy: Accuracy) -> Trajectory:
     """Integrate to tf, or each member's terminal event. Raises SolveFailed within the limit on its work."""
     run = _Run(system, accuracy)
-    return Trajectory.from_steps(run.steps(), run.work, run.firings)
+    with np.errstate(all="ignore"):  # a trial step may go anywhere
+        steps = run.steps()
+    return Trajectory.from_steps(steps, run.work, run.firings)
 
 
 class _Run:
     """One solve in progress. It restarts the solver at each breakpoint, and at each event."""
 
     def __init__(self, system: System, accuracy: Accuracy) -> None:
-        self.system, self.accuracy = system, accuracy
+        self.system, self.accuracy, self.rates = system, accuracy, rates_of(system)
         self.t, self.x = system.form.t_span[0], system.form.x0
         self.accepted: list[Step] = []
         self.active = torch.ones(system.n_s, 1, dtype=torch.bool)
@@ -152,11 +158,13 @@ class _Run:
             while self.t < end and self.active.any():
                 span = (self.t, end)
                 if form.stiff:
-                    self.solver = Implicit(self._rhs, span, self._accept, self._jacobian)
+                    self.solver = Implicit(self._counted, span, self.x, self.accuracy, self._jacobian)
                 else:
-                    self.solver = Explicit(self._rhs, span, self._accept)
+                    self.solver = Explicit(self._counted, span, self.x, self.accuracy)
                 try:
-                    self.solver.run(self.x, self.accuracy, min(self.step, end - self.t))
+                    for step in self.solver.steps(min(self.step, end - self.t)):
+                        if not self._accept(step):
+                            break
                 except StepUnderflow:
                     if not self._hop(end):
                         raise self._failure(self._why_underflow()) from None
@@ -177,14 +185,20 @@ class _Run:
         return True
 
     def _rhs(self, t: Tensor, x: Tensor) -> Tensor:
+        return torch.tensor(self._counted(t.item(), x.numpy().ravel())).reshape(x.shape)
+
+    def _counted(self, t: float, x: np.ndarray) -> np.ndarray:
         self.work += 1
         if self.work > self.accuracy.work:
             raise out_of_work(self.system, self._solved(), self.t, self.accuracy.work)
-        f = self.system.rhs(t, x)
-        return f if self.all_active else torch.where(self.active, f, 0.0)
+        f = self.rates(t, x)
+        return f if self.all_active else np.where(self.active.numpy(), f.reshape(self.x.shape), 0.0).ravel()
 
-    def _jacobian(self, t: Tensor, x: Tensor) -> Any:
+    def _jacobian(self, time: float, state: np.ndarray) -> Any:
         n_x, self.work = self.system.n_x, self.work + _JACOBIAN_WORK
+        if self.system.n_s == 1 and not self.system.form.large:
+            return self._differences(time, state)
+        t, x = torch.tensor(time, dtype=F64), torch.tensor(state).reshape(self.x.shape)
         if self.system.form.large:
             _, entries, _ = self.system.sparse_jacobians(t.expand(len(x)), x, verify=not self.accepted)
             entries = entries.with_values(entries.values.nan_to_num(0, 0, 0) * self.active)
@@ -192,6 +206,13 @@ class _Run:
         a = self.system.jacobians(t.expand(len(x)), x, verify=not self.accepted).a
         blocks = (a[:, :n_x, :n_x] * self.active[..., None]).nan_to_num(0, 0, 0).numpy()
         return blocks[0] if len(blocks) == 1 else block_diag(blocks, format="csc")
+
+    def _differences(self, t: float, x: np.ndarray) -> np.ndarray:
+        """The Jacobian by forward differences. It only steers Newton's method, so a few digits are enough."""
+        sizes = abs(x - self.system.form.origin.numpy()[0]) + self.accuracy.atol.numpy()[0] / self.accuracy.rtol
+        moved = x + np.diag(_DIFFERENCE * np.copysign(sizes, x))
+        rises = np.array([self.rates(t, row) for row in moved]) - self.rates(t, x)
+        return np.nan_to_num(rises.T / (moved.diagonal() - x), posinf=0, neginf=0)
 
     def _accept(self, step: Step) -> bool:
         step, firings = self.watcher.watch(step, self.active) if self.watcher else (step, [])

@@ -75,8 +75,8 @@ def transient(now: Situation) -> str:
     leaving = _leaving(now.parts, [now.inputs(k) for k in range(len(now.parts))])
     answer = with_bounds(now.assessment.value, now.assessment.bound)
     return (
-        f"{leaving} That is in a transient which the answer, {answer}, does not feel to first order. But nothing bounds "
-        "g there, and a large error could change the run's course. Widen the domain, or start nearer to the end state."
+        f"{leaving} That is in a transient which the answer, {answer}, does not feel to first order. But nothing "
+        "bounds g there, and a large error could change the run's course. Widen the domain, or start nearer the end."
     )
 
 
