@@ -20,7 +20,7 @@ from adaptsurr.surrogates.corrected import Corrected
 from adaptsurr.surrogates.pieces import PiecewiseModel
 from adaptsurr.surrogates.scales import InputScales, OutputScales
 from adaptsurr.surrogates.scaling import domain_width, output_spread
-from adaptsurr.surrogates.screening import MOST_SCREENED, one_signed, output_evidence
+from adaptsurr.surrogates.screening import MOST_SCREENED, logarithmic_outputs, one_signed
 from adaptsurr.surrogates.splitting import split
 
 _FOLDS = 3
@@ -52,7 +52,7 @@ def fit(term: TermForm, surrogate: Surrogate, samples: Samples, inputs: InputSca
     asked, names = term.output_scales(y.shape[1]), (term.input_labels, term.output_labels(y.shape[1]))
     base = surrogate.cheap_values(z, y.shape[1]) if isinstance(surrogate, Corrected) else None
     forced = _forced_logarithms(term, samples, base)
-    outputs = OutputScales.of(y, output_evidence(inputs.to_unit(z), y, asked, base)[0])
+    outputs = OutputScales.of(y, logarithmic_outputs(inputs.to_unit(z), y, asked, base))
     plain = _as_asked(term, inputs), OutputScales.of(y, forced)
     chosen = inputs.small.any() or outputs.any_log
     if unit_free is False or (

@@ -138,5 +138,5 @@ def _covered(scales: InputScales, i: int, z: Tensor, sampled: Tensor) -> bool:
 def _favoured(term: TermForm, scales: InputScales, other: InputScales, samples: Samples) -> bool:
     z, y = (part[nearby(other, term.domain, samples.z)] for part in samples)
     asked = term.output_scales(y.shape[1])
-    first, second = (output_evidence(option.to_unit(z), y, asked)[1] for option in (scales, other))
-    return bool(first > second + _MARGIN)
+    first, second = (output_evidence(option.to_unit(z), y, asked) for option in (scales, other))
+    return first > second + _MARGIN

@@ -8,12 +8,11 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64
-
-NUGGETS = torch.cat([torch.zeros(1, dtype=F64), torch.logspace(-13, 1, 29, dtype=F64)])
+_NUGGETS = np.concatenate([[0.0], np.logspace(-13, 1, 29)])
 _ROUNDING = 2e-15  # of an eigenvalue, beside the largest
 _NOISE_PENALTY = 3.0  # in log evidence: most simulators are deterministic, so noise has to be shown
 
@@ -31,15 +30,34 @@ def evidence(values: Tensor, vectors: Tensor, v: Tensor, nuggets: Tensor | None 
 
     By default the nuggets start at each matrix's own rounding.
     """
-    n = len(v)
-    nuggets = NUGGETS + _ROUNDING * values[:, -1:] if nuggets is None else nuggets.expand(len(values), -1)
-    precision = 1 / (values.clamp(min=0)[:, None] + nuggets[..., None])  # (m, nuggets, n)
-    ones, data = vectors.sum(1)[..., None], vectors.mT @ v
-    information = precision @ ones**2
-    constant = precision @ (ones * data) / information
-    residual = data[:, None] - constant[:, :, None] * ones[:, None]
-    variance = (1 + (precision[..., None] * residual**2).sum(2)) / n
-    log = (precision.log().sum(2, keepdim=True) - information.log() - n * variance.log()) / 2
-    log[:, 1:] -= _NOISE_PENALTY
-    best, index = log.max(1)
-    return Evidence(best, nuggets.gather(1, index), variance.gather(1, index[:, None])[:, 0])
+    tried = None if nuggets is None else nuggets.numpy()
+    return Evidence(*map(torch.from_numpy, array_evidence(values.numpy(), vectors.numpy(), v.numpy(), tried)))
+
+
+@np.errstate(all="ignore")
+def array_evidence(
+    values: np.ndarray, vectors: np.ndarray, v: np.ndarray, nuggets: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `evidence`, in NumPy, whose calls cost less on the small matrices of a search."""
+    m, (n, n_g) = len(values), v.shape
+    nuggets = _NUGGETS + _ROUNDING * values[:, -1:] if nuggets is None else np.tile(nuggets, (m, 1))
+    precision = 1 / (np.maximum(values, 0)[:, None] + nuggets[..., None])  # (m, nuggets, n)
+
+    # With C = K + ηI, one product gives 1ᵀC⁻¹1, 1ᵀC⁻¹v and vᵀC⁻¹v for every nugget and output.
+    rotated = np.concatenate([np.ones((1, n)), v.T]) @ vectors
+    products = np.concatenate([rotated[:, :1] * rotated, rotated[:, 1:] ** 2], 1)
+    forms = products @ precision.transpose(0, 2, 1)
+    information, mixed, square = forms[:, :1], forms[:, 1 : 1 + n_g], forms[:, 1 + n_g :]
+    variance = (1 + np.maximum(square - mixed**2 / information, 0)) / n  # (m, n_g, nuggets)
+
+    log_determinant = np.log(precision) @ np.ones(n)
+    log = (log_determinant[:, None] - np.log(information) - n * np.log(variance)) / 2
+    log[..., 1:] -= _NOISE_PENALTY
+    matrix, output, best = np.arange(m)[:, None], np.arange(n_g), log.argmax(2)
+    return log[matrix, output, best], nuggets[matrix, best], variance[matrix, output, best]
+
+
+def decompose(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues (m, n) and eigenvectors (m, n, n) of symmetric matrices, from their lower triangles."""
+    values, vectors = torch.linalg.eigh(torch.from_numpy(grams))  # faster than NumPy's
+    return values.numpy(), vectors.numpy()

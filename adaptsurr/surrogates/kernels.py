@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import gpytorch
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
@@ -16,6 +18,34 @@ from adaptsurr.errors import InputError
 from adaptsurr.surrogates.gp_model import trend
 
 
+class _UnitLength:
+    """Fixes a GPyTorch kernel's length scale at one, and has it take distances that are already computed.
+
+    On a few dozen samples, GPyTorch's constrained parameters and its own distances cost far more than the kernel.
+    """
+
+    lengthscale = torch.ones(1, 1, dtype=F64)
+
+    def covar_dist(self, *_: Tensor, squared: Tensor, square_dist: bool = False, **__: Any) -> Tensor:
+        return squared if square_dist else squared.sqrt()
+
+
+class _Matern(_UnitLength, gpytorch.kernels.MaternKernel):
+    pass
+
+
+class _RationalQuadratic(_UnitLength, gpytorch.kernels.RQKernel):
+    alpha = torch.full((1,), 2.0, dtype=F64)
+
+
+_ORIGIN = torch.zeros(1, 1, dtype=F64)  # stands in for the points, of which a `_UnitLength` needs only the distances
+
+
+@cache
+def _unit_kernel(smoothness: float) -> Any:
+    return _RationalQuadratic() if smoothness == torch.inf else _Matern(smoothness)
+
+
 class Stationary:
     """A Matérn kernel of this smoothness, or with infinite smoothness the rational quadratic with α = 2. θ = log ℓ.
 
@@ -23,16 +53,24 @@ class Stationary:
     """
 
     def __init__(self, smoothness: float, degree: int, n_z: int) -> None:
-        self.dimension, self._degree = n_z, torch.tensor(degree)
-        one = torch.ones(1, dtype=F64)  # a Python float would be rounded to float32
-        if smoothness == torch.inf:
-            self._kernel = gpytorch.kernels.RQKernel().double().initialize(alpha=2 * one, lengthscale=one)
-        else:
-            self._kernel = gpytorch.kernels.MaternKernel(smoothness).double().initialize(lengthscale=one)
+        self.dimension, self._degree = n_z, degree
+        self._kernel = _unit_kernel(smoothness)
+        self._samples: Tensor | None = None
 
     def gram(self, theta: Tensor, u: Tensor) -> Tensor:
-        scaled = u / theta.exp()[:, None]
-        return self._kernel.forward(scaled, scaled) + trend(u @ u.T, self.dimension, self._degree)
+        if u is not self._samples:
+            self._prepare(u)
+        squared = (np.exp(-2 * theta.numpy()) @ self._offsets).reshape(-1, len(u), len(u))
+        gram = self._kernel.forward(_ORIGIN, _ORIGIN, diag=True, squared=torch.from_numpy(squared))
+        return gram + self._trend if self._degree else gram
+
+    def _prepare(self, u: Tensor) -> None:
+        """What a search's Gram matrices share: the squared offsets along each input (n_z, n²), and the trend."""
+        self._samples = u
+        columns = u.numpy().T
+        self._offsets = ((columns[:, None] - columns[..., None]) ** 2).reshape(self.dimension, -1)
+        if self._degree:
+            self._trend = trend(u @ u.T, self.dimension, torch.tensor(self._degree))
 
 
 class Custom:

@@ -2,43 +2,55 @@
 
 from __future__ import annotations
 
+import math
+from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64, evenly_spaced
-from adaptsurr.surrogates.evidence import evidence
-from adaptsurr.surrogates.gp_model import StationaryCorrelation
+from adaptsurr._tensors import evenly_spaced
+from adaptsurr.surrogates.evidence import array_evidence, decompose
 from adaptsurr.surrogates.scales import OutputScales
 from adaptsurr.surrogates.scaling import output_spread
 from adaptsurr.surrogates.selection import log_prior
 
 MOST_SCREENED = 120  # samples
 _DECADES = 10.0  # the ratio of the largest sample to the smallest, from which a logarithm is considered
-_LOG_LENGTHS = torch.arange(-4.0, 3.0, dtype=F64).repeat(2)[:, None]
-_SMOOTHNESS = torch.tensor([torch.inf, 1.5], dtype=F64).repeat_interleave(len(_LOG_LENGTHS) // 2)
+_LOG_LENGTHS = np.arange(-4.0, 3.0)
+_LOG_PRIOR = log_prior(np.tile(_LOG_LENGTHS, 2)[:, None])
+_REMEMBERED = 16  # sets of inputs. One round screens the same set for its scales, its jumps and its next frame
 
 
 class Screen(NamedTuple):
     """The best of a few isotropic Gaussian processes, for each output."""
 
-    log: Tensor  # its evidence: (n_g,)
-    root: Tensor  # R, with R Rᵀ the inverse of its covariance: (n_g, n, n)
+    log: np.ndarray  # its evidence: (n_g,)
+    root: np.ndarray  # R, with R Rᵀ the inverse of its covariance: (n_g, n, n)
 
 
-def screen(u: Tensor, v: Tensor) -> Screen:
+def screen(u: np.ndarray, v: np.ndarray) -> Screen:
     """For inputs (n, n_z) in a box of width one, and outputs (n, n_g) of spread one."""
-    lengths = _LOG_LENGTHS.exp().expand(-1, u.shape[1])
-    grams = StationaryCorrelation(_SMOOTHNESS, lengths, torch.zeros(len(lengths)))(u, u).permute(2, 0, 1)
-    values, vectors = torch.linalg.eigh(grams)
-    log, nugget, variance = evidence(values, vectors, v)
-    n = torch.tensor(len(u), dtype=F64)
+    n, n_g = v.shape
+    values, vectors = _decomposed_grams(u.tobytes(), n)
+    log, nugget, variance = array_evidence(values, vectors, v)
+    log = log + _LOG_PRIOR
+    best = log.argmax(0)
+    chosen = best, np.arange(n_g)
     # What every model of n samples shares, and is needed to compare sets of different sizes.
-    shared = torch.lgamma(n / 2) - n / 2 * (torch.pi * n).log()
-    best, index = (log + log_prior(_LOG_LENGTHS)).max(0)
-    nugget, variance = (part.gather(0, index[None]).T for part in (nugget, variance))
-    return Screen(best + shared, vectors[index] * (variance * (values[index].clamp(min=0) + nugget)).rsqrt()[:, None])
+    shared = math.lgamma(n / 2) - n / 2 * math.log(math.pi * n)
+    spectrum = variance[chosen][:, None] * (np.maximum(values[best], 0) + nugget[chosen][:, None])
+    return Screen(log[chosen] + shared, vectors[best] / np.sqrt(spectrum)[:, None])
+
+
+@lru_cache(_REMEMBERED)
+def _decomposed_grams(inputs: bytes, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of the rational quadratic and then the Matérn-3/2 kernel, each at every length."""
+    columns = np.frombuffer(inputs).reshape(n, -1).T
+    squared = ((columns[:, None] - columns[..., None]) ** 2).sum(0) * np.exp(-2 * _LOG_LENGTHS)[:, None, None]
+    r = np.sqrt(3 * squared)
+    return decompose(np.concatenate([1 / (1 + squared / 4) ** 2, (1 + r) * np.exp(-r)]))
 
 
 def one_signed(y: Tensor) -> Tensor:
@@ -46,19 +58,41 @@ def one_signed(y: Tensor) -> Tensor:
     return (y > 0).all(0) | (y < 0).all(0)
 
 
-def output_evidence(u: Tensor, y: Tensor, asked: tuple[str, ...], base: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """Which outputs to take as logarithms (n_g,), and the evidence of all outputs then.
+def logarithmic_outputs(u: Tensor, y: Tensor, asked: tuple[str, ...], base: Tensor | None = None) -> Tensor:
+    """Which outputs to take as logarithms: (n_g,).
 
     `asked` has "auto", "linear" or "log" for each. With `base`, it is the difference from that which will be fitted.
     """
-    subset = evenly_spaced(len(u), MOST_SCREENED)
+    fewest, most = _possible_logarithms(y, asked, base)
+    if fewest.equal(most):
+        return most
+    return fewest | (most & (_evidence_on(most, u, y, base) > _evidence_on(fewest, u, y, base)))
+
+
+def output_evidence(u: Tensor, y: Tensor, asked: tuple[str, ...]) -> float:
+    """The log evidence of all outputs, each on the better of the scales that it may have."""
+    fewest, most = _possible_logarithms(y, asked, None)
+    log = _evidence_on(most, u, y, None)
+    if not fewest.equal(most):
+        log = log.maximum(_evidence_on(fewest, u, y, None))
+    return log.sum().item()
+
+
+def _possible_logarithms(y: Tensor, asked: tuple[str, ...], base: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The outputs that must be logarithms, and those that may be."""
     forced, free = (torch.tensor([scale == name for scale in asked]) for name in ("log", "auto"))
     possible = one_signed(y if base is None else torch.cat([y, base]))
     possible &= forced | (free & (y.abs().amax(0) > _DECADES * y.abs().amin(0)))
-    scores = []
-    for scales in (OutputScales.of(y, log) for log in (possible & forced, possible)):
-        v = (scales.forward(y) - (0 if base is None else scales.forward(base)))[subset]
-        spread = output_spread(v)
-        jacobian = (scales.slope(y[subset]) * spread).log().sum(0)
-        scores.append(screen(u[subset], (v - v.mean(0)) / spread).log - jacobian)
-    return possible & (forced | (scores[1] > scores[0])), torch.maximum(*scores).sum()
+    return possible & forced, possible
+
+
+def _evidence_on(log: Tensor, u: Tensor, y: Tensor, base: Tensor | None) -> Tensor:
+    """Each output's log evidence in the user's units, if those marked in `log` are fitted as logarithms."""
+    scales = OutputScales.of(y, log)
+    v = scales.forward(y) if base is None else scales.forward(y) - scales.forward(base)
+    if len(u) > MOST_SCREENED:
+        subset = evenly_spaced(len(u), MOST_SCREENED)
+        u, y, v = u[subset], y[subset], v[subset]
+    spread = output_spread(v)
+    jacobian = (scales.slope(y) * spread).log().sum(0)
+    return torch.from_numpy(screen(u.numpy(), ((v - v.mean(0)) / spread).numpy()).log) - jacobian

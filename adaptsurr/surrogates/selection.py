@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cache
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from adaptsurr._tensors import F64, evenly_spaced
-from adaptsurr.surrogates.evidence import evidence
-from adaptsurr.surrogates.search import Search
+from adaptsurr.surrogates.evidence import array_evidence, decompose
+from adaptsurr.surrogates.search import Point, Search
 
 _PRIOR_WIDTH = 1.5  # of the normal prior on each θ, such as the logarithm of a length in domain widths
 _SEARCH_SAMPLES = 150  # hyperparameters come from at most this many
@@ -30,32 +31,40 @@ class Family(Protocol):
         """(m, d), (n, n_z) -> (m, n, n)."""
 
 
-def log_prior(theta: Tensor) -> Tensor:
+def log_prior(theta: np.ndarray) -> np.ndarray:
     """(m, d) -> (m, 1)."""
-    return -0.5 * (theta / _PRIOR_WIDTH).square().sum(-1, keepdim=True)
+    return -0.5 * ((theta / _PRIOR_WIDTH) ** 2).sum(-1, keepdims=True)
 
 
 def select(families: Sequence[Family], u: Tensor, v: Tensor, nuggets: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """The most probable family (n_g,) and θ (n_g, d) for each output. With `nuggets`, rounding is not considered."""
-    subset = evenly_spaced(len(u), _SEARCH_SAMPLES)
-    u, v = u[subset], v[subset]
+    if len(u) > _SEARCH_SAMPLES:
+        subset = evenly_spaced(len(u), _SEARCH_SAMPLES)
+        u, v = u[subset], v[subset]
+    outputs = v.numpy()
+    tried = None if nuggets is None else nuggets.numpy()
 
-    def score(family: Family, theta: Tensor) -> Tensor:
-        values, vectors = torch.linalg.eigh(family.gram(theta, u).nan_to_num(0, 0, 0))
-        log, _, variance = evidence(values, vectors, v, nuggets)
+    def score(thetas: list[np.ndarray]) -> np.ndarray:
+        asked = [(family, theta) for family, theta in zip(families, thetas, strict=True) if len(theta)]
+        grams = torch.cat([family.gram(torch.from_numpy(theta), u) for family, theta in asked]).nan_to_num_(0, 0, 0)
+        log, _, variance = array_evidence(*decompose(grams.numpy()), outputs, tried)
         if nuggets is None:
-            log = log - 2 * (variance.sqrt() / _AMPLITUDE).log().clamp(min=0).square()
-        return log + log_prior(theta)
+            log = log - 2 * np.maximum(np.log(np.sqrt(variance) / _AMPLITUDE), 0) ** 2
+        return log + log_prior(np.concatenate(thetas))
 
-    d = families[0].dimension
+    search = Search(score, _starts(families[0].dimension), len(families), v.shape[1], limit=8.0)
+    wanted = np.ones(search.scores.shape, dtype=bool)
+    for step in (1.0, 0.5, 0.25):
+        search.climb(step, wanted)
+        wanted = search.scores > search.scores.max(0) - _HOPELESS
+    choice = search.scores.argmax(0).tolist()
+    theta = [search.best[family][output] for output, family in enumerate(choice)]
+    return torch.tensor(choice), torch.tensor(theta, dtype=F64)
+
+
+@cache
+def _starts(d: int) -> tuple[Point, ...]:
+    """Whole points along the diagonal, and some scattered off it."""
     isotropic = torch.arange(-5.0, 4.0, dtype=F64)[:, None].expand(-1, d)
     scattered = (5 * torch.quasirandom.SobolEngine(d).draw(min(6 * d, 48), dtype=F64) - 3).round()
-    searches = [Search(partial(score, family), torch.cat([isotropic, scattered]), limit=8.0) for family in families]
-    wanted = torch.ones(len(families), v.shape[1], dtype=torch.bool)
-    for step in (1.0, 0.5, 0.25):
-        for search, outputs in zip(searches, wanted, strict=True):
-            search.climb(step, outputs)
-        scores = torch.stack([search.scores.amax(0) for search in searches])
-        wanted = scores > scores.amax(0) - _HOPELESS
-    choice = scores.argmax(0)
-    return choice, torch.stack([search.best for search in searches])[choice, torch.arange(len(choice))]
+    return tuple(map(tuple, torch.cat([isotropic, scattered]).tolist()))
