@@ -16,8 +16,9 @@ from scipy.sparse.linalg import splu
 
 from adaptsurr.integration import radau
 from adaptsurr.integration.entries import Entries
+from adaptsurr.integration.transitions import AT_STAGES
 
-_AT_STAGES = torch.stack([radau.lagrange(s) for s in torch.tensor(RK45.C)]).numpy()
+_AT_STAGES = AT_STAGES.numpy()
 _TABLEAU = radau.TABLEAU.numpy()
 _WIDEST_BAND = 60  # beyond it, a general sparse LU is faster
 

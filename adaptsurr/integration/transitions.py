@@ -6,15 +6,43 @@ multiplied by the interval's length. The result is [Φ Γ]: (..., n, n + 3 n_g +
 """
 
 import torch
+from scipy.integrate import RK45
 from torch import Tensor
 
 from adaptsurr._tensors import F64
 from adaptsurr.integration import radau
 from adaptsurr.integration.solver import unit_step
 
+AT_STAGES = torch.stack([radau.lagrange(s) for s in torch.tensor(RK45.C)])
+"""From values at the Radau points to those at the six stages of Dormand-Prince: (6, 3)."""
+_STAGE_WEIGHTS = torch.tensor(RK45.A)
+_FINAL_WEIGHTS = torch.tensor(RK45.B)
+
 
 def explicit_transitions(a: Tensor, b: Tensor, rho: Tensor) -> Tensor:
-    """Every interval, rescaled to [0, 1], in one batched torchdiffeq call."""
+    """One Dormand-Prince step over every interval, as `transitions_by_torchdiffeq` takes it.
+
+    The stages are run backwards. Each then gives the derivative of y(end) by that stage's rate, which is n by n
+    however many inputs there are.
+    """
+    batch, n = a.shape[:-3], a.shape[-1]
+    a_at_stages = torch.tensordot(AT_STAGES, a.reshape(-1, 3, n, n), ([1], [1]))
+    identity = torch.eye(n, dtype=F64)
+    by_rate, by_stage = torch.empty_like(a_at_stages), torch.empty_like(a_at_stages)
+    for i in reversed(range(len(AT_STAGES))):
+        by_rate[i] = _FINAL_WEIGHTS[i] * identity
+        if i + 1 < len(AT_STAGES):
+            by_rate[i].view(-1).addmv_(by_stage[i + 1 :].flatten(1).T, _STAGE_WEIGHTS[i + 1 :, i])
+        torch.bmm(by_rate[i], a_at_stages[i], out=by_stage[i])
+    phi = (identity + by_stage.sum(0)).reshape(*batch, n, n)
+    by_source = torch.tensordot(AT_STAGES.T, by_rate, 1).movedim(0, 1).reshape(a.shape)
+    responses = by_source @ torch.cat([b, rho[..., None]], -1)
+    gamma = responses[..., :-1].movedim(-3, -2).flatten(-2)
+    return torch.cat([phi, gamma, responses[..., -1:].sum(-3)], -1)
+
+
+def transitions_by_torchdiffeq(a: Tensor, b: Tensor, rho: Tensor) -> Tensor:
+    """Every interval, rescaled to [0, 1], in one batched call. It is the reference for `explicit_transitions`."""
     n, n_g = b.shape[-2:]
     a_by_point, rho_by_point = a.movedim(-3, 0).contiguous(), rho.movedim(-2, 0).contiguous()
     b_side_by_side = b.movedim(-3, -2).flatten(-2)
