@@ -27,6 +27,7 @@ _TRIAL_STEPS = (1e-3, -1e-3, 1e-4, -1e-4)
 _FEW_ROWS = 12  # of a Jacobian. For no more than these, vmap costs more than it saves
 _MOST_COPIES = 6000  # points. Up to about here, a pass costs Python's time and not the arithmetic's
 _MOST_CHECKED = 64  # entries of an argument, one by one. More are checked along random directions
+_RANDOM_DIRECTIONS = 4
 
 
 class Function:
@@ -135,7 +136,7 @@ class Function:
         """`jacobian`, checked. If autograd is wrong, finite differences replace it from now on."""
         value, jacobians = self.jacobian(*points, wrt=wrt)
         if self._autograd:
-            if not any(self._is_cut(points, i, value, j) for i, j in zip(wrt, jacobians, strict=True)):
+            if not self._is_cut(points, value, dict(zip(wrt, jacobians, strict=True))):
                 return value, jacobians
             self.use_differences()
             value, jacobians = self.jacobian(*points, wrt=wrt)
@@ -241,15 +242,32 @@ class Function:
         step = relative * step_scale(points[i])
         return (self._shifted(points, i, step) - self._shifted(points, i, -step)) / (2 * step[:, None])
 
-    def _is_cut(self, points: tuple[Tensor, ...], i: int, value: Tensor, jacobian: Tensor) -> bool:
-        size = step_scale(points[i])
-        if size.shape[1] > _MOST_CHECKED:
+    def _is_cut(self, points: tuple[Tensor, ...], value: Tensor, jacobians: dict[int, Tensor]) -> bool:
+        """Whether differences belie any of the Jacobians, which are keyed by their arguments' places."""
+        sizes = {i: step_scale(points[i]) for i in jacobians}
+        short = {i: size for i, size in sizes.items() if size.shape[1] <= _MOST_CHECKED}
+        for i in (i for i in sizes if i not in short):
             generator = torch.Generator().manual_seed(0)
-            directions = (size * torch.randn(size.shape[1], dtype=F64, generator=generator) for _ in range(4))
-            return any(self.is_cut_along(points, i, d, (jacobian @ d[..., None])[..., 0]) for d in directions)
-        steps = [relative * size for relative in _TRIAL_STEPS]
-        slopes = torch.stack([(self._shifted(points, i, h) - value[..., None]) / h[:, None] for h in steps])
-        return contradicts(slopes, jacobian, _rounding(value, steps[2]))
+            for _ in range(_RANDOM_DIRECTIONS):
+                direction = sizes[i] * torch.randn(sizes[i].shape[1], dtype=F64, generator=generator)
+                if self.is_cut_along(points, i, direction, (jacobians[i] @ direction[..., None])[..., 0]):
+                    return True
+        if not short:
+            return False
+        size = torch.cat(list(short.values()), 1)
+        claimed = torch.cat([jacobians[i] for i in short], 2)
+        slopes = self._trial_slopes(points, value, short)
+        return contradicts(slopes, claimed, _rounding(value, min(map(abs, _TRIAL_STEPS)) * size))
+
+    def _trial_slopes(self, points: tuple[Tensor, ...], value: Tensor, sizes: dict[int, Tensor]) -> Tensor:
+        """One-sided quotients by each entry of the arguments in `sizes`, from one call: (steps, n, n_out, entries)."""
+        steps = torch.tensor(_TRIAL_STEPS, dtype=F64)[:, None, None] * torch.cat(list(sizes.values()), 1)
+        moves = torch.diag_embed(steps).split([size.shape[1] for size in sizes.values()], -1)
+        arguments = [point[None, :, None].expand(*steps.shape, *point.shape[1:]) for point in points]
+        for i, move in zip(sizes, moves, strict=True):
+            arguments[i] = arguments[i] + move.reshape(arguments[i].shape)
+        moved = self(*(argument.flatten(0, 2) for argument in arguments)).detach().unflatten(0, steps.shape)
+        return (moved.mT - value[..., None]) / steps[:, :, None]
 
 
 class BatchFunction(Function):
@@ -278,11 +296,12 @@ def _rows(totals: Tensor, leaves: list[Tensor]) -> list[Tensor]:
     def gradient(unit: Tensor) -> tuple[Tensor, ...]:
         return torch.autograd.grad(totals, leaves, unit, retain_graph=True, materialize_grads=True)
 
-    units = torch.eye(len(totals), dtype=F64)
     if len(totals) > _FEW_ROWS:
         with suppress(RuntimeError):  # an operation that has no batched derivative
-            return list(torch.vmap(gradient, chunk_size=64)(units))
-    return [torch.stack(column) for column in zip(*map(gradient, units), strict=True)]
+            return list(torch.vmap(gradient, chunk_size=64)(torch.eye(len(totals), dtype=F64)))
+    # A scalar needs no `grad_outputs`, whose first use makes torch import SymPy.
+    rows = [torch.autograd.grad(total, leaves, retain_graph=True, materialize_grads=True) for total in totals]
+    return [torch.stack(column) for column in zip(*rows, strict=True)]
 
 
 def as_tensor(value: Any) -> Tensor:

@@ -75,6 +75,7 @@ class _Linearised:
         self.function, self.t, self.sizes = function, t, [vector.shape[1] for vector in vectors]
         self.y, self.exact = torch.cat(vectors, 1), False
         self.random = torch.Generator().manual_seed(0)
+        self._probe = step_scale(self.y) * self._weights()  # the random direction along which a Jacobian is checked
         with torch.inference_mode(False), torch.enable_grad():
             self._leaf = self.y.clone().requires_grad_(function.by_autograd)
             self._output = self._at(self._leaf)
@@ -82,8 +83,9 @@ class _Linearised:
             if function.by_autograd and self._output.requires_grad:
                 with suppress(RuntimeError):  # an operation that has no second derivative
                     # Jᵀu is linear in u, so its own backward pass is J. vmap has no forward mode for every operation.
-                    (self._pulled,) = torch.autograd.grad(self._output, self._leaf, self._dual, create_graph=True)
-                    self.exact = bool(self._push(torch.ones_like(self.y)).isfinite().all())
+                    (self._pulled,) = torch.autograd.grad(_dot(self._output, self._dual), self._leaf, create_graph=True)
+                    self._probe_slope = self._push(self._probe)
+                    self.exact = bool(self._probe_slope.sum().isfinite())
         self.value = self._output.detach()
         self.shape = self.value.shape[1], self.y.shape[1]
 
@@ -108,8 +110,9 @@ class _Linearised:
             return places.with_values(self.function.differences(quotient, self.y))
         values = torch.cat([self._push(seed.expand_as(self.y)) for seed in seeds], 1).gather(1, at)
         for row in pattern.long_rows:
-            unit, entries = torch.zeros_like(self.value).index_fill_(1, torch.tensor(row), 1), places.rows == row
-            (gradient,) = torch.autograd.grad(self._output, self._leaf, unit, retain_graph=True)
+            with torch.inference_mode(False), torch.enable_grad():
+                (gradient,) = torch.autograd.grad(self._output[:, row].sum(), self._leaf, retain_graph=True)
+            entries = places.rows == row
             values[:, entries] = gradient[:, places.columns[entries]]
         return places.with_values(values)
 
@@ -126,12 +129,13 @@ class _Linearised:
 
     def misses(self, jacobian: Entries) -> Tensor:
         """At which points the Jacobian lacks an entry."""
-        direction = step_scale(self.y) * self._weights()
-        (slope,), claimed = self._along([direction]), jacobian.times(direction[..., None])[..., 0]
+        direction = self._probe
+        slope = self._probe_slope if self.exact else next(self._along([direction]))
+        claimed = jacobian.times(direction[..., None])[..., 0]
         terms = jacobian.values.abs().amax(0, keepdim=True)
         size = jacobian.with_values(terms).times(direction.amax(0, keepdim=True)[..., None])[..., 0]
         allowed = 1e-12 * size if self.exact else 1e-4 * size + 1e-8 * self.value.abs()
-        return ((slope - claimed).abs() > allowed).any(1)
+        return (slope - claimed).abs_().sub_(allowed).nan_to_num_(0).amax(1) > 0
 
     def is_cut(self) -> bool:
         points = (self.t, *self.y.split(self.sizes, 1))
@@ -167,10 +171,17 @@ class _Linearised:
         return rise - self.value
 
     def _push(self, direction: Tensor) -> Tensor:
-        return torch.autograd.grad(self._pulled, self._dual, direction, retain_graph=True)[0]
+        with torch.inference_mode(False), torch.enable_grad():
+            direction = direction.clone() if direction.is_inference() else direction  # which a graph cannot hold
+            return torch.autograd.grad(_dot(self._pulled, direction), self._dual, retain_graph=True)[0]
 
     def _at(self, y: Tensor) -> Tensor:
         return self.function(self.t, *y.split(self.sizes, 1))
 
     def _weights(self) -> Tensor:
         return 1 + torch.rand(self.y.shape[1], dtype=F64, generator=self.random)
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    """A scalar to differentiate, in place of `grad_outputs`, whose first use makes torch import SymPy."""
+    return a.reshape(-1) @ b.reshape(-1)
