@@ -72,6 +72,9 @@ class Entries:
             total.scatter_add_(1, rows.expand_as(self.values), self.values * _take(vector, columns))
         return out.permute(1, 2, 0)
 
+    def same_places(self, other: Entries) -> bool:
+        return self.shape == other.shape and self.rows.equal(other.rows) and self.columns.equal(other.columns)
+
     def with_values(self, values: Tensor) -> Entries:
         return replace(self, values=values)
 

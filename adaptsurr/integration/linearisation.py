@@ -35,6 +35,9 @@ class Linearisation(ABC):
         self.n = system.n_x + system.n_q
         self.intervals = mesh.lengths.shape[1]
 
+    def release(self) -> None:  # noqa: B027
+        """Free what takes much memory and can be computed again, since most solutions are never swept again."""
+
     def tangent(self, delta: Tensor) -> Tensor:
         """δx for r perturbations at the Radau points: (n_s, N, 3, n_g, r) -> (n_s, N + 1, n, r)."""
         return self.forward(delta)

@@ -13,6 +13,7 @@ from adaptsurr._tensors import F64
 from adaptsurr.integration import recurrences
 from adaptsurr.integration.linearisation import Adjoint, Linearisation
 from adaptsurr.integration.mesh import Mesh
+from adaptsurr.integration.samples import slopes_within_steps, states_within_steps
 from adaptsurr.integration.switches import Switch
 from adaptsurr.integration.system import Jacobians, System
 from adaptsurr.integration.trajectory import Trajectory
@@ -82,8 +83,9 @@ class Matrices(Linearisation):
 
     def _compute(self, part: slice) -> _Block:
         system, t, h = self.system, self.mesh.times[:, part], self.mesh.lengths[:, part, None, None]
-        rates, a, b = system.jacobians(t, self.trajectory.states(t))
-        rho = torch.nn.functional.pad(rates[..., : system.n_x] - self.trajectory.slopes(t), (0, system.n_q))
+        rates, a, b = system.jacobians(t, states_within_steps(self.trajectory, t))
+        slopes = slopes_within_steps(self.trajectory, t)
+        rho = torch.nn.functional.pad(rates[..., : system.n_x] - slopes, (0, system.n_q))
         integrate = implicit_transitions if system.form.stiff else explicit_transitions
         matrices = integrate(h[..., None] * a, h[..., None] * b, h * rho)
         matrices[h[..., 0, 0] == 0] = torch.eye(*matrices.shape[-2:], dtype=F64)

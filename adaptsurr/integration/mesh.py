@@ -14,6 +14,7 @@ from torch import Tensor
 
 from adaptsurr._tensors import EIGHTHS, F64, subdivided
 from adaptsurr.integration import radau
+from adaptsurr.integration.samples import Samples
 from adaptsurr.integration.solver import inside
 from adaptsurr.integration.spectrum import eigenvalues
 from adaptsurr.integration.system import System
@@ -24,6 +25,10 @@ MAX_PANELS = 250_000
 PANEL_WORK = 0.5  # what a panel costs, beside one call of the right-hand side
 _PASSES = 10  # each cuts an unresolved panel in four
 _RESOLUTION = 2e-5  # a panel's allowed quadrature error, as a share of the whole integral
+_POOLED_RESOLUTION = 1e-4  # the same for a mean over sites, whose errors average out
+_NUDGE = 1e-5  # of g, as a share of its size, to see its effect on the rates
+_BLOCK = 100_000  # numbers in the states of the panels that are sampled at once, so that they stay in the cache
+_SHARED = "z", "g", "epsilon", "rates"  # the samples that are needed again once the mesh is found
 
 
 @dataclass(frozen=True)
@@ -57,16 +62,19 @@ class Mesh:
 
 def build_mesh(
     system: System, trajectory: Trajectory, marks: Tensor, tolerance: float, panels: int, work: float
-) -> Mesh:
-    """`tolerance` is the relative accuracy wanted of the running cost's integral. Each of the `marks` gets a node."""
+) -> tuple[Mesh, Samples]:
+    """The mesh, and the samples at its Radau points, with those that were evaluated to find it.
+
+    `tolerance` is the relative accuracy wanted of the running cost's integral. Each of the `marks` gets a node.
+    """
     edges = _resolve_dynamics(system, trajectory, marks, panels)
     if PANEL_WORK * len(edges) > work:
         raise out_of_work(system, trajectory, edges[-1].item(), work)
     edges = _resolve_pieces(system, trajectory, edges)
-    edges, quadrature_error = _resolve_integrands(system, trajectory, edges, tolerance)
+    edges, quadrature_error, known = _resolve_integrands(system, trajectory, edges, tolerance)
     t = subdivided(edges, torch.full((len(edges) - 1,), 2))
     times = trajectory.times(_points(t[:-1], t[1:], radau.POINTS))
-    return Mesh(t, trajectory.times(t).diff(), times, quadrature_error)
+    return Mesh(t, trajectory.times(t).diff(), times, quadrature_error), Samples(system, trajectory, times, **known)
 
 
 def _resolve_dynamics(system: System, trajectory: Trajectory, marks: Tensor, panels: int) -> Tensor:
@@ -130,44 +138,45 @@ def _resolve_pieces(system: System, trajectory: Trajectory, edges: Tensor) -> Te
     return torch.cat([edges, around.flatten().clamp(edges[0], edges[-1])]).unique()
 
 
-_PANEL_POINTS = torch.cat([torch.zeros(1, dtype=F64), radau.POINTS / 2, (1 + radau.POINTS) / 2])
+# Two rules on a panel's start and the Radau points of its two intervals.
 _RADAU = torch.cat([torch.zeros(1, dtype=F64), radau.WEIGHTS / 2, radau.WEIGHTS / 2])
 _SIMPSON = torch.tensor([1, 0, 0, 4, 0, 0, 1], dtype=F64) / 6
 
 
 def _resolve_integrands(
     system: System, trajectory: Trajectory, edges: Tensor, tolerance: float
-) -> tuple[Tensor, Tensor]:
-    """Cut panels until Radau's and Simpson's rules agree on l and, but for a trial, on ε and the effect of g."""
+) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+    """Cut panels until Radau's and Simpson's rules agree on l and, but for a trial, on ε and the effect of g.
+
+    Returns the edges, the running cost's quadrature error, and the samples that are known at the Radau points.
+    """
     n_q, start, end = system.n_q, edges[:-1], edges[1:]
-    kept, total, quadrature_error = [edges[-1:]], torch.zeros((), dtype=F64), torch.zeros(system.n_s, n_q, dtype=F64)
+    total, quadrature_error = torch.zeros((), dtype=F64), torch.zeros(system.n_s, n_q, dtype=F64)
+    if system.trial and system.form.running is None:
+        return edges, quadrature_error, {}
     # Over many sites the quadrature's errors average out, so a few means stand for them all.
     pooled = system.form.large or any(term.sites > 1 for term in system.form.terms)
-    nudge, start_g = None, torch.cat([g.flatten() for g in system.joint.start])
+    starts: list[Tensor] = []
+    known: dict[str, list[Tensor]] = {} if pooled or system.trial else {name: [] for name in _SHARED}
+    nudge = None
     room = min(4 * len(edges) + 2000, MAX_PANELS)  # noise is never resolved, so the cutting must end
     for passes_left in reversed(range(_PASSES)):
-        t = trajectory.times(_points(start, end, _PANEL_POINTS))
-        x = trajectory.states(t)
-        g = start_g.expand(*t.shape, -1) if pooled and system.form.running is None else system.g(t, x)
-        cost = system.running(t, x, g)
-        parts, sizes = [cost], [cost]
-        if not system.trial and pooled:
-            f, (epsilon, size) = system.dynamics(t, x, g), system.joint.typical_error(system.inputs(t, x))
-            effect = system.dynamics(t, x, g + 1e-5 * g.abs().amax().clamp(min=size.max())) - f
-            parts += [epsilon, effect.abs().mean(-1, keepdim=True)]
-            sizes += [size, f.abs().mean(-1, keepdim=True)]
-        elif not system.trial:
-            epsilon, f = system.joint.error_bound(system.inputs(t, x)), system.dynamics(t, x, g)
+        t = trajectory.times(_panel_points(start, end))
+        samples = Samples(system, trajectory, t)
+        if pooled:
+            signals, rounding = _pooled_integrands(system, trajectory, t)
+        elif system.trial:
+            signals = rounding = system.running(t, samples.x, samples.g)
+        else:
             if nudge is None:
-                nudge = 1e-5 * (g.abs() + epsilon).amax((1, 2), keepdim=True)
-            parts += [epsilon, system.running(t, x, g + nudge) - cost, system.dynamics(t, x, g + nudge) - f]
-            sizes += [g, cost, f]
-        signals, rounding = (torch.cat(group, -1).nan_to_num(0, 0, 0) for group in (parts, sizes))
+                nudge = _NUDGE * (samples.g.abs() + samples.epsilon).amax((1, 2), keepdim=True)
+            signals, rounding = _integrands(samples, nudge)
+        signals, rounding = signals.nan_to_num(0, 0, 0), rounding.nan_to_num(0, 0, 0)
 
         lengths = (trajectory.times(end) - trajectory.times(start))[..., None]
         error = lengths * ((_RADAU - _SIMPSON) @ signals).abs()
         size = lengths * (_RADAU @ signals.abs())
-        share = torch.full((signals.shape[-1],), _RESOLUTION * (5 if pooled else 1), dtype=F64)
+        share = torch.full((signals.shape[-1],), _POOLED_RESOLUTION if pooled else _RESOLUTION, dtype=F64)
         share[:n_q] = tolerance
         allowed = share * (total + size.sum(1, keepdim=True)) + 1e-13 * lengths * (_RADAU @ rounding.abs())
         excess = (error / allowed).nan_to_num(0).amax((0, 2))
@@ -175,14 +184,57 @@ def _resolve_integrands(
         cut[excess.argsort(descending=True)[room // 6 :]] = False
         room -= 3 * int(cut.sum())
 
-        kept.append(start[~cut])
+        kept = ~cut & (end > start)  # a quarter of a very thin panel may be rounded away
+        starts.append(start[kept])
+        for name, parts in known.items():
+            parts.append(getattr(samples, name)[:, kept, 1:])
         total = total + size[:, ~cut].sum(1, keepdim=True)
         quadrature_error += error[:, ~cut, :n_q].sum(1)
         if not cut.any():
             break
         quarters = start[cut, None].lerp(end[cut, None], torch.linspace(0, 1, 5, dtype=F64))
         start, end = quarters[:, :-1].flatten(), quarters[:, 1:].flatten()
-    return torch.cat(kept).unique(), quadrature_error
+    start, order = torch.cat(starts).sort()
+    by_panel = {name: torch.cat(parts, 1)[:, order] for name, parts in known.items()}
+    by_interval = {name: values.unflatten(2, (2, 3)).flatten(1, 2) for name, values in by_panel.items()}
+    return torch.cat([start, edges[-1:]]), quadrature_error, by_interval
+
+
+def _integrands(samples: Samples, nudge: Tensor) -> tuple[Tensor, Tensor]:
+    """l, ε, and what a nudge of g does to the rates. Then the sizes that each is rounded against."""
+    system, rates = samples.system, samples.rates
+    cost = rates[..., system.n_x :]
+    effect = system.rates(samples.times, samples.x, samples.g + nudge) - rates
+    return torch.cat([cost, samples.epsilon, effect], -1), torch.cat([cost, samples.g, rates], -1)
+
+
+def _pooled_integrands(system: System, trajectory: Trajectory, times: Tensor) -> tuple[Tensor, Tensor]:
+    """As `_integrands`, with means over the sites and states. Without a running cost, g is held at its start."""
+    start_g = torch.cat([g.flatten() for g in system.joint.start])
+    signals, sizes, nudge = [], [], None
+    for t in times.split(max(_BLOCK // (times[:, 0].numel() * system.n_x), 1), 1):
+        samples = Samples(system, trajectory, t)
+        g = start_g.expand(*t.shape, -1) if system.form.running is None else samples.g
+        cost = system.running(t, samples.x, g)
+        if system.trial:
+            signals.append(cost)
+            sizes.append(cost)
+            continue
+        epsilon, size = system.joint.typical_error(samples.z)
+        if not nudge:  # one for all the blocks, so that their effects can be added
+            nudge = _NUDGE * max(g.abs().max().item(), size.max().item())
+        f = system.dynamics(t, samples.x, g)
+        effect = system.dynamics(t, samples.x, g + nudge) - f
+        signals.append(torch.cat([cost, epsilon, effect.abs_().mean(-1, keepdim=True)], -1))
+        sizes.append(torch.cat([cost, size, f.abs().mean(-1, keepdim=True)], -1))
+    return torch.cat(signals, 1), torch.cat(sizes, 1)
+
+
+def _panel_points(start: Tensor, end: Tensor) -> Tensor:
+    """Each panel's start, then the Radau points of its two intervals, bit for bit as the mesh has them: (P, 7)."""
+    middle = start + (end - start) / 2
+    first = _points(start, end, torch.zeros(1, dtype=F64))
+    return torch.cat([first, _points(start, middle, radau.POINTS), _points(middle, end, radau.POINTS)], 1)
 
 
 def _points(start: Tensor, end: Tensor, fractions: Tensor) -> Tensor:

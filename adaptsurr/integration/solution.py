@@ -21,6 +21,7 @@ from adaptsurr.integration.mesh import PANEL_WORK, PANELS, Mesh, build_mesh
 from adaptsurr.integration.multiple_shooting import Guess, solve_from
 from adaptsurr.integration.peaks import find_summits
 from adaptsurr.integration.pulses import flanks
+from adaptsurr.integration.samples import Samples
 from adaptsurr.integration.solver import Accuracy
 from adaptsurr.integration.sweeps import Sweeps
 from adaptsurr.integration.switches import find_switches
@@ -51,9 +52,7 @@ class Solution:
 
     linearisation: Linearisation
     tolerance: float
-    z: Tensor  # (n_s, N, 3, n_z)
-    g: Tensor  # (n_s, N, 3, n_g)
-    epsilon: Tensor  # (n_s, N, 3, n_g)
+    samples: Samples
     x: Tensor  # at the nodes, corrected for the solver's error: (n_s, N + 1, n_x)
     correction: Tensor  # (n_s, N + 1, n_x)
     end: Tensor  # (n_s,)
@@ -77,6 +76,21 @@ class Solution:
     @property
     def mesh(self) -> Mesh:
         return self.linearisation.mesh
+
+    @property
+    def z(self) -> Tensor:
+        """(n_s, N, 3, n_z)."""
+        return self.samples.z
+
+    @property
+    def g(self) -> Tensor:
+        """(n_s, N, 3, n_g)."""
+        return self.samples.g
+
+    @property
+    def epsilon(self) -> Tensor:
+        """(n_s, N, 3, n_g)."""
+        return self.samples.epsilon
 
     @property
     def matrices(self) -> Matrices:
@@ -148,13 +162,11 @@ def _attempt(
     summits = {c.name: find_summits(system, trajectory, c.value) for c in columns if c.kind == "peak" and c.value}
     asked = torch.tensor([column.when for column in columns if not isinstance(column.when, str)], dtype=F64)
     marks = torch.cat([asked, *(each.marks for each in summits.values())])
-    mesh = build_mesh(system, trajectory, marks, tolerance, panels, accuracy.work)
+    mesh, samples = build_mesh(system, trajectory, marks, tolerance, panels, accuracy.work)
 
-    states = trajectory.states(mesh.times)
-    g = system.g(mesh.times, states)
-    switches = list(find_switches(system, trajectory, mesh, states, g))
-    linearisation = (Sweeps if system.form.large else Matrices)(system, trajectory, mesh, switches)
-    running = mesh.weights[..., None] * system.running(mesh.times, states, g)
+    linearisation, samples = _linearise(mesh, samples)
+    running = mesh.weights[..., None] * samples.rates[..., system.n_x :]
+    samples.forget("x", "rates")
     x = trajectory.states(trajectory.times(mesh.t))
     correction = linearisation.correction()[..., : system.n_x]
     end, corrected = _corrected_ends(linearisation, x + correction, correction)
@@ -184,14 +196,24 @@ def _attempt(
     error[:, integrals] += (mesh.quadrature_error + 100 * ROUNDOFF * running.abs().sum((1, 2)))[
         :, : error[:, integrals].shape[1]
     ]
-    z = system.inputs(mesh.times, states)
-    epsilon, read_at = system.joint.error_bound(z), trajectory.end[:, None].minimum(mesh.t[found.nodes[:, :n_q, 0]])
-    if isinstance(system.form.dynamics, NumpyFunction) and not system.trial:
-        error += difference_error(linearisation, adjoint, epsilon, found, summits)
+    read_at = trajectory.end[:, None].minimum(mesh.t[found.nodes[:, :n_q, 0]])
+    if not system.trial:
+        epsilon = samples.epsilon  # read now, since the user may change the model before a bound is asked for
+        if isinstance(system.form.dynamics, NumpyFunction):
+            error += difference_error(linearisation, adjoint, epsilon, found, summits)
+    linearisation.release()
     return Solution(
-        linearisation, tolerance, z, g, epsilon, corrected, correction, end, qoi, error, missed, read_at, adjoint,
-        rivals, stops, finer,
+        linearisation, tolerance, samples, corrected, correction, end, qoi, error, missed, read_at, adjoint, rivals,
+        stops, finer,
     ), faint.states  # fmt: skip
+
+
+def _linearise(mesh: Mesh, samples: Samples) -> tuple[Linearisation, Samples]:
+    system, trajectory = samples.system, samples.trajectory
+    if system.form.large:
+        sweeps = Sweeps(system, trajectory, mesh)
+        return sweeps, sweeps.samples
+    return Matrices(system, trajectory, mesh, list(find_switches(mesh, samples))), samples
 
 
 def _corrected_ends(linearisation: Linearisation, x: Tensor, correction: Tensor) -> tuple[Tensor, Tensor]:

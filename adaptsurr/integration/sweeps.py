@@ -12,13 +12,15 @@ from adaptsurr._tensors import F64
 from adaptsurr.integration.entries import Entries
 from adaptsurr.integration.linearisation import Adjoint, Linearisation
 from adaptsurr.integration.mesh import Mesh
+from adaptsurr.integration.samples import Samples, slopes_within_steps, states_within_steps
 from adaptsurr.integration.sparse_steps import ExplicitSteps, ImplicitSteps
-from adaptsurr.integration.switches import Switch
-from adaptsurr.integration.system import System
+from adaptsurr.integration.switches import find_switches
+from adaptsurr.integration.system import SparseJacobians, System
 from adaptsurr.integration.trajectory import Trajectory
 
 _BLOCK_ENTRIES = 600_000  # of the Jacobians that are taken at once
 _KEPT_ENTRIES = 100_000_000  # beyond these, each sweep takes the Jacobians again
+_SMALL_ENTRIES = 2_000_000  # so few are kept for as long as the solution is
 
 
 class _Block(NamedTuple):
@@ -31,14 +33,23 @@ class _Block(NamedTuple):
 
 
 class Sweeps(Linearisation):
-    def __init__(self, system: System, trajectory: Trajectory, mesh: Mesh, switches: list[Switch]) -> None:
-        super().__init__(system, trajectory, mesh, switches)
+    """It finds the switches itself, since taking the Jacobians gives it the rates at no further cost."""
+
+    def __init__(self, system: System, trajectory: Trajectory, mesh: Mesh) -> None:
+        super().__init__(system, trajectory, mesh, [])
         self._slices = self.slices(_BLOCK_ENTRIES // (3 * system.n_s * max(system.entries, 4 * self.n)))
         self._kept, self._room = dict[int, _Block](), _KEPT_ENTRIES
         self._resets = {(c.firing.member, c.node): c for c in self.crossings if not c.firing.final}
+        self._steps: tuple[Entries, ExplicitSteps | ImplicitSteps] | None = None
+        self.samples = self._first_pass()
+        self.switches = list(find_switches(mesh, self.samples))
         self._switches = defaultdict(list)
-        for switch in switches:
+        for switch in self.switches:
             self._switches[switch.member, switch.interval].append(switch)
+
+    def release(self) -> None:
+        if self.system.trial or _KEPT_ENTRIES - self._room > _SMALL_ENTRIES:
+            self._kept, self._room = {}, _KEPT_ENTRIES
 
     def forward(self, delta: Tensor | None) -> Tensor:
         n_s, n_x = self.system.n_s, self.system.n_x
@@ -90,18 +101,49 @@ class Sweeps(Linearisation):
             blocks.append(b.times(adjoint.flatten(0, 1), transposed=True).unflatten(0, t.shape).mT)
         return torch.cat(blocks, 1)
 
+    def _first_pass(self) -> Samples:
+        """Make every block, and collect the values that are found with its Jacobians."""
+        times = self.mesh.times
+        names = ("rates",) if self.system.trial else ("rates", "z", "g")  # a trial's z and g are seldom read
+        known: dict[str, Tensor] = {}
+        for part in self._slices:
+            jacobians = self._jacobians(part)
+            self._new_block(part, jacobians)
+            for name in names:
+                values = getattr(jacobians, name).unflatten(0, times[:, part].shape)
+                if name not in known:
+                    known[name] = values.new_empty(*times.shape, values.shape[-1])
+                known[name][:, part] = values
+        return Samples(self.system, self.trajectory, times, **known)
+
     def _block(self, part: slice) -> _Block:
-        if part.start in self._kept:
-            return self._kept[part.start]
-        system, t = self.system, self.mesh.times[:, part]
+        return self._kept.get(part.start) or self._new_block(part, self._jacobians(part))
+
+    def _jacobians(self, part: slice) -> SparseJacobians:
+        t = self.mesh.times[:, part]
+        return self.system.linearised(t, states_within_steps(self.trajectory, t))
+
+    def _new_block(self, part: slice, jacobians: SparseJacobians) -> _Block:
+        system, t, a, b = self.system, self.mesh.times[:, part], jacobians.a, jacobians.b
         h = self.mesh.lengths[:, part, None].expand_as(t).reshape(-1, 1)
-        rates, a, b = system.sparse_jacobians(t, self.trajectory.states(t))
-        rho = torch.nn.functional.pad(rates[:, : system.n_x] - self.trajectory.slopes(t).flatten(0, 2), (0, system.n_q))
-        scaled = [(h * values).masked_fill_(h == 0, 0).unflatten(0, t.shape) for values in (a.values, b.values, rho)]
+        rho = torch.zeros_like(jacobians.rates)
+        slopes = slopes_within_steps(self.trajectory, t).flatten(0, 2)
+        torch.sub(jacobians.rates[:, : system.n_x], slopes, out=rho[:, : system.n_x])
+        scaled = [h * values for values in (a.values, b.values, rho)]
+        if (ended := h[:, 0] == 0).any():
+            for values in scaled:
+                values[ended] = 0
+        scaled = [values.unflatten(0, t.shape) for values in scaled]
         self.require_finite(torch.stack([values.sum((2, 3)) for values in scaled]).isfinite().all(0), t)
-        steps = (ImplicitSteps if system.form.stiff else ExplicitSteps)(a.with_values(a.values[:1].clone()))
-        block = _Block(scaled[0], b.with_values(scaled[1].flatten(0, 2)), scaled[2], steps)
-        self._room -= a.values.numel() + b.values.numel()
-        if self._room > 0:
+        block = _Block(scaled[0], b.with_values(scaled[1].flatten(0, 2)), scaled[2], self._steps_for(a))
+        if self._room > (size := a.values.numel() + b.values.numel()):
             self._kept[part.start] = block
+            self._room -= size
         return block
+
+    def _steps_for(self, a: Entries) -> ExplicitSteps | ImplicitSteps:
+        """The blocks share one stepper for as long as the pattern of A stays the same."""
+        if self._steps is None or not self._steps[0].same_places(a):
+            pattern = a.with_values(a.values[:1].clone())
+            self._steps = pattern, (ImplicitSteps if self.system.form.stiff else ExplicitSteps)(pattern)
+        return self._steps[1]

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from adaptsurr._tensors import EIGHTHS, F64
 from adaptsurr.integration.mesh import Mesh
+from adaptsurr.integration.samples import Samples
 from adaptsurr.integration.system import System
 from adaptsurr.integration.trajectory import Trajectory
 
@@ -32,13 +33,13 @@ class Switch(NamedTuple):
     by_output: Tensor  # and what δ adds: (n, n_g)
 
 
-def find_switches(system: System, trajectory: Trajectory, mesh: Mesh, x: Tensor, g: Tensor) -> Iterator[Switch]:
-    """x and g are at the mesh's Radau points."""
+def find_switches(mesh: Mesh, samples: Samples) -> Iterator[Switch]:
+    """The `samples` are at the mesh's Radau points."""
+    system, trajectory = samples.system, samples.trajectory
     work = (system.n_x + system.n_g) ** 2 if system.form.large else 0  # for each switch
     if work > _MOST_WORK and system.trial:
         return  # the search could only warn again, and each turn of a replay's error would be a suspect
-    t, x, g = mesh.times.flatten(1), x.flatten(1, 2), g.flatten(1, 2)
-    rates = system.rates(t, x, g)
+    t, rates = mesh.times.flatten(1), samples.rates.flatten(1, 2)
     shares = mesh.weights.flatten(1) / mesh.lengths.sum(1, keepdim=True)
     size = (shares[:, None] @ rates.abs()).clamp(min=1e-300)
     suspect = _suspects(
@@ -67,7 +68,7 @@ def find_switches(system: System, trajectory: Trajectory, mesh: Mesh, x: Tensor,
             stacklevel=2,
         )
         return
-    sizes = torch.cat([x, g], -1).abs().amax(1)
+    sizes = torch.cat([samples.x, samples.g], -1).abs().amax((1, 2))
     nudges = _NUDGE * torch.where(sizes > 0, sizes, 1.0)
     at_once = max(1, _BATCH // (32 * nudges.numel() * nudges.shape[1]))
     for ks in found.any(0).nonzero().flatten().split(at_once) if found.any() else ():

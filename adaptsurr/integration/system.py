@@ -34,6 +34,16 @@ class Jacobians(NamedTuple):
     b: Tensor  # (..., n, n_g)
 
 
+class SparseJacobians(NamedTuple):
+    """As `Jacobians`, with one axis for all the points, and with the z and g at which they were taken."""
+
+    rates: Tensor
+    a: Entries
+    b: Entries
+    z: Tensor
+    g: Tensor
+
+
 class System:
     """x' = f(t, x, ĝ(z)), with ĝ moved by `offset`. Methods take times (n_s, ...) and states (n_s, ..., n_x).
 
@@ -64,10 +74,13 @@ class System:
         return self.form.dynamics.tried(t, state, *self._by_term(g)).detach().reshape(x.shape)
 
     def inputs(self, t: Tensor, x: Tensor) -> Tensor:
-        return torch.cat([_evaluate(term.inputs, t, x) for term in self.form.terms], -1)
+        return _joined([_evaluate(term.inputs, t, x) for term in self.form.terms], -1)
 
     def g(self, t: Tensor, x: Tensor) -> Tensor:
-        z = self.inputs(t, x)
+        return self.outputs(t, self.inputs(t, x))
+
+    def outputs(self, t: Tensor, z: Tensor) -> Tensor:
+        """g at inputs that are already known."""
         return self._moved(t, z, self.joint.predict(z))
 
     def dynamics(self, t: Tensor, x: Tensor, g: Tensor) -> Tensor:
@@ -107,9 +120,15 @@ class System:
 
     def sparse_jacobians(self, t: Tensor, x: Tensor, *, verify: bool = False) -> tuple[Tensor, Entries, Entries]:
         """As `jacobians`, with one axis for all the points."""
+        found = self.linearised(t, x, verify=verify)
+        return found.rates, found.a, found.b
+
+    def linearised(self, t: Tensor, x: Tensor, *, verify: bool = False) -> SparseJacobians:
+        """`sparse_jacobians`, with the values that are found on the way."""
         times, states = t.reshape(-1), x.reshape(-1, self.n_x)
         inputs = [sparse_jacobian(term.inputs, times, states, verify=verify) for term in self.form.terms]
-        g, g_z = self.slopes(t, torch.cat([z for z, _ in inputs], 1), verify)
+        z = _joined([z for z, _ in inputs], 1)
+        g, g_z = self.slopes(t, z, verify)
         g_x = Entries.stacked([Entries.of_blocks(slopes) @ z_x for slopes, (_, z_x) in zip(g_z, inputs, strict=True)])
         rates, partials = sparse_jacobian(self.form.dynamics, times, states, *self._by_term(g), verify=verify)
         l = rates.new_zeros(len(rates), self.n_q)
@@ -120,7 +139,7 @@ class System:
         by_x, b = replace(partials, shape=(n, partials.shape[1])).split_columns(self.n_x)
         a = replace(by_x + b @ g_x, shape=(n, n))
         self.entries = max(self.entries, len(a.rows))
-        return torch.cat([rates, l], 1), a, b
+        return SparseJacobians(torch.cat([rates, l], 1), a, b, z, g)
 
     def slopes(self, t: Tensor, z: Tensor, verify: bool) -> tuple[Tensor, list[Tensor]]:
         """As `Joint.slopes`, with the offset. Its own slope is left out, which is of the size of ε."""
@@ -187,7 +206,12 @@ def _evaluate(function: Function, t: Tensor, *vectors: Tensor) -> Tensor:
     flat = [t.reshape(-1), *(vector.reshape(t.numel(), -1) for vector in vectors)]
     blocks = zip(*(part.split(max(_BLOCK // flat[1].shape[1], 1)) for part in flat), strict=True)
     values = [function(*block).detach() for block in blocks]
-    return (values[0] if len(values) == 1 else torch.cat(values)).reshape(*t.shape, -1)
+    return _joined(values, 0).reshape(*t.shape, -1)
+
+
+def _joined(parts: list[Tensor], axis: int) -> Tensor:
+    """`torch.cat`, without its copy of a single part."""
+    return parts[0] if len(parts) == 1 else torch.cat(parts, axis)
 
 
 def _differentiate(
