@@ -23,6 +23,8 @@ _SMALLEST = 1e-5  # jump that counts, as a share of the rate's mean size
 _NUDGE = 1e-7  # of a state or an output, as a share of its largest size
 _MOST_WORK = 500_000  # switches times the square of the states and outputs
 _BATCH = 2_000_000  # numbers in the states at which rates are evaluated at once
+_BLOCK = 100_000  # rates that are compared at once, so that they stay in the cache
+_SMOOTH_ORDER = 4  # of the differences that tell a jump from a smooth change, which each order shrinks about tenfold
 
 
 class Switch(NamedTuple):
@@ -41,18 +43,27 @@ def find_switches(mesh: Mesh, samples: Samples) -> Iterator[Switch]:
         return  # the search could only warn again, and each turn of a replay's error would be a suspect
     t, rates = mesh.times.flatten(1), samples.rates.flatten(1, 2)
     shares = mesh.weights.flatten(1) / mesh.lengths.sum(1, keepdim=True)
-    size = (shares[:, None] @ rates.abs()).clamp(min=1e-300)
-    suspect = _suspects(
-        t, rates / size, t.new_tensor(sorted([*system.form.breakpoints, *(f.time for f in trajectory.firings)]))
-    )
+    width = max(_BLOCK // rates[:, 0].numel(), 1)
+    blocks = zip(shares[:, None].split(width, 2), rates.split(width, 1), strict=True)
+    size = torch.stack([share @ block.abs() for share, block in blocks]).sum(0).clamp(min=1e-300)
+    declared = t.new_tensor(sorted([*system.form.breakpoints, *(firing.time for firing in trajectory.firings)]))
+    suspect = _suspects(t, rates, size, declared)
     if not suspect.any():
         return
 
     def along(times: Tensor) -> Tensor:
         return system.rates(times, trajectory.states(times))
 
-    pair = suspect.int().argsort(dim=1, descending=True, stable=True)[:, : int(suspect.sum(1).max())]
-    ends, clear = _narrow(lambda times: along(times) / size[:, None], t.gather(1, pair), t.gather(1, pair + 1))
+    def scaled(times: Tensor) -> Tensor:
+        return along(times) / size[:, None]
+
+    for pair in _first_of(suspect).split(max(_BLOCK // (len(EIGHTHS) * size.numel()), 1), 1):
+        rough = _rough(scaled, t.gather(1, pair), t.gather(1, pair + 1))
+        suspect.scatter_(1, pair, suspect.gather(1, pair) & rough)
+    if not suspect.any():
+        return
+    pair = _first_of(suspect)
+    ends, clear = _narrow(scaled, t.gather(1, pair), t.gather(1, pair + 1))
     if not clear.any():
         return
     for firing in trajectory.firings:  # a jump at an event is in its crossing already
@@ -78,15 +89,34 @@ def find_switches(mesh: Mesh, samples: Samples) -> Iterator[Switch]:
             yield Switch(member, interval, point, *effects[member, k].T.split([system.n_x, system.n_g], 1))
 
 
-def _suspects(t: Tensor, rates: Tensor, breakpoints: Tensor) -> Tensor:
+def _suspects(t: Tensor, rates: Tensor, size: Tensor, breakpoints: Tensor) -> Tensor:
     """Pairs of neighbouring points between which a rate changes far faster than on either side: (n_s, 3 N − 1)."""
-    dt, sudden = t.diff()[..., None], torch.zeros_like(t[:, 1:], dtype=torch.bool)
-    for some in rates.split(max(_BATCH // (10 * t.numel()), 1), -1):
-        change = some.diff(dim=1).abs()
-        slope = torch.nn.functional.pad((change / dt).nan_to_num(0, 0), (0, 0, 1, 1))
-        sudden |= (change - 3 * dt * torch.maximum(slope[:, :-2], slope[:, 2:])).amax(-1) > _SMALLEST
+    dt = t.diff()[..., None]
+    pairs, width = dt.shape[1], max(_BLOCK // size.numel(), 1)
+    sudden = torch.zeros_like(t[:, 1:], dtype=torch.bool)
+    for start in range(0, pairs, width):
+        stop = min(start + width, pairs)
+        low, high = max(start - 1, 0), min(stop + 1, pairs)  # with a pair to spare on each side
+        change = rates[:, low : high + 1].diff(dim=1).abs_().div_(size)
+        slope = torch.nn.functional.pad((change / dt[:, low:high]).nan_to_num_(0, 0), (0, 0, 1, 1))
+        excess = change.addcmul_(dt[:, low:high], torch.maximum(slope[:, :-2], slope[:, 2:]), value=-3)
+        sudden[:, start:stop] = excess.amax(-1)[:, start - low : stop - low] > _SMALLEST
     declared = torch.searchsorted(breakpoints, t.contiguous()).diff() > 0
     return sudden & ~declared & (t[:, 1:] < t[:, -1:])
+
+
+def _first_of(suspect: Tensor) -> Tensor:
+    """The places of each member's suspects. Other places fill the rows of those that have fewer: (n_s, m)."""
+    return suspect.int().argsort(dim=1, descending=True, stable=True)[:, : int(suspect.sum(1).max())]
+
+
+def _rough(function: Callable[[Tensor], Tensor], start: Tensor, end: Tensor) -> Tensor:
+    """Between which times (n_s, m) a rate may jump. A jump shows at its full size, or more, in a high difference.
+
+    Most suspects are only the ripple of a solver at its limit of stability, and need not be narrowed down.
+    """
+    changes = function(start[..., None].lerp(end[..., None], EIGHTHS)).diff(dim=2)
+    return ~(changes.diff(n=_SMOOTH_ORDER, dim=2).abs().amax((2, 3)) <= _SMALLEST / 2)
 
 
 def _narrow(function: Callable[[Tensor], Tensor], start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
