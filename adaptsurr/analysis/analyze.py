@@ -15,6 +15,7 @@ from adaptsurr.analysis.qoi_bound import DUAL, qoi_bounds
 from adaptsurr.errors import InputError
 from adaptsurr.integration.solution import Solution, integrate
 from adaptsurr.integration.system import System
+from adaptsurr.integration.time_jumps import with_time_jumps
 from adaptsurr.model import Model
 from adaptsurr.statement.problem import Problem, form_of
 
@@ -38,7 +39,7 @@ def analyze(
         raise InputError(f"panels must be a positive whole number; got {panels!r}.")
     if norm != math.inf and (len(form.terms) > 1 or form.terms[0].sites > 1):
         raise InputError("norm=1 and norm=2 need one term at one site. Leave norm out, for |δ| ≤ ε in each output.")
-    system = System(form, form.for_terms("model", model))
+    system = with_time_jumps(System(form, form.for_terms("model", model)))
     # Derivatives are taken along the uncorrected trajectory, whose error grows at each reset.
     tolerance = 1e-7 if any(event.reset for event in form.events) else 1e-5 if form.large else 1e-6
     solution = integrate(system, tolerance, panels=panels)

@@ -35,33 +35,38 @@ _MOST_SIGNALS = 64  # a function's further values are added to these
 _BLOCK = 200_000  # numbers in the states at which the functions are evaluated at once
 _ENDS = ("left_ips", -1), ("right_ips", 2)  # of a flank as SciPy names them, each with a sample to spare
 
-_found: WeakKeyDictionary[Form, tuple[float, ...]] = WeakKeyDictionary()
+_found: WeakKeyDictionary[Form, np.ndarray] = WeakKeyDictionary()
 
 
 def flanks(system: System) -> tuple[float, ...]:
     """The times at which the forcing changes fastest, where it does so briefly. They are found once for a problem."""
+    return tuple(brackets(system).mean(1).tolist())
+
+
+def brackets(system: System) -> np.ndarray:
+    """The two neighbouring samples round each of those times: (m, 2)."""
     if system.form not in _found:
         _found[system.form] = _search(system)
     return _found[system.form]
 
 
-def _search(system: System) -> tuple[float, ...]:
-    form, signals = system.form, _signals(system)
+def _search(system: System) -> np.ndarray:
+    form, signals = system.form, signals_of(system)
     count, most = _BATCHED_SAMPLES if form.dynamics.by_autograd and not form.large else _SINGLE_SAMPLES
     earlier = 0
     while True:
         times, narrowest = _flanks_among(form, signals, count)
         if narrowest >= _RESOLVED or len(times) <= _SAME_COUNT * earlier or _GROWTH * count > most:
-            return tuple(times.tolist())
+            return times
         count, earlier = _GROWTH * count, len(times)
 
 
-def _signals(system: System) -> Callable[[Tensor], Tensor]:
+def signals_of(system: System, nudges: float = 1.0) -> Callable[[Tensor], Tensor]:
     """The problem's functions of time alone: (m,) -> (m, n). g is made up, so that no surrogate hides a pulse."""
     form = system.form
     shares = torch.rand(system.n_x, dtype=F64, generator=torch.Generator().manual_seed(0))
     x0 = form.x0[evenly_spaced(system.n_s, _MEMBERS)]
-    nudged = x0 + _NUDGE * (0.5 + shares) * torch.where(x0 == 0, 1.0, x0 - form.origin[:1])
+    nudged = x0 + nudges * _NUDGE * (0.5 + shares) * torch.where(x0 == 0, 1.0, x0 - form.origin[:1])
     peaks = list(dict.fromkeys(column.value for column in form.columns if column.kind == "peak" and column.value))
 
     def sampled(times: Tensor, states: Tensor, outputs: Tensor) -> Tensor:
@@ -74,7 +79,7 @@ def _signals(system: System) -> Callable[[Tensor], Tensor]:
 
     # A function may refuse a state or a g that is made up. Those of the start are known to do.
     held = x0, torch.cat([g.flatten() for g in system.joint.start])
-    made_up = nudged, torch.linspace(0.6, 0.9, system.n_g, dtype=F64)
+    made_up = nudged, torch.linspace(0.6, 0.9, system.n_g, dtype=F64) + (nudges - 1) * _NUDGE
     with suppress(InputError):
         if sampled(x0.new_tensor([form.t_span[0]]), *made_up).isfinite().all():
             held = made_up
@@ -82,7 +87,7 @@ def _signals(system: System) -> Callable[[Tensor], Tensor]:
 
 
 def _flanks_among(form: Form, signals: Callable[[Tensor], Tensor], count: int) -> tuple[np.ndarray, float]:
-    """The flanks' times from so many samples, and how many samples lie on the narrowest."""
+    """The flanks' brackets from so many samples, and how many samples lie on the narrowest."""
     t0, tf = form.t_span
     jitter = 0.5 * golden_fractions(np.arange(count))
     t = t0 + (np.arange(count) + 0.25 + jitter) * (tf - t0) / count
@@ -90,16 +95,16 @@ def _flanks_among(form: Form, signals: Callable[[Tensor], Tensor], count: int) -
     rises = np.diff(signal) / np.diff(t) * (tf - t0) / count
     breakpoints = np.array(form.breakpoints)
 
-    times, narrowest = [np.empty(0)], np.inf
+    times, narrowest = [np.empty((0, 2))], np.inf
     for side in (1, -1):
         with warnings.catch_warnings(action="ignore"):  # of peaks with no prominence within the window
             at, peak = find_peaks(side * rises, prominence=_SMALLEST / count, width=0, wlen=int(4 * _WIDEST * count))
         start, end = (t[np.clip(peak[key].astype(int) + shift, 0, count - 1)] for key, shift in _ENDS)
         undeclared = breakpoints.searchsorted(start) == breakpoints.searchsorted(end, "right")
         kept = undeclared & (peak["widths"] < _WIDEST * count) & (peak["prominences"] * peak["widths"] > _SMALLEST)
-        times.append((t[at] + t[at + 1])[kept] / 2)
+        times.append(np.stack([t[at], t[at + 1]], 1)[kept])
         narrowest = min(narrowest, peak["widths"][kept].min(initial=np.inf))
-    return np.unique(np.concatenate(times)), narrowest
+    return np.unique(np.concatenate(times), axis=0), narrowest
 
 
 def _combined(signals: Callable[[Tensor], Tensor], t: Tensor) -> np.ndarray:

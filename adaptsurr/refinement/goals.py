@@ -20,6 +20,7 @@ from adaptsurr.form import Form
 from adaptsurr.integration.pulses import flanks
 from adaptsurr.integration.solution import TIGHTEST, Solution, integrate
 from adaptsurr.integration.system import System
+from adaptsurr.integration.time_jumps import with_time_jumps
 from adaptsurr.integration.trajectory import SolveFailed
 from adaptsurr.refinement.calibration import CalibratedModel
 from adaptsurr.refinement.options import Options
@@ -125,8 +126,8 @@ class Assessment:
 def assess(
     form: Form, models: Sequence[CalibratedModel], options: Options, ode_tolerance: float, work: float
 ) -> Assessment:
-    system = System(form, models)
-    pieces = len(form.breakpoints) + len(flanks(system))
+    system = with_time_jumps(System(form, models))
+    pieces = len(system.form.breakpoints) + len(flanks(system))
     work = max(work, _PIECE_WORK * (pieces + (form.t_span[1] - form.t_span[0]) / form.max_step))
     options.check_lengths(system.n_answers)
     assessment = _assess(integrate(system, ode_tolerance, panels=_PANELS, work=work), models, options)

@@ -7,6 +7,9 @@ import pytest
 import torch
 
 import adaptsurr as asr
+from adaptsurr.integration.system import System
+from adaptsurr.integration.time_jumps import with_time_jumps
+from adaptsurr.statement.problem import form_of
 from tests.helpers import constant, holds, scalar
 
 
@@ -101,3 +104,19 @@ def test_refining_a_ball_that_comes_to_rest_says_how_to_model_it():
     problem = ball(lambda t, x: [x[0], -1e-5 * x[1], x[2]])
     with pytest.raises(asr.IntegrationError, match="model the contact"):
         asr.refine(problem, lambda z: 0.05 * z[0] * math.hypot(1, z[0]))
+
+
+def test_doses_that_are_not_listed_become_breakpoints():
+    problem = scalar(lambda t, x, g: g * ((t % 1 - 0.4).abs() < 0.01), t_span=(0, 20))
+    system = with_time_jumps(System(form_of(problem), [constant(1.0)]))
+    assert system.form.breakpoints == pytest.approx([day + edge for day in range(20) for edge in (0.39, 0.41)])
+    analysis = asr.analyze(problem, constant(1.0))
+    assert (analysis.qoi, analysis.qoi_bound) == pytest.approx((0.4, 0.04), rel=1e-9)
+
+
+def test_a_jump_whose_time_moves_with_a_state_is_no_breakpoint():
+    """The valve opens at t = x₀, which g has moved to 0.5 by then. So the bound is that of x₀."""
+    dynamics = lambda t, x, g: [g[0] * (t < 0.1), (t > x[0]).double()]
+    problem = asr.Problem(dynamics, [0.5, 0], (0, 1), qoi=asr.QoI(lambda x: x[1]))
+    assert with_time_jumps(System(form_of(problem), [constant(0.0)])).form.breakpoints == pytest.approx([0.1])
+    assert asr.analyze(problem, constant(0.0)).qoi_bound == pytest.approx(0.01, rel=1e-3)
