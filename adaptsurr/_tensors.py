@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from adaptsurr._arrays import float_array
@@ -15,6 +16,9 @@ from adaptsurr.errors import InputError
 F64 = torch.float64
 ROUNDOFF = torch.finfo(F64).eps
 EIGHTHS = torch.linspace(0, 1, 9, dtype=F64)  # the trial points of one pass of a batched search
+FEW_POINTS = 1000  # up to which a model keeps to plain torch operations, which can be recorded and repeated
+_CACHED_PAIRS = 2**16
+_MOST_SCANNED = 100  # points, among which a scan finds the nearest faster than a tree does
 
 
 def as_float64(value: Any, name: str, *, finite: bool = True) -> Tensor:
@@ -25,6 +29,16 @@ def as_float64(value: Any, name: str, *, finite: bool = True) -> Tensor:
         place = f" at index {where}" if where else ""
         raise InputError(f"{name} must be finite; got {tensor[tuple(where)].item()}{place}.")
     return tensor
+
+
+def are_many(z: Tensor) -> bool:
+    """Whether the points (..., n_z) are worth a path that works in blocks and in place, which autograd cannot use."""
+    return z.dim() > 1 and z.shape[:-1].numel() > FEW_POINTS and not z.requires_grad
+
+
+def by_columns(z: Tensor) -> Tensor:
+    """The same points (..., n_z). Many are stored one input after another, since loops over a short axis are slow."""
+    return z.movedim(-1, 0).contiguous().movedim(0, -1) if are_many(z) else z
 
 
 def evenly_spaced(n: int, most: int) -> Tensor:
@@ -48,24 +62,41 @@ def golden_fractions(indices: np.ndarray) -> np.ndarray:
 
 def far_apart(u: Tensor, count: int) -> list[int]:
     """Up to `count` indices into u (n, d): the first, then each time the point furthest from those taken."""
-    points = u.numpy()
-    chosen, gap = [0], ((points - points[0]) ** 2).sum(1)
-    while len(chosen) < count and gap.max() > 1e-14:
-        chosen.append(int((gap >= (1 - 1e-6) * gap.max()).argmax()))
-        gap = gap.clip(max=((points - points[chosen[-1]]) ** 2).sum(1))
+    points = np.ascontiguousarray(u.numpy())
+    chosen = [0]
+    gap = cdist(points[:1], points, "sqeuclidean")[0]
+    while len(chosen) < count and (widest := gap[gap.argmax()]) > 1e-14:
+        index = int((gap >= (1 - 1e-6) * widest).argmax())
+        chosen.append(index)
+        np.minimum(gap, cdist(points[index : index + 1], points, "sqeuclidean")[0], out=gap)
     return chosen
 
 
 def gaps(a: Tensor, b: Tensor) -> Tensor:
     """The distance from each of a (m, d) to the nearest of b (n, d)."""
-    if len(a) * len(b) > 2**20 and a.isfinite().all() and b.isfinite().all():
+    if len(b) > _MOST_SCANNED and len(a) * len(b) > 2**20 and a.isfinite().all() and b.isfinite().all():
         return torch.from_numpy(KDTree(b.numpy()).query(a.numpy())[0])
-    return torch.cat([distances(block, b).amin(1) for block in a.split(max(2**22 // len(b), 1))])
+    others = b.detach().numpy()
+    return torch.from_numpy(
+        np.concatenate([cdist(others, block, "sqeuclidean").min(0) for block in _blocks(a, b)])
+    ).sqrt()
+
+
+def nearest_of(a: Tensor, b: Tensor) -> Tensor:
+    """For each of a (m, d), the index of the nearest of b (n, d)."""
+    others = b.detach().numpy()
+    return torch.from_numpy(np.concatenate([cdist(block, others, "sqeuclidean").argmin(1) for block in _blocks(a, b)]))
+
+
+def _blocks(a: Tensor, b: Tensor) -> list[np.ndarray]:
+    """The rows of a, in blocks whose distances to b stay in the processor's cache."""
+    points, size = a.detach().numpy(), max(_CACHED_PAIRS // len(b), 1)
+    return [points[start : start + size] for start in range(0, max(len(a), 1), size)]
 
 
 def distances(a: Tensor, b: Tensor) -> Tensor:
     """(m, d), (n, d) -> (m, n). The faster product form would lose small distances to cancellation."""
-    return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
+    return torch.from_numpy(cdist(a.detach().numpy(), b.detach().numpy()))
 
 
 def format_point(names: tuple[str, ...], values: Tensor) -> str:

@@ -14,6 +14,7 @@ from adaptsurr._tensors import F64
 from adaptsurr.errors import AdaptsurrError, InputError
 
 BLOCK = 4096  # points per call of a model, whose memory grows with points times samples
+LARGE_BLOCK = 2**15  # the same for a model that cuts them into blocks of its own, and says so in `points_per_call`
 
 
 @runtime_checkable
@@ -70,6 +71,21 @@ class SelfChecking(Protocol):
         """Raise InputError if `fit` could not work on this domain."""
 
 
+def value_and_slopes(model: Model, z: Tensor) -> tuple[Tensor, Tensor] | None:
+    """ĝ (m, n_g) and ĝ_z (m, n_g, n_z) at z (m, n_z), from a model that has them in closed form. Otherwise None."""
+    closed_form = getattr(model, "value_and_slopes", None)
+    return closed_form(z.detach()) if closed_form else None
+
+
+def points_per_call(model: Model) -> int:
+    return getattr(model, "points_per_call", BLOCK)
+
+
+def _has_methods(model: Any, *names: str) -> bool:
+    """What `isinstance` with a protocol tests. That takes longer than a prediction, before Python 3.12."""
+    return all(getattr(model, name, None) is not None for name in names)
+
+
 class Approximation:
     """A model made of two functions of one z, in torch or NumPy: (n_z,) -> (n_g,)."""
 
@@ -104,7 +120,7 @@ class Checked:
     """Holds a model to its contract, with errors that name its class and method."""
 
     def __init__(self, model: Model, n_g: int | None = None) -> None:
-        if not isinstance(model, Model):
+        if not _has_methods(model, "predict", "error_bound"):
             hint = " Call its fit(z, y, domain) first." if isinstance(model, Surrogate) else ""
             raise InputError(f"{type(model).__name__} is not a model: it needs predict and error_bound.{hint}")
         self.model = model
@@ -121,13 +137,14 @@ class Checked:
 
     def error_bound(self, z: Tensor) -> Tensor:
         epsilon = self._call("error_bound", z).detach()
-        self._require(epsilon.isfinite() & (epsilon >= 0), "error_bound", "finite and not negative", epsilon, z)
+        self._require((epsilon >= 0) & (epsilon < torch.inf), "error_bound", "finite and not negative", epsilon, z)
         return epsilon
 
     def _call(self, method: str, z: Tensor) -> Tensor:
-        if z.dim() > 2 or (z.dim() == 2 and len(z) > BLOCK):
-            blocks = z.reshape(-1, z.shape[-1]).split(BLOCK)
-            return torch.cat([self._call(method, block) for block in blocks]).reshape(*z.shape[:-1], -1)
+        if z.dim() > 2:
+            return self._call(method, z.reshape(-1, z.shape[-1])).reshape(*z.shape[:-1], -1)
+        if z.dim() == 2 and len(z) > BLOCK and len(z) > (size := points_per_call(self.model)):
+            return torch.cat([self._call(method, block) for block in z.split(size)])
         try:
             value = torch.as_tensor(getattr(self.model, method)(z), dtype=F64)
         except AdaptsurrError:

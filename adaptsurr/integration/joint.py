@@ -11,7 +11,7 @@ from torch import Tensor
 from adaptsurr._functions import BatchFunction
 from adaptsurr._tensors import evenly_spaced
 from adaptsurr.form import TermForm
-from adaptsurr.model import BLOCK, Banded, Checked, Model
+from adaptsurr.model import BLOCK, Banded, Checked, Model, points_per_call, value_and_slopes
 
 
 class Joint:
@@ -62,14 +62,30 @@ class Joint:
     def slopes(self, z: Tensor, verify: bool) -> tuple[Tensor, list[Tensor]]:
         """From z (n, Z): ĝ (n, G), and each term's ĝ_z (n, sites, n_g, n_z)."""
         values, slopes = [], []
-        for model, function, points in zip(self.models, self._differentiable, self.split_inputs(z), strict=True):
-            # Differences would mistake the rounding of a model that is written in torch for a fault.
-            check = verify and not getattr(model, "differentiable", False)
-            differentiate = function.verify if check else function.jacobian
-            blocks = [differentiate(block, wrt=(0,)) for block in points.flatten(0, 1).split(BLOCK)]
-            values.append(torch.cat([g for g, _ in blocks]).reshape(len(z), -1))
-            slopes.append(torch.cat([g_z for _, (g_z,) in blocks]).unflatten(0, points.shape[:2]))
-        return torch.cat(values, -1), slopes
+        for k, points in enumerate(self.split_inputs(z)):
+            flat = points.flatten(0, 1)
+            g, g_z = self._closed_form_slopes(k, flat) or self._differentiated(k, flat, verify)
+            values.append(g.reshape(len(z), -1))
+            slopes.append(g_z.unflatten(0, points.shape[:2]))
+        return values[0] if len(values) == 1 else torch.cat(values, -1), slopes
+
+    def _closed_form_slopes(self, k: int, z: Tensor) -> tuple[Tensor, Tensor] | None:
+        g = z.new_empty(len(z), self.start[k].shape[1])
+        g_z = z.new_empty(*g.shape, z.shape[1])
+        size = points_per_call(self.models[k])
+        for start in range(0, len(z), size):
+            rows = slice(start, start + size)
+            if (found := value_and_slopes(self.models[k], z[rows])) is None:
+                return None
+            g[rows], g_z[rows] = found
+        return g, g_z
+
+    def _differentiated(self, k: int, z: Tensor, verify: bool) -> tuple[Tensor, Tensor]:
+        # Differences would mistake the rounding of a model that is written in torch for a fault.
+        check = verify and not getattr(self.models[k], "differentiable", False)
+        differentiate = self._differentiable[k].verify if check else self._differentiable[k].jacobian
+        blocks = [differentiate(block, wrt=(0,)) for block in z.split(BLOCK)]
+        return torch.cat([g for g, _ in blocks]), torch.cat([g_z for _, (g_z,) in blocks])
 
     @cached_property
     def banded(self) -> bool:

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64, gaps
+from adaptsurr._tensors import F64, are_many, by_columns, gaps
 from adaptsurr.errors import InputError
-from adaptsurr.model import Checked, LookAhead, Model
+from adaptsurr.model import Checked, LookAhead, Model, points_per_call, value_and_slopes
 from adaptsurr.refinement.fitting import Fit
 from adaptsurr.refinement.forecast import Test
 from adaptsurr.surrogates.pieces import PiecewiseModel
@@ -58,21 +58,42 @@ class CalibratedModel:
     def differentiable(self) -> bool:
         return getattr(self.model, "differentiable", False)
 
+    @property
+    def points_per_call(self) -> int:
+        return points_per_call(self.model)
+
     def predict(self, z: Tensor) -> Tensor:
         return self.outputs.inverse(self._checked.predict(self.inputs.forward(_tensor(z))))
 
+    def value_and_slopes(self, z: Tensor) -> tuple[Tensor, Tensor] | None:
+        """By the chain rule through the scales, if the model has its own slopes in closed form."""
+        z = by_columns(z)
+        if (found := value_and_slopes(self.model, self.inputs.forward(z))) is None:
+            return None
+        v, slopes = found
+        g = self.outputs.inverse(v)
+        if self.inputs.small.any():
+            slopes = slopes * self.inputs.forward_slope(z)[:, None]
+        if self.outputs.any_log:
+            slopes = slopes * self.outputs.inverse_slope(v, g)[..., None]
+        return g, slopes
+
     def error_bound(self, z: Tensor) -> Tensor:
-        z = _tensor(z)
-        step = self._smooth_step(z) + self.bracket(z)
-        if not self.noise.any() and not self.outputs.any_log:
+        z = by_columns(_tensor(z))
+        scaled = self.inputs.forward(z)
+        step = self._smooth_step(z, scaled)
+        if isinstance(self.model, PiecewiseModel):
+            step = step + self.model.bracket(scaled)
+        if not self._noisy and not self.outputs.any_log:
             return step
-        g = self.predict(z).detach()
+        g = self.outputs.inverse(self._checked.predict(scaled)).detach()
         return self.outputs.width(g, step) + self.noise * g.abs()
 
     def towards_edge(self, z: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
         """A logarithm's band never crosses zero. A bracket is left out: g is on one side or the other, not beyond."""
-        step = s * self._smooth_step(z)
-        gain = 1 + s * self.noise * (self.predict(z).detach().sign() if self.noise.any() else 1)
+        z = by_columns(z)
+        step = s * self._smooth_step(z, self.inputs.forward(z))
+        gain = 1 + s * self.noise * self.predict(z).detach().sign() if self._noisy else 1 + s * self.noise
         if not self.outputs.any_log:
             return gain, step
         log = self.outputs.log
@@ -89,7 +110,7 @@ class CalibratedModel:
 
     def raw_step(self, z: Tensor) -> Tensor:
         """The surrogate's own ε on the scales, kept above rounding so that even a claim of zero can be scaled up."""
-        return self._checked.error_bound(self.inputs.within_sight(self.inputs.forward(z))) + ROUNDING * self.size
+        return self._raw_step(self.inputs.forward(z))
 
     def raw_covariance(self, z: Tensor) -> Tensor | None:
         """The surrogate's own look-ahead on the scales, if it has one: (m, n_z) -> (n_g, m, m)."""
@@ -118,7 +139,7 @@ class CalibratedModel:
         A kink between samples shows in them. One beyond them all does not, however smooth they look. At a setting
         that has no sample, g may be anything of its size. A g that has jumped once may do so again.
         """
-        distance = torch.maximum(low - u, u - high).clamp(min=0).norm(dim=-1, keepdim=True)
+        distance = torch.maximum(low - u, u - high).clamp(min=0).square().sum(-1, keepdim=True).sqrt()
         kink = KINK * self.spread * distance / distance.clamp(min=self.extent)
         if isinstance(self.model, PiecewiseModel):
             kink = kink + self.model.largest_step * (distance / (JUST_BEYOND * self.extent)).clamp(max=1)
@@ -130,25 +151,44 @@ class CalibratedModel:
         A smooth fit bends round a small jump beside an end sample and shows no sign of it. So the feature is taken
         to grow like a root of the gap, which is between a kink and a jump.
         """
-        gap = gaps(self.inputs.to_unit(z), self.inputs.to_unit(sampled))[:, None]
+        gap = gaps(self.inputs.to_unit(by_columns(z)), self.inputs.to_unit(sampled))[:, None]
         return self.outputs.width(g, KINK * self.spread * (gap / self.extent).clamp(max=1).sqrt())
 
     def size_at(self, g: Tensor) -> Tensor:
         """What an error of 100% is, where ĝ is g."""
-        return torch.where(self.outputs.log, g.abs(), self.size)
+        return torch.where(self.outputs.log, g.abs(), self.size) if self.outputs.any_log else self.size.expand_as(g)
 
     def spread_at(self, g: Tensor) -> Tensor:
         """How much g is seen to vary, where ĝ is g."""
+        if not self.outputs.any_log:
+            return self.spread.clamp(min=1e-290).expand_as(g)
         return (self.outputs.slope(g) * self.spread).clamp(min=1e-290)
 
-    def _smooth_step(self, z: Tensor) -> Tensor:
-        step = self.factor * self.raw_step(z) + self.hidden_kink(self.inputs.to_unit(z), *self.sampled_box(z))
+    def _raw_step(self, scaled: Tensor) -> Tensor:
+        return self._checked.error_bound(self.inputs.within_sight(scaled)) + ROUNDING * self.size
+
+    def _smooth_step(self, z: Tensor, scaled: Tensor) -> Tensor:
+        """ε on the scales, without the bracket. `scaled` is z on the scales."""
+        kink = self.hidden_kink(self.inputs.scaled_to_unit(scaled), *self.sampled_box(z))
+        step = self.factor * self._raw_step(scaled) + kink
         # No query can test the model outside the domain, so there its extrapolation counts as error.
         nearest = z.clamp(*self.domain.T)
-        if (z != nearest).any():
-            there, here = (self._checked.predict(self.inputs.forward(point)).detach() for point in (z, nearest))
-            step = step + (there - here).abs()
+        outside = z != nearest
+        if are_many(z):
+            rows = outside.any(-1).nonzero(as_tuple=True)
+            if len(rows[0]):
+                step[rows] += self._change(scaled[rows], nearest[rows])
+        elif outside.any():
+            step = step + self._change(scaled, nearest)
         return step.nan_to_num(HUGE).clamp(max=HUGE)
+
+    def _change(self, scaled: Tensor, nearest: Tensor) -> Tensor:
+        """How far ĝ moves on the scales, from the `nearest` points of the domain to those that are `scaled`."""
+        return (self._checked.predict(scaled) - self._checked.predict(self.inputs.forward(nearest))).detach().abs()
+
+    @cached_property
+    def _noisy(self) -> bool:
+        return bool(self.noise.any())
 
     @cached_property
     def unit_boxes(self) -> tuple[Tensor, Tensor]:
@@ -189,7 +229,7 @@ def with_factor(fit: Fit, factor: Tensor, noise: Tensor, domain: Tensor) -> Cali
     z, v = fit.samples.z, fit.outputs.forward(fit.samples.y)
     spread = output_spread(v)
     size = torch.maximum(torch.where(fit.outputs.log, 1.0, v.abs().amax(0)), spread)
-    settings = fit.inputs.same_setting(z, z).unique(dim=0)
+    settings = fit.inputs.same_setting(z, z).unique(dim=0) if fit.inputs.whole.any() else [slice(None)]
     sampled = torch.stack([torch.stack(z[same].aminmax(dim=0), 1) for same in settings])
     factor, noise = factor.to(F64).expand_as(size), noise.expand_as(size)
     return CalibratedModel(fit.model, factor, noise, domain, sampled, size, spread, fit.inputs, fit.outputs, *fit.names)

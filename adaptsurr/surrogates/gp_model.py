@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -9,19 +10,20 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from adaptsurr._tensors import are_many
+from adaptsurr.model import BLOCK, LARGE_BLOCK
+from adaptsurr.surrogates.gp_evaluation import TREND, Columns, Rows
 from adaptsurr.surrogates.scaling import Scaling
 
 SIGMAS = 2.0
 """Before calibration, ε is this many posterior standard deviations."""
-
-_TREND = 100.0  # the prior variance of a trend's terms, beside that of the stationary part
 
 
 def trend(product: Any, n_z: int, degree: Tensor) -> Any:
     """The covariance of a random polynomial of this degree, at most three, from its two points' scalar product."""
     s = product * (4 / n_z)
     first, second, third = ((degree > power).double() for power in range(3))
-    return _TREND * s * (first + s * (second + s * third))
+    return TREND * s * (first + s * (second + s * third))
 
 
 class Correlation(Protocol):
@@ -63,6 +65,8 @@ class StationaryCorrelation:
         return torch.where(matern, torch.addcmul(1 + r, quadratic, squared) * torch.exp(-r), smooth)
 
     def diagonal(self, a: Tensor) -> Tensor:
+        if not self._trended:
+            return a.new_ones(len(a), len(self.degree))
         return 1 + trend(a.square().sum(1, keepdim=True), a.shape[1], self.degree)
 
     @cached_property
@@ -95,30 +99,115 @@ class GaussianProcessModel:
     def __repr__(self) -> str:
         return f"GaussianProcessModel({len(self.u)} samples, {len(self.nugget)} outputs)"
 
+    @property
+    def points_per_call(self) -> int:
+        return LARGE_BLOCK if self._columns else BLOCK
+
     def predict(self, z: Tensor) -> Tensor:
-        k = self.correlation(self.scaling.inputs(z), self.u)
-        return self.scaling.outputs((k * self.weights).sum(-2) + self.constant)
+        if are_many(z) and self._columns:
+            u = self._points_last(z)
+            v = torch.stack([output.mean(u, weights) for output, weights in self._weighted_columns()]).T
+            return self.scaling.outputs(v + self.constant).reshape(*z.shape[:-1], -1)
+        weights, constant = self._in_output_units
+        k = self._correlations(self.scaling.inputs(z))
+        return (k * weights).sum(-1) + constant
+
+    def value_and_slopes(self, z: Tensor) -> tuple[Tensor, Tensor] | None:
+        if not self._columns:
+            return None
+        u = self._points_last(z)
+        parts = [output.mean_and_gradient(u, weights) for output, weights in self._weighted_columns()]
+        means, gradients = zip(*parts, strict=True)
+        slopes = torch.stack(gradients).permute(2, 0, 1) * (self.scaling.spread[:, None] / self.scaling.width)
+        return self.scaling.outputs(torch.stack(means).T + self.constant), slopes
 
     def error_bound(self, z: Tensor) -> Tensor:
-        u = self.scaling.inputs(z).reshape(-1, self.u.shape[1])
-        explained, of_mean = self._project(u)
-        latent = self.correlation.diagonal(u) - explained.square().sum(-1).T + of_mean.square().T
+        if are_many(z) and self._columns:
+            latent = self._latent_at_many(self._points_last(z))
+        else:
+            u = self.scaling.inputs(z).reshape(-1, self.u.shape[1])
+            explained, of_mean = self._project(u)
+            latent = self.correlation.diagonal(u) - explained.square().sum(-1).T + of_mean.square().T
         return (self.size * (latent.clamp(min=0) + self.nugget).sqrt()).reshape(*z.shape[:-1], -1)
 
     def error_covariance(self, z: Tensor) -> Tensor:
         u = self.scaling.inputs(z)
         explained, of_mean = self._project(u)
-        latent = (
-            self.correlation(u, u).permute(2, 0, 1) - explained @ explained.mT + of_mean[..., None] * of_mean[:, None]
-        )
-        return self.size[:, None, None] ** 2 * (latent + torch.diag_embed(self.nugget[:, None].expand_as(of_mean)))
+        covariance = torch.baddbmm(self._prior_covariance(u), explained, explained.mT, alpha=-1)
+        covariance.addcmul_(of_mean[..., None], of_mean[:, None])
+        covariance.diagonal(dim1=1, dim2=2).add_(self.nugget[:, None])
+        return covariance.mul_(self.size[:, None, None] ** 2)
 
-    @property
+    @cached_property
+    @torch.inference_mode(False)
     def size(self) -> Tensor:
         return SIGMAS * self.scaling.spread * self.variance.sqrt()
 
+    def _correlations(self, u: Tensor) -> Tensor:
+        """With the samples: (..., n_z) -> (..., n_g, n)."""
+        return self._rows(u) if self._rows else self.correlation(u, self.u).mT
+
+    def _prior_covariance(self, u: Tensor) -> Tensor:
+        """(m, n_z) -> (n_g, m, m)."""
+        if not self._columns or u.requires_grad:
+            return self.correlation(u, u).permute(2, 0, 1)
+        points = u.T.contiguous()
+        return torch.stack([torch.cat([*output.correlations(points)], 1) for output in self._columns_for(u)])
+
     def _project(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """Rᵀk (n_g, m, n), which the samples explain, and what the unknown mean adds back (n_g, m)."""
-        explained = self.correlation(u, self.u).permute(2, 0, 1).contiguous() @ self.root
+        explained = self._correlations(u).transpose(0, 1) @ self.root
+        ones, norm = self._whitened_ones
+        return explained, (1 - (explained @ ones)[..., 0]) / norm
+
+    def _latent_at_many(self, u: Tensor) -> Tensor:
+        """The posterior variance without the nugget, as in `error_bound`: (n_z, m) -> (m, n_g)."""
+        changes = []
+        for output, root, ones, norm in zip(self._columns, self.root, *self._whitened_ones, strict=True):
+            along_ones, squares = [], []
+            for k in output.correlations(u):
+                explained = root.T @ k
+                along_ones.append(ones[:, 0] @ explained)
+                squares.append(explained.square_().sum(0))
+            changes.append(((1 - torch.cat(along_ones)) / norm).square_().sub_(torch.cat(squares)))
+        return torch.stack(changes).T + self.correlation.diagonal(u.T)
+
+    def _weighted_columns(self) -> Iterator[tuple[Columns, Tensor]]:
+        return zip(self._columns, self.weights.T.contiguous(), strict=True)
+
+    def _points_last(self, z: Tensor) -> Tensor:
+        """The scaled inputs: (..., n_z) -> (n_z, m)."""
+        return self.scaling.inputs(z.reshape(-1, z.shape[-1]).T.contiguous().T).T
+
+    @cached_property
+    @torch.inference_mode(False)
+    def _whitened_ones(self) -> tuple[Tensor, Tensor]:
+        """Rᵀ1 (n_g, n, 1) and its norm (n_g, 1)."""
         ones = self.root.sum(1)
-        return explained, (1 - (explained @ ones[..., None])[..., 0]) / ones.norm(dim=1, keepdim=True)
+        return ones[..., None], ones.norm(dim=1, keepdim=True)
+
+    @cached_property
+    @torch.inference_mode(False)
+    def _in_output_units(self) -> tuple[Tensor, Tensor]:
+        """The weights (n_g, n) and the constant (n_g,)."""
+        return (self.weights * self.scaling.spread).T.contiguous(), self.scaling.outputs(self.constant)
+
+    @cached_property
+    @torch.inference_mode(False)
+    def _rows(self) -> Rows | None:
+        kernel = self.correlation
+        if not isinstance(kernel, StationaryCorrelation):
+            return None
+        return Rows(self.u, kernel.constants[0], kernel.smoothness, kernel.degree)
+
+    @cached_property
+    def _columns(self) -> list[Columns]:
+        return self._columns_for(self.u)
+
+    def _columns_for(self, u: Tensor) -> list[Columns]:
+        """One for each output, or none for a user's kernel."""
+        kernel = self.correlation
+        if not isinstance(kernel, StationaryCorrelation):
+            return []
+        outputs = zip(kernel.constants[0].T, kernel.smoothness.tolist(), kernel.degree.tolist(), strict=True)
+        return [Columns(u, metric, smoothness, int(degree)) for metric, smoothness, degree in outputs]

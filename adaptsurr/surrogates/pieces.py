@@ -6,6 +6,7 @@ which g may be on either side.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -13,11 +14,12 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import distances
-from adaptsurr.model import Checked, LookAhead, Model
+from adaptsurr._tensors import are_many, distances, nearest_of
+from adaptsurr.model import Checked, LookAhead, Model, points_per_call, value_and_slopes
 
 CONE = 0.85  # the cosine of the angle within which a sample shields the points behind it
 BESIDE = 0.05  # a point is on a sample's side if it is this much nearer to it than to any other side
+_PAIRS = 2**16  # of a point and a sample, that are looked at in one block
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,24 +39,55 @@ class PiecewiseModel:
     def differentiable(self) -> bool:
         return all(getattr(model, "differentiable", False) for model in self.models)
 
+    @property
+    def points_per_call(self) -> int:
+        return min(map(points_per_call, self.models))
+
     def piece(self, z: Tensor) -> Tensor:
         return self.labels[self.nearest(z)]
 
     def nearest(self, z: Tensor) -> Tensor:
         """The index of the nearest sample: (..., n_z) -> (...)."""
         u = z.detach() / self.width
-        return distances(u.reshape(-1, u.shape[-1]), self._u).argmin(-1).reshape(u.shape[:-1])
+        points = u.reshape(-1, u.shape[-1])
+        if are_many(points):
+            return nearest_of(points, self._u).reshape(u.shape[:-1])
+        return (
+            torch.cdist(points, self._u, compute_mode="donot_use_mm_for_euclid_dist").argmin(-1).reshape(u.shape[:-1])
+        )
 
     def predict(self, z: Tensor) -> Tensor:
         if z.dim() == 1:
             return self._checked[int(self.piece(z))].predict(z)
-        return _pick(torch.stack([model.predict(z) for model in self._checked]), self.piece(z))
+        return self._by_piece(Checked.predict, z, self.piece(z))
+
+    def value_and_slopes(self, z: Tensor) -> tuple[Tensor, Tensor] | None:
+        piece = self.piece(z)
+        g = z.new_empty(len(z), self.gains.shape[1])
+        g_z = z.new_empty(*g.shape, z.shape[1])
+        for k in piece.unique().tolist():
+            rows = (piece == k).nonzero()[:, 0]
+            if (found := value_and_slopes(self.models[k], z[rows])) is None:
+                return None
+            g[rows], g_z[rows] = found
+        return g, g_z
 
     def error_bound(self, z: Tensor) -> Tensor:
         piece = self.piece(z)
         if piece.numel() == 1:
             return self.gains[int(piece)] * self._checked[int(piece)].error_bound(z)
-        return _pick(torch.stack([model.error_bound(z) for model in self._checked]), piece) * self.gains[piece]
+        return self._by_piece(Checked.error_bound, z, piece) * self.gains[piece]
+
+    def _by_piece(self, method: Callable[[Checked, Tensor], Tensor], z: Tensor, piece: Tensor) -> Tensor:
+        """Each point's value from its own piece's model. A few are given to every model, which keeps shapes fixed."""
+        if not are_many(z):
+            return _pick(torch.stack([method(model, z) for model in self._checked]), piece)
+        values = z.new_empty(*piece.shape, self.gains.shape[1])
+        for k, model in enumerate(self._checked):
+            rows = (piece == k).nonzero(as_tuple=True)
+            if len(rows[0]):
+                values[rows] = method(model, z[rows])
+        return values
 
     def covariance(self, z: Tensor) -> Tensor | None:
         """As `LookAhead.error_covariance`, if the pieces have it. Their errors are independent."""
@@ -69,11 +102,12 @@ class PiecewiseModel:
     def bracket(self, z: Tensor) -> Tensor:
         """How far off ĝ is if a point belongs to another side, and zero where it cannot: (..., n_z) -> (..., n_g)."""
         points = z.detach().reshape(-1, z.shape[-1])
-        piece, other, unsure = self.neighbour(points)
+        blocks = map(self.neighbour, points.split(max(_PAIRS // len(self.z), 1)))
+        piece, other, unsure = map(torch.cat, zip(*blocks, strict=True))
         size = points.new_zeros(len(points), self.gains.shape[1])
         if unsure.any():
-            values = torch.stack([model.predict(points[unsure]).detach() for model in self._checked])
-            size[unsure] = (_pick(values, piece[unsure]) - _pick(values, other[unsure])).abs()
+            here, there = (self._by_piece(Checked.predict, points[unsure], side[unsure]) for side in (piece, other))
+            size[unsure] = (here - there).detach().abs()
         return size.reshape(*z.shape[:-1], -1)
 
     def neighbour(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -87,14 +121,17 @@ class PiecewiseModel:
         piece = self.labels[index]
         own = self.labels == piece[:, None]
         to_other, across = apart.masked_fill(own, torch.inf).min(1)
-        onwards, backwards = u[:, None] - self._u, self._u - self._u[across, None]
-        shields = own & ((onwards * backwards).sum(-1) > CONE * apart * backwards.norm(dim=-1))
+        # At a shield, the way on to the point and the way back from the other side have nearly one direction.
+        alignment = torch.zeros_like(apart)
+        for coordinates, samples in zip(u.T, self._u.T.contiguous(), strict=True):
+            alignment.addcmul_(coordinates[:, None] - samples, samples - samples[across, None])
+        shields = own & (alignment > CONE * apart * self._apart.index_select(0, across))
         return piece, self.labels[across], ~shields.any(1) & (nearest > BESIDE * to_other)
 
     @cached_property
     def largest_step(self) -> Tensor:
         """Between any two pieces, where they are closest: (n_g,)."""
-        apart, steps = distances(self._u, self._u), []
+        apart, steps = self._apart, []
         for a, b in combinations(range(len(self.models)), 2):
             across = (self.labels[:, None] == a) & (self.labels == b)
             pair = self.z[list(divmod(int(apart.masked_fill(~across, torch.inf).argmin()), len(self.z)))]
@@ -104,6 +141,10 @@ class PiecewiseModel:
     @cached_property
     def _u(self) -> Tensor:
         return self.z / self.width
+
+    @cached_property
+    def _apart(self) -> Tensor:
+        return distances(self._u, self._u)
 
     @cached_property
     def _checked(self) -> list[Checked]:

@@ -8,9 +8,20 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from adaptsurr._tensors import are_many
 from adaptsurr.surrogates.scaling import domain_width
 
 _LARGEST_LOG = 200.0  # so that a wild fit overflows neither ĝ nor its square
+_LARGEST_SQUARED = 1e150  # without overflow
+
+
+def _asinh(x: Tensor) -> Tensor:
+    """By log1p, which torch vectorises. Its own asinh takes several times as long."""
+    size = x.abs()
+    if not size.max() < _LARGEST_SQUARED:
+        return x.asinh()
+    square = size.square()
+    return (size + square / (1 + (1 + square).sqrt())).log1p().copysign(x)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +52,16 @@ class InputScales:
         return self.forward(self.window.T).T
 
     def forward(self, z: Tensor) -> Tensor:
-        return z if self._log is None else torch.where(self._log, torch.asinh(z / self.divisor), z)
+        if self._log is None:
+            return z
+        if not are_many(z):
+            return torch.where(self._log, torch.asinh(z / self.divisor), z)
+        columns = zip(z.unbind(-1), self.small.tolist(), strict=True)
+        return torch.stack([_asinh(column / small) if small else column for column, small in columns]).movedim(0, -1)
+
+    def forward_slope(self, z: Tensor) -> Tensor:
+        """The derivative of `forward` along each input."""
+        return torch.where(self.small > 0, 1 / torch.hypot(z, self.divisor), 1.0)
 
     def inverse(self, scaled: Tensor) -> Tensor:
         if self._log is None:
@@ -50,7 +70,10 @@ class InputScales:
 
     def to_unit(self, z: Tensor) -> Tensor:
         """Coordinates in which the window is the unit box."""
-        return (self.forward(z) - self.box[:, 0]) / self.width
+        return self.scaled_to_unit(self.forward(z))
+
+    def scaled_to_unit(self, scaled: Tensor) -> Tensor:
+        return (scaled - self.box[:, 0]) / self.width
 
     def from_unit(self, u: Tensor) -> Tensor:
         z = self.inverse(self.box[:, 0] + u * self.width)
@@ -104,6 +127,10 @@ class OutputScales:
     def any_log(self) -> bool:
         return bool(self.log.any())
 
+    @cached_property
+    def _all_log(self) -> bool:
+        return bool(self.log.all())
+
     def forward(self, y: Tensor) -> Tensor:
         if not self.any_log:
             return y
@@ -113,7 +140,12 @@ class OutputScales:
     def inverse(self, scaled: Tensor) -> Tensor:
         if not self.any_log:
             return scaled
-        return torch.where(self.log, self.reference * scaled.clamp(max=self.ceiling).exp(), scaled)
+        y = self.reference * scaled.clamp(max=self.ceiling).exp()
+        return y if self._all_log else torch.where(self.log, y, scaled)
+
+    def inverse_slope(self, scaled: Tensor, y: Tensor) -> Tensor:
+        """The derivative of `inverse`, which gave y."""
+        return torch.where(self.log, y * (scaled <= self.ceiling), 1.0)
 
     def slope(self, y: Tensor) -> Tensor:
         """How far y moves for a small step on its scale."""
