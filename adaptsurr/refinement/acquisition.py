@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64
+from adaptsurr._tensors import F64, by_columns
 from adaptsurr.refinement.candidates import Candidates
 from adaptsurr.refinement.reach import Reach
 
@@ -21,22 +21,42 @@ def lookahead(candidates: Candidates, count: int) -> Tensor:
     covariance = model.raw_covariance(z)
     if covariance is None:
         return density(candidates, count)
-    u, same = model.inputs.to_unit(z), model.inputs.same_setting(z, z)[..., None]
-    low, high = model.sampled_box(z)
+    u = model.inputs.to_unit(z)
+    same = model.inputs.same_setting(z, z)[..., None]
+    low, high = (corner.expand_as(u) for corner in model.sampled_box(z))
     allowed, chosen = candidates.allowed.clone(), list[int]()
     while len(chosen) < count and allowed.any():
+        if chosen:
+            covariance = _given(covariance, chosen[-1])
         variance = covariance.diagonal(dim1=1, dim2=2).clamp(min=1e-300)
-        left = (variance[:, None] - (covariance / variance[..., None]) * covariance).clamp(min=0)  # (n_g, query, point)
-        lows = torch.where(same, torch.minimum(low, u[:, None]), low)  # (query, point, n_z)
-        highs = torch.where(same, torch.maximum(high, u[:, None]), high)
-        step = model.factor * left.sqrt().permute(1, 2, 0) + model.hidden_kink(u, lows, highs)
-        best = _best(-(candidates.weights * model.outputs.width(candidates.g, step)).sum((1, 2)), allowed)
-        low, high = lows[best], highs[best]
-        column = covariance[:, best]
-        covariance = covariance - column[..., None] * (column / variance[:, best, None])[:, None]
+        left = torch.addcmul(variance[:, None], covariance / variance[..., None], covariance, value=-1)
+        step = left.clamp_(min=0).sqrt_().permute(1, 2, 0).mul_(model.factor)  # (query, point, n_g)
+        # A query widens the box round the samples, so no kink comes to hide at a point that is inside it.
+        beyond = ((u < low) | (u > high)).any(1).nonzero()[:, 0]
+        if len(beyond):
+            boxes = _widened(low[beyond], high[beyond], u[:, None], same[:, beyond])
+            step.index_add_(1, beyond, model.hidden_kink(u[beyond], *boxes))
+        widths = model.outputs.width(candidates.g, step).permute(2, 0, 1)
+        best = _best(-(widths @ candidates.weights.T[..., None]).sum((0, 2)), allowed)
+        low, high = _widened(low, high, u[best], same[best])
         chosen.append(best)
-        allowed &= _apart(candidates, best)
+        if len(chosen) < count:
+            allowed &= _apart(candidates, best)
     return candidates.z[chosen]
+
+
+def _given(covariance: Tensor, index: int) -> Tensor:
+    """The covariance (n_g, m, m) that is left once the value at one of its points is known."""
+    column = covariance[:, index]
+    return covariance - column[..., None] * (column / column[:, index, None].clamp(min=1e-300))[:, None]
+
+
+def _widened(low: Tensor, high: Tensor, query: Tensor, same_setting: Tensor) -> tuple[Tensor, Tensor]:
+    """The corners of each point's box of samples, after a query."""
+    query = by_columns(torch.broadcast_tensors(query, low)[0])
+    if same_setting.all():
+        return query.minimum(low), query.maximum(high)
+    return torch.where(same_setting, query.minimum(low), low), torch.where(same_setting, query.maximum(high), high)
 
 
 def gain(candidates: Candidates, z: Tensor) -> float:

@@ -164,6 +164,10 @@ class CalibratedModel:
             return self.spread.clamp(min=1e-290).expand_as(g)
         return (self.outputs.slope(g) * self.spread).clamp(min=1e-290)
 
+    def spread_near(self, z: Tensor) -> Tensor:
+        """`spread_at` the points z (m, n_z). Only a logarithmic output needs ĝ for that."""
+        return self.spread_at(self.predict(z).detach() if self.outputs.any_log else self.size.expand(len(z), -1))
+
     def _raw_step(self, scaled: Tensor) -> Tensor:
         return self._checked.error_bound(self.inputs.within_sight(scaled)) + ROUNDING * self.size
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from adaptsurr._tensors import F64, evenly_spaced, far_apart
+from adaptsurr._tensors import F64, by_columns, evenly_spaced, far_apart, nearest_of
 from adaptsurr.refinement.calibration import CalibratedModel
 from adaptsurr.refinement.jumps import Brackets, brackets
 from adaptsurr.refinement.reach import Reach
@@ -42,7 +43,8 @@ def candidates(
     z: Tensor, weights: Tensor | None, dt: Tensor, epsilon: Tensor, model: CalibratedModel, reach: Reach
 ) -> Candidates:
     """Thin the points z (n, n_z), with their |w| dt and ε (n, n_g) and their dt (n,). No weights means even ones."""
-    spread = model.spread_at(model.predict(z).detach())
+    z = by_columns(z)
+    spread = model.spread_near(z)
     weighted = weights is not None and bool(weights.any())
     if weights is None or not weighted:
         weights = dt[:, None] / spread
@@ -53,10 +55,10 @@ def candidates(
     heavy = z[torch.searchsorted(mass, quantiles).clamp(max=len(z) - 1)]
     gap = torch.nn.functional.pad(reach.gap(z, reach.succeeded), (1, 1))
     midway = z[(gap[1:-1] >= gap[:-2]) & (gap[1:-1] >= gap[2:])]
-    points = torch.cat([_far_apart(z, _SPREAD_OUT, reach), heavy, _far_apart(midway, _MIDWAY, reach)]).unique(dim=0)
+    points = _distinct(torch.cat([_far_apart(z, _SPREAD_OUT, reach), heavy, _far_apart(midway, _MIDWAY, reach)]))
     g = model.predict(points).detach()
 
-    nearest = torch.cat([reach.distances(block, points).argmin(1) for block in z.split(4096)])
+    nearest = nearest_of(reach.to_unit(z), reach.to_unit(points))
     # Summed on the scales, since a logarithmic output may change by much over one stretch.
     summed = torch.zeros_like(g).index_add_(0, nearest, weights * spread) / model.spread_at(g)
     density = terms.new_zeros(len(points)).scatter_reduce_(0, nearest, (terms / dt).nan_to_num(0), "amax")
@@ -79,6 +81,13 @@ def candidates(
         Brackets(middles, shares),
         weighted,
     )
+
+
+def _distinct(z: Tensor) -> Tensor:
+    """The same as `z.unique(dim=0)`, which takes a call of torch for each row."""
+    rows = z.numpy()
+    rows = rows[np.lexsort(rows.T[::-1])]
+    return torch.from_numpy(rows[np.append(True, (rows[1:] != rows[:-1]).any(1))])
 
 
 def _far_apart(z: Tensor, count: int, reach: Reach) -> Tensor:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import distances, gaps
+from adaptsurr._tensors import by_columns, distances, gaps
 from adaptsurr.surrogates.scales import InputScales
 
 WELL_OUTSIDE = 0.05  # the domain, as a share of the window's width
@@ -26,7 +26,8 @@ class Reach:
 
     def to_unit(self, z: Tensor) -> Tensor:
         """Coordinates in which the window is the unit box, and two settings are at least as far apart as it is wide."""
-        return torch.where(self.scales.whole, z, self.scales.to_unit(z))
+        u = self.scales.to_unit(by_columns(z))
+        return torch.where(self.scales.whole, z, u) if self.scales.whole.any() else u
 
     def from_unit(self, u: Tensor) -> Tensor:
         return self.clip(self.scales.from_unit(u))
@@ -46,7 +47,7 @@ class Reach:
 
     def extent(self, z: Tensor) -> Tensor:
         """The share of the window that the points (m, n_z) span, along each input that is not a setting."""
-        u = self.to_unit(self.clip(z))
+        u = self.to_unit(self.clip(by_columns(z)))
         return (u.amax(0) - u.amin(0)) * ~self.scales.whole
 
     def on_path(self, z: Tensor, path: Tensor) -> Tensor:
@@ -55,6 +56,7 @@ class Reach:
 
     def outside(self, z: Tensor, margin: float = 1e-9) -> Tensor:
         """By more than this share of the window's width."""
+        z = by_columns(z)
         return ((self.to_unit(z) - self.to_unit(self.clip(z))).abs() > margin).any(-1)
 
     def near_failure(self, z: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ from adaptsurr.refinement.result import Result, Round, Status, TermResult
 from adaptsurr.refinement.rounds import State
 from adaptsurr.refinement.stopping import words
 
+_MOST_PATHS = 100  # of members and sites, on which jumps are looked for
 _BY_TERM = ("samples", "failures", "model", "checks", "jumps", "input_scales", "output_scales")
 
 
@@ -94,8 +95,10 @@ def _term_result(k: int, account: Account, state: State | None) -> TermResult:
     share = math.nan
     if model and state and state.assessment:
         solution = state.assessment.solution
-        paths = solution.system.joint.split_inputs(solution.z.flatten(1, 2))[k].transpose(1, 2).flatten(0, 1)
-        jumps = crossed(paths[evenly_spaced(len(paths), 100)], model)
+        z = solution.system.joint.split_inputs(solution.z.flatten(1, 2))[k]  # (n_s, nodes, sites, n_z)
+        sites = account.term.sites
+        paths = evenly_spaced(len(z) * sites, _MOST_PATHS)
+        jumps = crossed(z[paths // sites, :, paths % sites], model)
         effects = (state.assessment.urgency() * solution.epsilon).sum((0, 1, 2))
         share = (effects[state.assessment.of_term(k)].sum() / effects.sum()).item()
     checks = ledger.checks(account.surrogate_name)
