@@ -27,6 +27,8 @@ _GROWTH = 8  # of the samples, while more of them find more flanks
 _SAME_COUNT = 1.05  # the factor within which two counts of flanks agree
 _RESOLVED = 4  # samples on a flank from which no like one can lie between two samples
 _WIDEST = 1 / 32  # share of the span. No solver's stages are further apart, so wider flanks need no help
+# A flank's prominence is measured from the falling flanks of its neighbours. Half way down, all is flat.
+_WIDTH_LEVEL = 0.25  # share of the prominence, below the steepest slope, at which a flank's width is taken
 _SMALLEST = 1e-4  # share of a function's range that a flank must rise by
 _NOISE_MARGIN = 100.0  # times its rounding or its scatter that a function must vary by, to depend on time
 _NUDGE = 1e-3  # of the states, since a pulse may multiply one that starts at zero
@@ -93,12 +95,14 @@ def _flanks_among(form: Form, signals: Callable[[Tensor], Tensor], count: int) -
     t = t0 + (np.arange(count) + 0.25 + jitter) * (tf - t0) / count
     signal = _combined(signals, torch.from_numpy(t))
     rises = np.diff(signal) / np.diff(t) * (tf - t0) / count
-    breakpoints = np.array(form.breakpoints)
+    breakpoints, window = np.array(form.breakpoints), int(4 * _WIDEST * count)
 
     times, narrowest = [np.empty((0, 2))], np.inf
     for side in (1, -1):
         with warnings.catch_warnings(action="ignore"):  # of peaks with no prominence within the window
-            at, peak = find_peaks(side * rises, prominence=_SMALLEST / count, width=0, wlen=int(4 * _WIDEST * count))
+            at, peak = find_peaks(
+                side * rises, prominence=_SMALLEST / count, width=0, wlen=window, rel_height=_WIDTH_LEVEL
+            )
         start, end = (t[np.clip(peak[key].astype(int) + shift, 0, count - 1)] for key, shift in _ENDS)
         undeclared = breakpoints.searchsorted(start) == breakpoints.searchsorted(end, "right")
         kept = undeclared & (peak["widths"] < _WIDEST * count) & (peak["prominences"] * peak["widths"] > _SMALLEST)
