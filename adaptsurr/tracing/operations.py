@@ -56,7 +56,7 @@ def _nan_to_num(x: Any, nan: float = 0.0, posinf: float | None = None, neginf: f
 def _norm(x: Any, p: Any = "fro", dim: Any = None, keepdim: bool = False, dtype: None = None, out: None = None) -> Any:
     if p not in ("fro", 2):
         raise NotImplementedError
-    return np.sqrt(np.add.reduce(x * x, dim, keepdims=keepdim))
+    return np.sqrt((x * x).sum(dim, keepdims=keepdim))
 
 
 def _distances(a: Any, b: Any, p: float = 2.0, compute_mode: str = "") -> Any:

@@ -42,10 +42,10 @@ class Traced:
         value = self._in_torch(arguments)
         if self._recordings_left and np.isfinite(value).all():
             self._recordings_left -= 1
-            branch = record(self._function, as_torch(arguments))
-            if branch is not None and self._holds_nearby(branch, arguments, value):
-                self._branches.append(branch)
-                return branch(*arguments)  # so that the rounding is the same whenever it was recorded
+            recorded = record(self._function, as_torch(arguments))
+            if recorded is not None and self._holds_nearby(recorded, arguments, value):
+                self._branches.append(recorded)
+                return recorded(*arguments)  # so that the rounding is the same whenever it was recorded
             self._recordings_left = 0
         return value
 
