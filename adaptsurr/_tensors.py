@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ F64 = torch.float64
 ROUNDOFF = torch.finfo(F64).eps
 EIGHTHS = torch.linspace(0, 1, 9, dtype=F64)  # the trial points of one pass of a batched search
 FEW_POINTS = 1000  # up to which a model keeps to plain torch operations, which can be recorded and repeated
+LARGE_BLOCK = 2**15  # points, of which a few arrays fit in the processor's cache
 _CACHED_PAIRS = 2**16
 _MOST_SCANNED = 100  # points, among which a scan finds the nearest faster than a tree does
 
@@ -38,7 +40,18 @@ def are_many(z: Tensor) -> bool:
 
 def by_columns(z: Tensor) -> Tensor:
     """The same points (..., n_z). Many are stored one input after another, since loops over a short axis are slow."""
-    return z.movedim(-1, 0).contiguous().movedim(0, -1) if are_many(z) else z
+    if not are_many(z) or z[..., 0].is_contiguous():
+        return z
+    return torch.stack(z.unbind(-1)).movedim(0, -1)
+
+
+def in_blocks(function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
+    """function(z), for one that treats each of the points (..., n_z) alone. Its temporaries then stay small."""
+    if not are_many(z):
+        return function(z)
+    values = [function(by_columns(block)) for block in z.reshape(-1, z.shape[-1]).split(LARGE_BLOCK)]
+    joined = values[0] if len(values) == 1 else torch.cat(values)
+    return joined.reshape(*z.shape[:-1], *joined.shape[1:])
 
 
 def evenly_spaced(n: int, most: int) -> Tensor:

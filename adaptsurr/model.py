@@ -14,7 +14,6 @@ from adaptsurr._tensors import F64
 from adaptsurr.errors import AdaptsurrError, InputError
 
 BLOCK = 4096  # points per call of a model, whose memory grows with points times samples
-LARGE_BLOCK = 2**15  # the same for a model that cuts them into blocks of its own, and says so in `points_per_call`
 
 
 @runtime_checkable
@@ -78,6 +77,7 @@ def value_and_slopes(model: Model, z: Tensor) -> tuple[Tensor, Tensor] | None:
 
 
 def points_per_call(model: Model) -> int:
+    """A model that works in blocks of its own may take more than BLOCK."""
     return getattr(model, "points_per_call", BLOCK)
 
 

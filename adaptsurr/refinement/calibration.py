@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64, are_many, by_columns, gaps
+from adaptsurr._tensors import F64, are_many, by_columns, gaps, in_blocks
 from adaptsurr.errors import InputError
 from adaptsurr.model import Checked, LookAhead, Model, points_per_call, value_and_slopes
 from adaptsurr.refinement.fitting import Fit
@@ -79,7 +79,9 @@ class CalibratedModel:
         return g, slopes
 
     def error_bound(self, z: Tensor) -> Tensor:
-        z = by_columns(_tensor(z))
+        return in_blocks(self._error_bound, _tensor(z))
+
+    def _error_bound(self, z: Tensor) -> Tensor:
         scaled = self.inputs.forward(z)
         step = self._smooth_step(z, scaled)
         if isinstance(self.model, PiecewiseModel):
@@ -139,7 +141,9 @@ class CalibratedModel:
         A kink between samples shows in them. One beyond them all does not, however smooth they look. At a setting
         that has no sample, g may be anything of its size. A g that has jumped once may do so again.
         """
-        distance = torch.maximum(low - u, u - high).clamp(min=0).square().sum(-1, keepdim=True).sqrt()
+        squares = torch.maximum(low - u, u - high).clamp(min=0).square()
+        # A sum over a short last axis is slow on many points.
+        distance = (reduce(torch.add, squares.unbind(-1)) if are_many(squares) else squares.sum(-1)).sqrt()[..., None]
         kink = KINK * self.spread * distance / distance.clamp(min=self.extent)
         if isinstance(self.model, PiecewiseModel):
             kink = kink + self.model.largest_step * (distance / (JUST_BEYOND * self.extent)).clamp(max=1)
@@ -151,7 +155,8 @@ class CalibratedModel:
         A smooth fit bends round a small jump beside an end sample and shows no sign of it. So the feature is taken
         to grow like a root of the gap, which is between a kink and a jump.
         """
-        gap = gaps(self.inputs.to_unit(by_columns(z)), self.inputs.to_unit(sampled))[:, None]
+        samples = self.inputs.to_unit(sampled)
+        gap = in_blocks(lambda block: gaps(self.inputs.to_unit(block), samples), z)[:, None]
         return self.outputs.width(g, KINK * self.spread * (gap / self.extent).clamp(max=1).sqrt())
 
     def size_at(self, g: Tensor) -> Tensor:
@@ -179,7 +184,7 @@ class CalibratedModel:
         nearest = z.clamp(*self.domain.T)
         outside = z != nearest
         if are_many(z):
-            rows = outside.any(-1).nonzero(as_tuple=True)
+            rows = reduce(torch.logical_or, outside.unbind(-1)).nonzero(as_tuple=True)
             if len(rows[0]):
                 step[rows] += self._change(scaled[rows], nearest[rows])
         elif outside.any():

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import by_columns, distances, gaps
+from adaptsurr._tensors import by_columns, distances, gaps, in_blocks
 from adaptsurr.surrogates.scales import InputScales
 
 WELL_OUTSIDE = 0.05  # the domain, as a share of the window's width
@@ -56,8 +56,14 @@ class Reach:
 
     def outside(self, z: Tensor, margin: float = 1e-9) -> Tensor:
         """By more than this share of the window's width."""
-        z = by_columns(z)
-        return ((self.to_unit(z) - self.to_unit(self.clip(z))).abs() > margin).any(-1)
+
+        def beyond_margin(block: Tensor) -> Tensor:
+            nearest = self.clip(block)
+            if nearest.equal(block):
+                return torch.zeros(block.shape[:-1], dtype=torch.bool)
+            return ((self.to_unit(block) - self.to_unit(nearest)).abs() > margin).any(-1)
+
+        return in_blocks(beyond_margin, z)
 
     def near_failure(self, z: Tensor) -> Tensor:
         """Whether each z is close to a failure, or closer to one than to any success.

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import are_many
-from adaptsurr.model import BLOCK, LARGE_BLOCK
+from adaptsurr._tensors import LARGE_BLOCK, are_many, by_columns
+from adaptsurr.model import BLOCK
 from adaptsurr.surrogates.gp_evaluation import TREND, Columns, Rows
 from adaptsurr.surrogates.scaling import Scaling
 
@@ -160,16 +161,18 @@ class GaussianProcessModel:
         ones, norm = self._whitened_ones
         return explained, (1 - (explained @ ones)[..., 0]) / norm
 
+    @np.errstate(all="ignore")
     def _latent_at_many(self, u: Tensor) -> Tensor:
         """The posterior variance without the nugget, as in `error_bound`: (n_z, m) -> (m, n_g)."""
         changes = []
         for output, root, ones, norm in zip(self._columns, self.root, *self._whitened_ones, strict=True):
             along_ones, squares = [], []
             for k in output.correlations(u):
-                explained = root.T @ k
-                along_ones.append(ones[:, 0] @ explained)
-                squares.append(explained.square_().sum(0))
-            changes.append(((1 - torch.cat(along_ones)) / norm).square_().sub_(torch.cat(squares)))
+                explained = root.numpy().T @ k.numpy()  # NumPy's product is the faster for a small root
+                along_ones.append(ones[:, 0].numpy() @ explained)
+                squares.append(np.einsum("ij,ij->j", explained, explained))
+            of_mean = (1 - torch.from_numpy(np.concatenate(along_ones))) / norm
+            changes.append(of_mean.square() - torch.from_numpy(np.concatenate(squares)))
         return torch.stack(changes).T + self.correlation.diagonal(u.T)
 
     def _weighted_columns(self) -> Iterator[tuple[Columns, Tensor]]:
@@ -177,7 +180,7 @@ class GaussianProcessModel:
 
     def _points_last(self, z: Tensor) -> Tensor:
         """The scaled inputs: (..., n_z) -> (n_z, m)."""
-        return self.scaling.inputs(z.reshape(-1, z.shape[-1]).T.contiguous().T).T
+        return self.scaling.inputs(by_columns(z.reshape(-1, z.shape[-1]))).T.contiguous()
 
     @cached_property
     @torch.inference_mode(False)

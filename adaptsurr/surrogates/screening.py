@@ -20,7 +20,7 @@ MOST_SCREENED = 120  # samples
 _DECADES = 10.0  # the ratio of the largest sample to the smallest, from which a logarithm is considered
 _LOG_LENGTHS = np.arange(-4.0, 3.0)
 _LOG_PRIOR = log_prior(np.tile(_LOG_LENGTHS, 2)[:, None])
-_REMEMBERED = 16  # sets of inputs. One round screens the same set for its scales, its jumps and its next frame
+_REMEMBERED = 32  # sets of inputs. Scales, jumps and frames screen the same set, and most sides last for a few rounds
 
 
 class Screen(NamedTuple):
