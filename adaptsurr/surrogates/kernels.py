@@ -35,7 +35,7 @@ class _Matern(_UnitLength, gpytorch.kernels.MaternKernel):
 
 
 class _RationalQuadratic(_UnitLength, gpytorch.kernels.RQKernel):
-    alpha = torch.full((1,), 2.0, dtype=F64)
+    alpha = 2.0  # with a tensor as the exponent, the power takes far longer
 
 
 _ORIGIN = torch.zeros(1, 1, dtype=F64)  # stands in for the points, of which a `_UnitLength` needs only the distances
