@@ -30,11 +30,11 @@ class Joint:
 
     def split_inputs(self, z: Tensor) -> list[Tensor]:
         """(..., Z) -> (..., sites, n_z) for each term."""
-        return self._by_site(z.split(self._z_sizes, -1))
+        return self._by_site(z, self._z_sizes)
 
     def split_outputs(self, g: Tensor) -> list[Tensor]:
         """(..., G) -> (..., sites, n_g) for each term."""
-        return self._by_site(g.split(self.g_sizes, -1))
+        return self._by_site(g, self.g_sizes)
 
     def each(self, rule: Callable[[int, Tensor], Tensor], z: Tensor) -> Tensor:
         """rule(k, the points (m, n_z) of term k) -> (m, n_g) or (m, 1), put together: (..., Z) -> (..., G)."""
@@ -109,5 +109,6 @@ class Joint:
     def _bands(self) -> list[Banded]:
         return [model for model in self.models if isinstance(model, Banded)] if self.banded else []
 
-    def _by_site(self, parts: Sequence[Tensor]) -> list[Tensor]:
+    def _by_site(self, joined: Tensor, sizes: list[int]) -> list[Tensor]:
+        parts = [joined] if len(sizes) == 1 else joined.split(sizes, -1)
         return [part.unflatten(-1, (term.sites, -1)) for term, part in zip(self.terms, parts, strict=True)]
