@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -25,12 +25,15 @@ _SHAPED_BY_VALUES = {"nonzero", "argwhere", "unique", "masked_select", "repeat_i
 _IN_PLACE = {"setitem", "iadd", "isub", "imul", "idiv", "itruediv", "ipow", "iand", "ior"}
 
 
-def record(function: Callable[..., Tensor], arguments: Sequence[Tensor]) -> Operation | None:
+def record(
+    function: Callable[..., Tensor], arguments: Sequence[Tensor], substitutes: Mapping[str, Operation] | None = None
+) -> Operation | None:
     """The NumPy function, or None if this one cannot be written down.
 
     That function returns None in turn where an `if` on its values goes the other way than in the recorded call.
+    With `substitutes`, it calls those in place of NumPy's operations, and may have no `if` and nothing left to torch.
     """
-    recorder = _Recorder(arguments)
+    recorder = _Recorder(arguments, substitutes)
     with torch.no_grad(), np.errstate(all="ignore"), recorder:
         result = function(*arguments)
     return recorder.function(result) if recorder.complete else None
@@ -60,8 +63,9 @@ class _Recorder(TorchFunctionMode):
     The lines hold nothing but names of its own making. Operations and constants are in the function's namespace.
     """
 
-    def __init__(self, arguments: Sequence[Tensor]) -> None:
+    def __init__(self, arguments: Sequence[Tensor], substitutes: Mapping[str, Operation] | None) -> None:
         super().__init__()
+        self._substitutes = substitutes
         self.complete = True
         self._variables: dict[int, str] = {}  # by the tensor's id
         self._tensors: list[Tensor] = []  # kept alive, so that no id is used twice
@@ -89,7 +93,7 @@ class _Recorder(TorchFunctionMode):
         name = full_name.strip("_")
         if self._cannot_be_repeated(full_name, args, kwargs):
             raise NotImplementedError
-        if name in _BRANCHES and not args[0].is_floating_point():
+        if name in _BRANCHES and not args[0].is_floating_point() and self._substitutes is None:
             self._lines.append(f"if {self._expression(args[0])} != {int(result)}: return None")
         elif not _only_tensors(result):  # the values have left torch, as through float()
             raise NotImplementedError
@@ -98,9 +102,16 @@ class _Recorder(TorchFunctionMode):
         elif name in _RESHAPES and isinstance(result, Tensor) and result.dtype == args[0].dtype:
             self._assign(result, f"{self._expression(args[0])}.reshape({tuple(result.shape)})")
         else:
-            operation = _equivalent(name, args, kwargs, result) or _left_to_torch(func)
+            operation = self._operation(func, name, _equivalent(name, args, kwargs, result))
             keywords = [f"{key}={self._expression(value)}" for key, value in kwargs.items()]
             self._assign(result, f"{self._constant(operation)}({', '.join([*map(self._expression, args), *keywords])})")
+
+    def _operation(self, func: Any, name: str, equivalent: Operation | None) -> Operation:
+        if self._substitutes is None:
+            return equivalent or _left_to_torch(func)
+        if equivalent is None or name not in self._substitutes:
+            raise NotImplementedError
+        return self._substitutes[name]
 
     def _cannot_be_repeated(self, full_name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> bool:
         """Whether it writes into a tensor, or gives a result whose shape depends on the values."""

@@ -56,9 +56,9 @@ class Traced:
         """Some paths pass the recorder by, such as torch.func's transforms. Their results would stay as they were."""
         if branch(*arguments) is None:
             return False
-        nudged = tuple(map(_nudged, arguments))
+        beside = tuple(map(nudged, arguments))
         try:
-            found, expected = branch(*nudged), self._in_torch(nudged)
+            found, expected = branch(*beside), self._in_torch(beside)
         except (InputError, IndexError):
             return False
         if found is None:  # another branch, so there is only the recorded point to go by
@@ -67,6 +67,7 @@ class Traced:
         return not (np.abs(found - expected) > allowed).any()
 
 
-def _nudged(argument: Any) -> Any:
+def nudged(argument: Any) -> Any:
+    """With each entry moved a little, and by another share of its size."""
     shares = 1 + golden_fractions(np.arange(argument.size)).reshape(argument.shape)
     return argument + _NUDGE * shares * np.where(argument == 0, 1.0, argument)
