@@ -50,12 +50,14 @@ class Collocation:
         self._refuse_what_it_cannot_do()
         self._guess = Schedule.guessed(aim, self._form)
         self._models: Sequence[Any] = ()
+        self._pointwise: Pointwise | None = None  # on those models
         self._scales: Scales | None = None
         self._no_offsets = np.zeros((len(self._form.x0), len(aim.low)))
         self._grid = GridControl(aim, self._solve_shifted, self._resolving_the_forcing, self._no_offsets)
 
     def use(self, models: Sequence[Any]) -> None:
         self._models = models
+        self._pointwise = None
         self._form = self.aim.form_of(self.aim.problem, lifted="free")
 
     def starts(self) -> list[Schedule]:
@@ -144,7 +146,9 @@ class Collocation:
         return self._integrated(schedule._replace(u=np.array(stored["u"]), stretch=stored["stretch"]))
 
     def _functions(self, optimistic: bool = False) -> Pointwise:
-        return Pointwise(self._form, self.aim, self._models, optimistic)
+        if self._pointwise is None:
+            self._pointwise = Pointwise(self._form, self.aim, self._models)
+        return self._pointwise.optimistic() if optimistic else self._pointwise
 
     def _program(
         self, start: Schedule, formulation: Formulation, offsets: np.ndarray, optimistic: bool = False

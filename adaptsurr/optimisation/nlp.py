@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from scipy.sparse import csr_array, tril
+from scipy.sparse import csr_array
 
 from adaptsurr._extras import require
 from adaptsurr.optimisation.interrupts import Interrupts
@@ -32,9 +32,10 @@ class Program(Protocol):
     def values(self, w: np.ndarray) -> np.ndarray: ...
 
     def jacobian(self, w: np.ndarray | None) -> csr_array:
-        """Of all the values. With None, it has an entry wherever there can be one."""
+        """Of all the values. It stores the same entries in the same order at each w, and None asks only for those."""
 
-    def hessian(self, w: np.ndarray | None, multipliers: np.ndarray) -> csr_array: ...
+    def hessian(self, w: np.ndarray | None, multipliers: np.ndarray) -> csr_array:
+        """The lower triangle of the Lagrangian's, stored likewise."""
 
 
 class Solved(NamedTuple):
@@ -99,8 +100,13 @@ def _first_order_gain(gradient: np.ndarray, values: np.ndarray, bounds: np.ndarr
 
 
 def _model(uno: Any, program: Program, start: np.ndarray, interrupts: Interrupts) -> Any:
-    rows, columns = program.jacobian(None)[1:].tocoo().coords
-    lower = tril(program.hessian(None, np.ones(1 + program.limits.shape[1]))).coords
+    pattern = program.jacobian(None)
+    rows, columns = pattern[1:].tocoo().coords
+    in_objective = pattern.indptr[1]  # the number of entries in the first row
+    lower = program.hessian(None, np.ones(1 + program.limits.shape[1])).tocoo().coords
+
+    def objective_gradient(w: np.ndarray) -> np.ndarray:
+        return np.bincount(pattern.indices[:in_objective], program.jacobian(w).data[:in_objective], len(w))
 
     def evaluating(function: Callable[..., Any]) -> Callable[..., Any]:
         """Once an exception is waiting, every point is bad, which soon ends the solve."""
@@ -120,7 +126,7 @@ def _model(uno: Any, program: Program, start: np.ndarray, interrupts: Interrupts
     model.set_objective(
         uno.MINIMIZE,
         evaluating(lambda w: program.values(w)[0]),
-        filling(lambda w: program.jacobian(w)[:1].toarray()[0]),
+        filling(objective_gradient),
     )
     model.set_constraints(
         program.limits.shape[1],
@@ -129,13 +135,13 @@ def _model(uno: Any, program: Program, start: np.ndarray, interrupts: Interrupts
         len(rows),
         rows.tolist(),
         columns.tolist(),
-        filling(lambda w: program.jacobian(w)[rows + 1, columns]),
+        filling(lambda w: program.jacobian(w).data[in_objective:]),
     )
     model.set_lagrangian_hessian(
         len(lower[0]),
         uno.LOWER_TRIANGLE,
         *(index.tolist() for index in lower),
-        filling(lambda w, weight, multipliers: program.hessian(w, np.append(weight, multipliers))[lower]),
+        filling(lambda w, weight, multipliers: program.hessian(w, np.append(weight, multipliers)).data),
     )
     model.set_lagrangian_sign_convention(uno.MULTIPLIER_POSITIVE)
     model.set_initial_primal_iterate(start.tolist())

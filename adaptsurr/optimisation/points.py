@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from scipy.sparse import bsr_array, csr_array
+from scipy.sparse import csr_array
 
+from adaptsurr.optimisation.assembly import Terms
 from adaptsurr.optimisation.pointwise import Pointwise
 from adaptsurr.optimisation.schedule import Schedule
 
@@ -80,19 +80,32 @@ class Points:
         """F's derivatives by each point's own y: (P, m, d)."""
         return self._derivatives(w).first
 
-    def jacobian(self, w: np.ndarray | None, width: int) -> csr_array:
-        """Of F's `width` values at each point, end to end. With None, it has an entry wherever there can be one."""
-        return _blocks(np.ones((self.index.size, width, self._depth)) if w is None else self.slopes(w)) @ self._m
+    def jacobian_terms(self, b: csr_array) -> Terms:
+        """Of B F(M w). Their numbers are the `slopes`."""
+        entries = b.tocoo()
+        point = entries.col // (b.shape[1] // self.index.size)
+        gathered = self._by_point()[point].tocoo()  # a row of M's entries for each of B's
+        own, unknown = np.divmod(gathered.col, self._m.shape[1])
+        sources = entries.col[gathered.row].astype(np.int64) * self._depth + own
+        return Terms(entries.row[gathered.row], unknown, sources, entries.data[gathered.row] * gathered.data)
 
-    def hessian(self, w: np.ndarray | None, weights: np.ndarray) -> csr_array:
-        """Of the sum of F with these weights (P, m)."""
-        second = np.ones((self.index.size, self._depth, self._depth))
-        if w is not None:
-            second *= 0
-            second[:, self._moving] = np.einsum("pm,epmd->ped", weights, self._derivatives(w).second)
-            moved = np.isin(np.arange(self._depth), self._moving)
-            second = (second + second.swapaxes(1, 2)) / (1 + np.outer(moved, moved))
-        return self._m.T @ _blocks(second) @ self._m
+    def hessian_terms(self) -> Terms:
+        """Of Mᵀ H M, where H has a block for each point. Their numbers are the `curvatures`."""
+        by_point = self._by_point()
+        left = by_point.tocoo()
+        right = by_point[left.row].tocoo()  # each of a point's entries meets all of that point's
+        first, rows = np.divmod(left.col[right.row], self._m.shape[1])
+        second, columns = np.divmod(right.col, self._m.shape[1])
+        sources = (left.row[right.row].astype(np.int64) * self._depth + first) * self._depth + second
+        return Terms(rows, columns, sources, left.data[right.row] * right.data)
+
+    def curvatures(self, w: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The Hessian of F's sum with these weights (P, m), by each point's own y: (P, d, d)."""
+        second = np.zeros((self.index.size, self._depth, self._depth))
+        second[:, self._moving] = (weights[:, None] @ self._derivatives(w).second)[:, :, 0].swapaxes(0, 1)
+        moved = np.zeros(self._depth)
+        moved[self._moving] = 1
+        return (second + second.swapaxes(1, 2)) / (1 + np.outer(moved, moved))
 
     def at(self, by_point: np.ndarray, when: float | str) -> np.ndarray:
         """The entries just before a time that is a node: (n_s, K, 3, ...) -> (n_s, 1, ...)."""
@@ -116,12 +129,16 @@ class Points:
         matrix.eliminate_zeros()
         return matrix
 
+    def _by_point(self) -> csr_array:
+        """M with each point's d rows end to end: (P, d · n)."""
+        return csr_array(self._m.reshape(self.index.size, -1))
+
     def _gathered(self, w: np.ndarray) -> np.ndarray:
         return (self._m @ w[: self._m.shape[1]]).reshape(-1, self._depth)
 
     def _points_used(self) -> dict[str, np.ndarray]:
         """For each output that is read at a few times only, those points."""
-        times: dict[str, list[float | str]] = {"terminal": ["end"]}
+        times: dict[str, list[float | str]] = {"terminal": ["end"], "start": [self._schedule.grid[0]]}
         for column in self._functions.form.columns:
             if column.kind == "at":
                 times.setdefault(f"answer {column.name}", []).append(column.when)
@@ -157,19 +174,25 @@ class Points:
         point = self._origin + self._unit * y
         point[..., 0] = self._times + beyond * (stretch[..., 0] - 1)
         copies = np.arange(0, point.size // self._depth, self.index.size)[:, None]
-        used = {name: torch.from_numpy((copies + rows).ravel()) for name, rows in self._used.items()}
-        flat, by_point = functions(torch.from_numpy(point.reshape(-1, self._depth)), derivatives, used)
+        used = {name: (copies + rows).ravel() for name, rows in self._used.items()}
+        values, slopes = functions(point.reshape(len(copies), -1, self._depth), derivatives, used)
 
-        values = flat.numpy().reshape(*y.shape[:-1], -1)
-        rates = torch.cat([functions.outputs[name] for name in ("rates", "running") if name in functions.outputs])
-        stretched = np.outer(beyond > 0, np.isin(np.arange(values.shape[-1]), rates))
+        # The rates come first among the outputs.
+        rates = slice(sum(len(functions.outputs.get(name, ())) for name in ("rates", "running")))
+        values = values.reshape(*y.shape[:-1], -1)
+        stretched = beyond[:, None] > 0
         gain = np.where(stretched, stretch, 1.0)
-        if not derivatives:
-            return gain * values, np.empty(0)
-        slopes = gain[..., None] * by_point.numpy().reshape(*values.shape, -1) * self._unit
-        slopes[..., 0] = (beyond[:, None] * slopes[..., 0] + stretched * values) * functions.free_time
-        return gain * values, np.nan_to_num(slopes, nan=0, posinf=0, neginf=0)
-
-
-def _blocks(blocks: np.ndarray) -> csr_array:
-    return bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1))).tocsr()
+        with np.errstate(all="ignore"):
+            if slopes is not None:
+                slopes = slopes.reshape(*values.shape, -1)
+                slopes *= self._unit
+                if functions.free_time:
+                    slopes[..., rates, :] *= gain[..., None]
+                    slopes[..., 0] *= beyond[:, None]
+                    slopes[..., rates, 0] += stretched * values[..., rates]
+                else:
+                    slopes[..., 0] = 0
+                slopes[~np.isfinite(slopes)] = 0
+            if functions.free_time:
+                values[..., rates] *= gain
+        return values, np.empty(0) if slopes is None else slopes

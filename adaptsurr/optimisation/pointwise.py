@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import copy
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Any
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from adaptsurr._functions import Function
 from adaptsurr.form import Form
 from adaptsurr.integration.joint import Joint
 from adaptsurr.integration.trials import starting_inputs
@@ -17,72 +19,94 @@ from adaptsurr.optimisation.aim import Aim
 from adaptsurr.optimisation.scales import trial_settings
 from adaptsurr.optimisation.schedule import Schedule
 from adaptsurr.statement.problem import start_of
+from adaptsurr.tracing.batched import Batched, Differentiated
 
 _EPSILON_STEP = 1e-3  # of a model's window
 
-Differentiated = tuple[Tensor, Tensor]
+
+class Tangents(NamedTuple):
+    """To ε, one at each of P points."""
+
+    origin: np.ndarray  # the inputs at which they were taken: (P, Z)
+    epsilon: np.ndarray  # (P, G)
+    slopes: list[np.ndarray]  # for each term: (P, sites, n_g, n_z)
 
 
 class Pointwise:
-    """From y = (t, x, u, s) to the named `outputs`, end to end. g is ĝ + s·ε, and s is empty unless `optimistic`."""
+    """From y = (t, x, u, s) to the named `outputs`, end to end. g is ĝ, or ĝ + s·ε once there are tangents to ε."""
 
-    def __init__(self, form: Form, aim: Aim, models: Sequence[Any], optimistic: bool) -> None:
-        n_u, columns = len(aim.variables), [aim.objective, *aim.constrained]
-        self.form, self.models, self.n_u, self.free_time = form, models, n_u, aim.final_time is not None
+    def __init__(self, form: Form, aim: Aim, models: Sequence[Any]) -> None:
+        self.form = form
+        self.models = models
+        self.free_time = aim.final_time is not None
         self.joint = Joint(form.terms, models, torch.cat([starting_inputs(form, term) for term in form.terms], -1))
-        self.n_x, self.n_s = form.x0.shape[1] - n_u, sum(self.joint.g_sizes) * optimistic
-        self._tangents: tuple[Tensor, Tensor, list[Tensor]] | None = None
-        self._of_g = {"rates": form.dynamics, "running": form.running}
-        self._of_g |= {f"answer {form.columns[i].name}": form.columns[i].value for i in columns}
-        self._start = start_of(form.problem) if callable(form.problem.x0) else None
-        self.outputs: dict[str, Tensor] = {}
+        self.n_u = len(aim.variables)
+        self.n_x = form.x0.shape[1] - self.n_u
+        self.n_s = 0
+        self.outputs: dict[str, np.ndarray] = {}
+        self._tangents: Tangents | None = None
+        self._z_slices = _slices([term.sites * term.n_z for term in form.terms])
+        self._g_slices = _slices(self.joint.g_sizes)
 
-    def __call__(self, y: Tensor, derivatives: bool, used: Mapping[str, Tensor] | None = None) -> tuple[Tensor, Tensor]:
-        """(P, d) -> (P, m), and (P, m, d) if they are asked for.
+        of_g = {"rates": form.dynamics, "running": form.running}
+        of_g |= {f"answer {form.columns[i].name}": form.columns[i].value for i in (aim.objective, *aim.constrained)}
+        first_varied = 0 if self.free_time else 1
+        self._of_g = {name: Batched(function, first_varied) for name, function in of_g.items() if function}
+        self._inputs = [Batched(term.inputs, first_varied) for term in form.terms]
+        self._terminal = Batched(form.terminal, first_varied) if form.terminal else None
+        self._start = Batched(start_of(form.problem)) if callable(form.problem.x0) else None
 
-        An output that is named in `used` is evaluated only at those points, and is zero at the others.
+    def optimistic(self) -> Pointwise:
+        """A copy whose y has an s for each entry of g. It shares the recordings of the user's functions."""
+        other = copy.copy(self)
+        other.n_s = sum(self.joint.g_sizes)
+        return other
+
+    def __call__(
+        self, y: np.ndarray, derivatives: bool, used: Mapping[str, np.ndarray] | None = None
+    ) -> Differentiated:
+        """From C copies of P points, (C, P, d), to (C · P, m), and to (C · P, m, d) if they are asked for.
+
+        An output that is named in `used` is evaluated only at those of the C · P points, and is zero at the others.
         """
-        t, x, s = y[:, 0], y[:, 1 : y.shape[1] - self.n_s], y[:, y.shape[1] - self.n_s :]
+        copies, _, depth = y.shape
+        y = y.reshape(-1, depth)
+        direct = depth - self.n_s  # the entries of y that the user's functions take
+        t, x, s = y[:, 0], y[:, 1:direct], y[:, direct:]
+        rows: dict[str, Any] = defaultdict(lambda: slice(None), used or {})
 
-        def chain(name: str, function: Function, g: Tensor | None = None, g_y: Tensor | None = None) -> Differentiated:
-            points = [t, x] if g is None else [t, x, *g.split(self.joint.g_sizes, 1)]
-            if used is None or name not in used:
-                return self._chain_rule(function, points, g_y, derivatives)
-            rows = used[name]
-            parts = self._chain_rule(
-                function, [p[rows] for p in points], g_y if g_y is None else g_y[rows], derivatives
-            )
-            value, slopes = (part.new_zeros(len(y), *part.shape[1:]).index_copy_(0, rows, part) for part in parts)
-            return value, slopes
-
-        inputs = [chain("inputs", term.inputs) for term in self.form.terms]
-        z, z_y = (torch.cat(parts, 1) for parts in zip(*inputs, strict=True))
-        g, g_y = self._outputs(z, s, z_y if derivatives else None)
-        found = {name: chain(name, function, g, g_y) for name, function in self._of_g.items() if function}
+        z, z_y = _side_by_side([inputs([t, x], derivatives) for inputs in self._inputs])
+        with np.errstate(all="ignore"):  # the solver rejects a point whose values are not finite
+            g, g_y = self._surrogate(z, z_y, s, copies)
+            found = {name: self._through_g(f, t, x, g, g_y, rows[name]) for name, f in self._of_g.items()}
         found["inputs"] = z, z_y
-        if self.form.terminal:
-            found["terminal"] = chain("terminal", self.form.terminal)
+        if self._terminal:
+            found["terminal"] = self._terminal([t[rows["terminal"]], x[rows["terminal"]]], derivatives)
         if self._start:
-            value, (by_u,) = self._start.jacobian(x[:, self.n_x :], wrt=(0,))
-            found["start"] = (
-                value,
-                torch.nn.functional.pad(by_u, (1 + self.n_x, self.n_s))[:, :, : y.shape[1] * derivatives],
-            )
-        sizes = [value.shape[1] for value, _ in found.values()]
-        self.outputs = dict(zip(found, torch.arange(sum(sizes)).split(sizes), strict=True))
-        values, slopes = (torch.cat(parts, 1) for parts in zip(*found.values(), strict=True))
+            x0, by_u = self._start([x[rows["start"], self.n_x :]], derivatives)
+            found["start"] = x0, None if by_u is None else np.pad(by_u, ((0, 0), (0, 0), (1 + self.n_x, 0)))
+
+        places = _slices([value.shape[1] for value, _ in found.values()])
+        values = np.zeros((len(y), places[-1].stop))
+        slopes = np.zeros((*values.shape, depth)) if derivatives else None
+        for (name, (value, slope)), place in zip(found.items(), places, strict=True):
+            self.outputs[name] = np.arange(place.start, place.stop)
+            values[rows[name], place] = value
+            if slopes is not None and slope is not None:
+                slopes[rows[name], place, : slope.shape[2]] = slope
         return values, slopes
 
-    def _chain_rule(
-        self, function: Function, points: list[Tensor], g_y: Tensor | None, derivatives: bool
+    def _through_g(
+        self, function: Batched, t: np.ndarray, x: np.ndarray, g: np.ndarray, g_y: np.ndarray | None, rows: Any
     ) -> Differentiated:
-        """A function of (t, x) or of (t, x, g), and its derivatives by y, through g too."""
-        if not derivatives:
-            return function(*points).detach(), points[0].new_zeros(len(points[0]), 0, 0)
-        value, parts = function.jacobian(*points, wrt=tuple(range(0 if self.free_time else 1, len(points))))
-        by_t, by_x, *by_g = parts if self.free_time else [torch.zeros_like(value)[..., None], *parts]
-        direct = torch.nn.functional.pad(torch.cat([by_t, by_x], -1), (0, self.n_s))
-        return value, direct if g_y is None else direct + torch.cat(by_g, -1) @ g_y
+        """A function of (t, x, g) at some rows, and its derivatives by y from the chain rule."""
+        value, partials = function([t[rows], x[rows], *(g[rows, term] for term in self._g_slices)], g_y is not None)
+        if g_y is None or partials is None:
+            return value, None
+        direct = 1 + x.shape[1]
+        slopes = np.ascontiguousarray(partials[..., direct:]) @ g_y[rows]
+        slopes[..., :direct] += partials[..., :direct]
+        return value, slopes
 
     def in_time(self, schedule: Schedule, times: np.ndarray, held_at: np.ndarray) -> np.ndarray:
         """A `grid.Functions`. The variables take a second setting too, since a guess of zero may hide a forcing."""
@@ -93,41 +117,54 @@ class Pointwise:
         y = np.empty((len(held), *times.shape, 1 + self.n_x + self.n_u))
         y[..., 0] = schedule.times(times)
         y[..., 1:] = np.array(held)[:, :, None]
-        values, _ = self(torch.from_numpy(y).flatten(0, 2), derivatives=False)
-        return values.numpy().reshape(*y.shape[:3], -1)
+        values, _ = self(y.reshape(len(y), -1, y.shape[-1]), derivatives=False)
+        return values.reshape(*y.shape[:3], -1)
 
     def linearise_epsilon(self, z: Tensor) -> None:
         """Each point gets its own tangent to ε, at its inputs z (P, Z). ε itself is too rough for Newton's method."""
-        slopes = [self._epsilon_slopes(k, points) for k, points in enumerate(self.joint.split_inputs(z))]
-        self._tangents = z, self.joint.each(self.epsilon, z), slopes
+        slopes = [self._epsilon_slopes(k, points).numpy() for k, points in enumerate(self.joint.split_inputs(z))]
+        self._tangents = Tangents(z.numpy(), self.joint.each(self.epsilon, z).numpy(), slopes)
 
     def epsilon(self, k: int, z: Tensor) -> Tensor:
         """Term k's, but no larger than g itself: (m, n_z) -> (m, n_g)."""
         model, z = self.models[k], z.nan_to_num(0)
         return model.error_bound(z).minimum(model.size_at(model.predict(z).detach()))
 
-    def _outputs(self, z: Tensor, s: Tensor, z_y: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        joint = self.joint
-        g, g_z = (joint.predict(z), []) if z_y is None else joint.slopes(z, verify=False)
-        epsilon = torch.zeros_like(s)
+    def _surrogate(self, z: np.ndarray, z_y: np.ndarray | None, s: np.ndarray, copies: int) -> Differentiated:
+        """g (C · P, G), and its derivatives by y if those of z are given."""
+        distinct, original = _distinct_rows(z, copies)
+        inputs = torch.from_numpy(z[distinct])
+        mean, mean_z = (self.joint.predict(inputs), []) if z_y is None else self.joint.slopes(inputs, verify=False)
+        g = mean.numpy()[original]
+        g_z = [slope.numpy()[original] for slope in mean_z]
+        epsilon = np.zeros_like(s)
         if self._tangents is not None:
-            origin, epsilon, slopes = self._tangents
-            point = torch.arange(len(z)) % len(origin)  # the points may come several times over
-            slopes, moves = [slope[point] for slope in slopes], joint.split_inputs(z - origin[point])
-            rises = [(slope @ move[..., None]).flatten(1) for slope, move in zip(slopes, moves, strict=True)]
-            epsilon = epsilon[point] + torch.cat(rises, 1)
-            g = g + s * epsilon
-            g_z = [
-                own + share[..., None] * slope
-                for own, share, slope in zip(g_z, joint.split_outputs(s), slopes, strict=False)
-            ]
+            epsilon, epsilon_z = self._on_tangents(self._tangents, z, copies)
+            g += s * epsilon
+            for own, slope, term in zip(g_z, epsilon_z, self._g_slices, strict=False):
+                own += s[:, term].reshape(*slope.shape[:3], 1) * slope
         if z_y is None:
             return g, None
-        pairs = zip(g_z, joint.split_inputs(z_y.mT), strict=True)
-        g_y = torch.cat([(slope @ by_y.permute(0, 2, 3, 1)).flatten(1, 2) for slope, by_y in pairs], 1)
-        if self.n_s:
-            g_y[:, :, -self.n_s :] += torch.diag_embed(epsilon)
+
+        direct = z_y.shape[2]
+        g_y = np.zeros((*g.shape, direct + self.n_s))
+        for slope, z_term, g_term in zip(g_z, self._z_slices, self._g_slices, strict=True):
+            by_site = np.ascontiguousarray(z_y[:, z_term]).reshape(*slope.shape[:2], -1, direct)
+            g_y[:, g_term, :direct] = (slope @ by_site).reshape(len(z), -1, direct)
+        entries = np.arange(self.n_s)
+        g_y[:, entries, direct + entries] = epsilon
         return g, g_y
+
+    def _on_tangents(self, tangents: Tangents, z: np.ndarray, copies: int) -> tuple[np.ndarray, list[np.ndarray]]:
+        """ε (C · P, G) as the tangents give it, and each term's slopes."""
+        point = np.tile(np.arange(len(tangents.origin)), copies)
+        epsilon = tangents.epsilon[point]
+        slopes = [slope[point] for slope in tangents.slopes]
+        moves = z - tangents.origin[point]
+        for slope, z_term, g_term in zip(slopes, self._z_slices, self._g_slices, strict=True):
+            by_site = moves[:, z_term].reshape(*slope.shape[:2], -1)
+            epsilon[:, g_term] += np.einsum("psgz,psz->psg", slope, by_site).reshape(len(z), -1)
+        return epsilon, slopes
 
     def _epsilon_slopes(self, k: int, z: Tensor) -> Tensor:
         """(P, sites, n_z) -> (P, sites, n_g, n_z), by secants within the domain."""
@@ -138,3 +175,28 @@ class Pointwise:
         )
         up, down = self.epsilon(k, moved.flatten(0, -2)).reshape(*moved.shape[:-1], -1)
         return ((up - down) / (moved[0] - moved[1]).sum(-1, keepdim=True)).nan_to_num(0, 0, 0).mT
+
+
+def _distinct_rows(z: np.ndarray, copies: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of z (C · P, Z) at which a model must be called, and for each row the one of those that it equals.
+
+    An interval starts where the last one ended, and a copy that moves a state which g does not read is the first copy.
+    """
+    by_copy = z.reshape(copies, -1, z.shape[1])
+    rows = np.arange(len(z)).reshape(copies, -1)
+    repeated = np.zeros(rows.shape, dtype=bool)
+    repeated[:, 1:] = (by_copy[:, 1:] == by_copy[:, :-1]).all(2)
+    source = np.maximum.accumulate(np.where(repeated, 0, rows), axis=1)  # the first of each run of equal rows
+    source = np.where((by_copy == by_copy[0]).all(2), source[0], source).ravel()
+    needed = np.zeros(len(z), dtype=bool)
+    needed[source] = True
+    return np.flatnonzero(needed), (needed.cumsum() - 1)[source]
+
+
+def _side_by_side(parts: list[Differentiated]) -> Differentiated:
+    values, slopes = zip(*parts, strict=True)
+    return np.concatenate(values, 1), None if slopes[0] is None else np.concatenate(slopes, 1)
+
+
+def _slices(sizes: Sequence[int]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]

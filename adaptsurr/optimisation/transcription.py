@@ -6,6 +6,7 @@ rule gives every derivative.
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy.sparse import csr_array
 
 from adaptsurr.optimisation import edges
 from adaptsurr.optimisation.aim import Aim
+from adaptsurr.optimisation.assembly import Assembly, Terms
 from adaptsurr.optimisation.method import DOMAIN_WEIGHT, Formulation
 from adaptsurr.optimisation.points import Points, Unknowns
 from adaptsurr.optimisation.pointwise import Pointwise
@@ -137,7 +139,7 @@ class Transcription:
 
     def inputs(self, w: np.ndarray) -> torch.Tensor:
         """At the points: (P, Z)."""
-        return torch.tensor(self._points.values(w))[:, self.functions.outputs["inputs"]]
+        return torch.from_numpy(self._points.values(w)[:, self.functions.outputs["inputs"]])
 
     def linearise_epsilon(self, w: np.ndarray) -> None:
         self.functions.linearise_epsilon(self.inputs(w))
@@ -158,16 +160,31 @@ class Transcription:
 
     def jacobian(self, w: np.ndarray | None) -> csr_array:
         if w is None:
-            return abs(self._a) + abs(self._b) @ self._points.jacobian(None, self._width)
+            return self._jacobian_assembly.pattern
         if self._jacobian is None or not np.array_equal(self._jacobian[0], w):
-            of_smoothing = csr_array((self._smoothing @ w)[None])
-            of_smoothing.resize(self._a.shape)
-            self._jacobian = w.copy(), self._a + of_smoothing + self._b @ self._points.jacobian(w, self._width)
+            self._jacobian = w.copy(), self._jacobian_assembly(1.0, w, self._points.slopes(w))
         return self._jacobian[1]
 
     def hessian(self, w: np.ndarray | None, multipliers: np.ndarray) -> csr_array:
-        of_functions = self._points.hessian(w, (self._b.T @ multipliers).reshape(-1, self._width))
-        return csr_array(of_functions + (abs(self._smoothing) if w is None else multipliers[0] * self._smoothing))
+        if w is None:
+            return self._hessian_assembly.pattern
+        weights = (self._b_transposed @ multipliers).reshape(-1, self._width)
+        return self._hessian_assembly(multipliers[0], self._points.curvatures(w, weights))
+
+    @cached_property
+    def _b_transposed(self) -> csr_array:
+        return csr_array(self._b.T)
+
+    @cached_property
+    def _jacobian_assembly(self) -> Assembly:
+        smoothing = self._smoothing.tocoo()
+        of_smoothing = Terms(np.full(smoothing.nnz, self._objective), smoothing.row, smoothing.col, smoothing.data)
+        return Assembly(self._a.shape, Terms.of_matrix(self._a), of_smoothing, self._points.jacobian_terms(self._b))
+
+    @cached_property
+    def _hessian_assembly(self) -> Assembly:
+        terms = Terms.of_matrix(self._smoothing), self._points.hessian_terms()
+        return Assembly(self._smoothing.shape, *(each.lower_triangle() for each in terms))
 
     def _new(self, shape: tuple[int, ...], low: Any = -np.inf, high: Any = np.inf) -> np.ndarray:
         first, count = sum(part.shape[1] for part in self._ranges), int(np.prod(shape))
@@ -190,7 +207,7 @@ class Transcription:
         return w
 
     def _output(self, name: str) -> np.ndarray:
-        return self._outputs[..., self.functions.outputs[name].numpy()]
+        return self._outputs[..., self.functions.outputs[name]]
 
     def _expression(self, i: int) -> tuple[np.ndarray, np.ndarray]:
         """Places in F and their weights, (n_s, m, terms): an answer is the largest of the m sums."""
@@ -224,7 +241,6 @@ class Transcription:
             rows.add(self._objective, ceilings, share)
             rows.add(under, ceilings, -1)
             rows.add_outputs(under[..., None], places, weights / unit)
-        rows.add(self._objective, self.unknowns.u, 1e-300)  # a place for the smoothing's gradient
         u, jumps = self.unknowns.u, Rows()
         jumps.add(jumps.new((len(u) - 1, u.shape[1])), np.stack([u[1:], u[:-1]]), np.array([1, -1])[:, None, None])
         differences, _ = jumps.matrices(u.max() + 1, 1)
