@@ -36,10 +36,19 @@ def rules_out_an_unstable_problem():
     return "sensitivity rules it out" in asr.refine(unstable, wave, rtol=0, atol=1e-3, budget=14).message
 
 
+def names_a_transient():
+    """x soon forgets its start. But an error of the size of ε, while z is outside the domain, sends it to infinity."""
+    z = lambda t: 4 * (t - 3).clamp(max=0).sin().abs() + t / 30
+    dynamics = lambda t, x, g: 1 - x + 3 * (g - 1 - z(t)) * x**2
+    problem = scalar(dynamics, 1.0, inputs=lambda t, x: z(t)[None], t_span=(0, 30))
+    return "in a transient" in asr.refine(problem, lambda z: 1 + z[0], rtol=1e-2, budget=14).message
+
+
 NEVER = integral(event=asr.Event(lambda t, x: x[0] + 9, name="e"), qoi=asr.At("e", lambda t, x, g: t))
 CASES = {
     checks.an_answer_is_missing: lambda: asr.refine(NEVER, wave).status == "blocked",
     checks.leans_on_the_outside: blocked_by_other_units,
+    checks.transient_leaves_the_domain: names_a_transient,
     checks.first_order_fails: follows_the_replay,
     checks.unconfirmed: finds_a_bump,
     checks.out_of_reach: lambda: asr.refine(integral(domain=[(0, 0.6)]), wave, budget=25).status == "blocked",
