@@ -25,9 +25,9 @@ class Replay(NamedTuple):
 
 
 def replay_qoi(
-    solution: Solution, p: float, work: float = MAX_WORK, expected: Tensor | None = None, where: Tensor | bool = True
+    solution: Solution, p: float, work: float = MAX_WORK, expected: Tensor | None = None, share: Tensor | float = 1.0
 ) -> Replay:
-    """The largest change of each QoI under the errors of `probes`, which act only `where`. Each solve may take `work`.
+    """The largest change of each QoI under this share of the errors of `probes`. Each solve may take `work`.
 
     ε has a corner at every sample, which costs an accurate solve many steps. So a rough one is tried first, and is
     enough if it shows no more than the `expected` change.
@@ -35,7 +35,7 @@ def replay_qoi(
     change, worst = torch.zeros_like(solution.qoi), dict[int, Solution]()
     for s, delicate in probes(solution, p):
         try:
-            other = _solved(_perturbed(solution, s * where), solution, work, None if delicate else expected)
+            other = _solved(_perturbed(solution, s * share), solution, work, None if delicate else expected)
         except SolveFailed as error:
             return Replay(change + torch.inf, [], error)
         moved = (other.qoi - solution.qoi).abs().masked_fill(other.missed != solution.missed, torch.inf)

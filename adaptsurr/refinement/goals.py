@@ -88,13 +88,13 @@ class Assessment:
         weight = (excess / excess.max()) ** 2 / self.model_bound
         return (self.sensitivity * weight.nan_to_num(0, 0)[:, None, None, None]).sum(-1)
 
-    def replay(self, where: Tensor | bool = True) -> Replay:
-        """The nonlinear change under the worst case, at the Radau points and outputs that are `where`."""
+    def replay(self, share: Tensor | float = 1.0) -> Replay:
+        """The nonlinear change under the worst case, or under a share of it at each Radau point and output."""
         work = max(LEAST_WORK, _REPLAY_WORK * self.solution.work)
         if self.worst_signs is None:
-            return replay_qoi(self.solution, math.inf, work, 1.25 * self.bound, where)
+            return replay_qoi(self.solution, math.inf, work, 1.25 * self.bound, share)
         matrices = weights_on_mesh(self.options.Q, self.solution)
-        return replay_trajectory(self.solution, self.worst_signs[:, :, None] * where, matrices, work)
+        return replay_trajectory(self.solution, self.worst_signs[:, :, None] * share, matrices, work)
 
     def public(self, values: Tensor) -> Any:
         form = self.solution.system.form

@@ -11,7 +11,7 @@ from adaptsurr.refinement.forecast import Outlook
 from adaptsurr.refinement.framing import nearby
 from adaptsurr.refinement.goals import Assessment
 from adaptsurr.refinement.parts import Part
-from adaptsurr.refinement.reach import OFF_THE_EDGE, WELL_OUTSIDE
+from adaptsurr.refinement.reach import WELL_OUTSIDE
 from adaptsurr.refinement.result import Status
 from adaptsurr.refinement.stopping import words
 from adaptsurr.refinement.stopping.situation import Situation
@@ -40,15 +40,12 @@ def leans_on_the_outside(now: Situation) -> Verdict | None:
 
 
 def transient_leaves_the_domain(now: Situation) -> Verdict | None:
-    """The answer has forgotten the part of the run outside the domain, but errors within ε there break the replay."""
-    assessment = now.assessment
-    if not now.within or now.met or streak(now.history, Outlook.nonlinear) < STREAK:
+    """The answer has forgotten the run outside the domain, but the errors there that no query lowers break a replay."""
+    assessment, epsilon = now.assessment, now.assessment.solution.epsilon
+    if not now.within or now.met or not now.where(lambda part, z: part.reach.outside(z, WELL_OUTSIDE)).any():
         return None
-    outside = now.where(lambda part, z: part.reach.outside(z, OFF_THE_EDGE))
-    if not outside.any():
-        return None
-    change_from_inside = assessment.replay(where=~outside).change + assessment.solver_error
-    if (change_from_inside > assessment.tolerance).any():
+    beyond_reach = (1 - _epsilon_on_the_edge(now) / epsilon).nan_to_num(0)
+    if (assessment.replay(beyond_reach).change <= assessment.tolerance).all():
         return None
     return Verdict(Outlook.out_of_reach, now.bound, Status.blocked, words.transient(now))
 
