@@ -52,14 +52,24 @@ def _drawn(path: Path) -> Path:
     # Each draw has its own offset, since a regular step could keep time with the sites.
     steps = torch.arange(_MOST_POINTS, dtype=F64)
     draws = torch.searchsorted(total, (steps + steps * 0.618034 % 1) / _MOST_POINTS * total[-1])
-    columns = (column.numpy().ravel() for column in path.z.unbind(-1))
-    ends = torch.tensor([[column.argmin(), column.argmax()] for column in columns]).flatten()
+    ends = torch.tensor([index for column in path.z.unbind(-1) for index in _ends(column)])
     rows, place = torch.cat([draws.clamp(max=len(total) - 1), ends]).unique(return_inverse=True)
     counts = torch.bincount(place[:_MOST_POINTS], minlength=len(rows))
     gain = (counts * total[-1] / (_MOST_POINTS * chance[rows])).nan_to_num(0, 0).clamp(min=1)
     index = tuple(map(torch.from_numpy, np.unravel_index(rows.numpy(), path.dt.shape)))
     z, g, epsilon, weights, dt = (part[index] for part in path)
     return Path(z, g, epsilon, gain.reshape(-1, *[1] * (weights.dim() - 1)) * weights, gain * dt)
+
+
+def _ends(values: Tensor) -> list[int]:
+    """Where the first least and the first largest of values (n_s, sites, N, 3) are, if those were flattened."""
+    by_site = values.numpy()
+    ends = []
+    for extreme, place in ((np.min, np.argmin), (np.max, np.argmax)):
+        site = int(place(extreme(by_site, axis=(2, 3))))
+        along_time = by_site[divmod(site, by_site.shape[1])]
+        ends.append(site * along_time.size + int(place(along_time)))
+    return ends
 
 
 def _chances(path: Path) -> Tensor:
@@ -71,4 +81,4 @@ def _chances(path: Path) -> Tensor:
         for weight in of_output.unbind(-1):
             for share in (weight, weight * epsilon):
                 chance.add_(share, alpha=1 / (count * max(share.sum().item(), 1e-300)))
-    return chance.flatten()
+    return torch.from_numpy(chance.numpy().ravel())
