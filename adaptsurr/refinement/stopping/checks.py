@@ -155,11 +155,14 @@ def _epsilon_on_the_edge(now: Situation) -> Tensor:
 
     That is nearly all of it for an input that has only just left, as by the integrator's own error.
     """
-    epsilon = now.assessment.solution.epsilon
-    if not now.where(lambda part, z: part.reach.outside(z)).any():
+
+    def on_the_edge(k: int, z: Tensor, g: Tensor) -> Tensor:
+        part, epsilon = now.parts[k], torch.full_like(g, torch.inf)
+        if (outside := part.reach.outside(z)).any():
+            epsilon[outside] = part.model.error_bound(part.reach.clip(z[outside]))
         return epsilon
-    parts = now.parts
-    return epsilon.minimum(now.assessment.each(lambda k, z, _: parts[k].model.error_bound(parts[k].reach.clip(z))))
+
+    return now.assessment.solution.epsilon.minimum(now.assessment.each(on_the_edge))
 
 
 def _least_claim(now: Situation) -> Tensor:
