@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import adaptsurr as asr
+from adaptsurr.statement.variables import Values
 from adaptsurr.tracing.traced import Traced
 from tests.helpers import tensor
 
@@ -66,3 +67,16 @@ def test_a_recorded_function_is_not_called_again():
     first = len(calls)
     assert traced(np.zeros(2)).tolist() == [0, 0]
     assert len(calls) == first
+
+
+@pytest.mark.parametrize("other_times", [[0, 0.4, 1], [0, 0.5, 1]])
+def test_variables_are_the_same_in_one_table_and_recorded(other_times):
+    other = asr.Control(other_times, [0, 2, 1], kind="linear")
+    variables = {"a": CONTROL, "b": 2.5, "c": other}
+    values = Values({name: asr.Variable(value, (0, 3), control=True) for name, value in variables.items()})
+    traced = Traced(values)
+    for t in np.array([0.3, -1, 0, 0.4, 0.45, 1, 2]):
+        expected = [np.interp(t, CONTROL.times, CONTROL.values), 2.5, np.interp(t, other.times, other.values)]
+        assert values(tensor(t)).tolist() == pytest.approx(expected, rel=1e-14)
+        assert traced(t).tolist() == values(tensor(t)).tolist()
+    assert traced.in_numpy

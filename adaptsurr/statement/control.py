@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.overrides import handle_torch_function, has_torch_function
 
 from adaptsurr._numpy_functions import inside_numpy
 from adaptsurr._tensors import F64, as_float64
@@ -54,6 +56,7 @@ class Control:
         slopes = rises / t.diff()[:, None] if kind == "linear" else 0 * rises
         padded = torch.nn.functional.pad(slopes, (0, 0, 1, 1))
         self._slopes = padded[1:]
+        self._table = torch.cat([t[:, None], self._values, self._slopes], 1)
         self._time_list = t.tolist()
         self._rows = torch.stack([t, self._values[:, 0], self._slopes[:, 0]], 1).tolist()
         breaks = t[padded.diff(dim=0).any(1)] if kind == "linear" else t[1:][rises.any(1)]
@@ -89,11 +92,22 @@ class Control:
             t = np.maximum(t, times[0])
             i = times[1:].searchsorted(t, "right")
             return (values[i] + slopes[i] * (t - times[i])[..., None]).reshape((*t.shape, *self._shape))[()]
-        t = torch.as_tensor(t, dtype=F64)
-        flat = t.reshape(-1).clamp(min=self._times[0])
-        row = torch.searchsorted(self._times[1:], flat.detach(), right=True)
-        u = self._values[row] + self._slopes[row] * (flat - self._times[row])[:, None]
-        return u.reshape((*t.shape, *self._shape))
+        u = piecewise_linear(torch.as_tensor(t, dtype=F64), self._times, self._table)
+        return u if self._shape else u[..., 0]
+
+
+def piecewise_linear(t: Tensor, times: Tensor, table: Tensor) -> Tensor:
+    """(...) -> (..., n_u). Each row of the table has a piece's time, then its n_u values, then its n_u slopes.
+
+    A recording sees this as one operation, which has its own entry in `tracing.operations`.
+    """
+    if has_torch_function((t,)):
+        return handle_torch_function(piecewise_linear, (t,), t, times, table)
+    t = t.clamp(min=times[0])
+    row = torch.searchsorted(times[1:], t.detach().contiguous(), right=True)
+    n_u = table.shape[1] // 2
+    start, values, slopes = torch.nn.functional.embedding(row, table).split([1, n_u, n_u], -1)
+    return values + slopes * (t[..., None] - start)
 
 
 def _first_unsorted(times: list[float]) -> int | None:

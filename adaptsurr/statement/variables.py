@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from adaptsurr._numpy_functions import as_given
+from adaptsurr._numpy_functions import as_given, inside_numpy
 from adaptsurr._tensors import as_float64
 from adaptsurr.errors import InputError
 from adaptsurr.statement.control import Control
@@ -54,6 +55,21 @@ class Values:
         self.breakpoints = [t for value in self._values if isinstance(value, Control) for t in value.breakpoints]
         held = [value for value in self._values if isinstance(value, Control) and value.kind == "held"]
         self.jumps = [t for value in held for t in value.breakpoints]
+        self._together = _in_one_table(self._values)
 
     def __call__(self, t: Tensor | float) -> Any:
+        if self._together is not None and not inside_numpy():
+            return self._together(t)
         return as_given([value(t) if isinstance(value, Control) else value for value in self._values])
+
+
+def _in_one_table(values: list[float | Control]) -> Control | None:
+    """For one lookup in place of one for each control. None unless there are controls, all of one kind on one grid."""
+    controls = [value for value in values if isinstance(value, Control)]
+    if not controls:
+        return None
+    times, kind = controls[0].times, controls[0].kind
+    if any(control.kind != kind or not control.times.equal(times) for control in controls):
+        return None
+    columns = [value.values if isinstance(value, Control) else torch.full_like(times, value) for value in values]
+    return Control(times, torch.stack(columns, 1), kind)

@@ -68,6 +68,13 @@ def _searchsorted(edges: Any, values: Any, right: bool = False) -> Any:
     return row.searchsorted(values, "right" if right else "left")
 
 
+def _piecewise_linear(t: Any, times: Any, table: Any) -> Any:
+    """A `Control` at one time. For several, `max` raises, and the operation is left to torch."""
+    row = table[max(times.searchsorted(t, "right") - 1, 0)]
+    first_slope = 1 + len(row) // 2
+    return row[1:first_slope] + row[first_slope:] * max(t - row[0], 0.0)
+
+
 def _extreme(of_all: np.ufunc) -> Operation:
     """torch's max and min take one tensor or two. With a dimension they also give indices, and are left to torch."""
     return lambda x, other=None: of_all.reduce(x, None) if other is None else of_all(x, other)
@@ -105,6 +112,7 @@ OPERATIONS: dict[str, Operation] = {
     "norm": _norm,
     "cdist": _distances,
     "searchsorted": _searchsorted,
+    "piecewise_linear": _piecewise_linear,
     "clamp": _clamp,
     "clip": _clamp,
     "relu": lambda x, inplace=False: np.maximum(x, 0.0),
