@@ -23,6 +23,7 @@ _GAP = 0.2  # share of a step's tolerance by which it may miss the start of the 
 _AIMED_ERROR = 0.4  # share of the tolerance for a step that is cut, so that it need not be cut again
 _MOST_PARTS = 8  # into which a step is cut at once, since its error may be that of a poor start
 _ORDER = 5
+_FEWEST_STEPS = 128  # a step in NumPy costs half a millisecond, and the usual few iterations here cost 60 ms
 
 
 class Guess(NamedTuple):
@@ -33,10 +34,24 @@ class Guess(NamedTuple):
 
 
 def solve_from(guess: Guess, system: System, accuracy: Accuracy) -> Trajectory | None:
-    """None if this method does not suit the problem, or does not converge. Stepping then finds the cause."""
+    """None if this method does not suit the problem, is the slower one, or does not converge."""
     form = system.form
-    if form.events or form.stiff or form.large:
+    if form.events or form.stiff or form.large or _stepping_is_faster(guess, system):
         return None
+    return solve_by_newton(guess, system, accuracy)
+
+
+def _stepping_is_faster(guess: Guess, system: System) -> bool:
+    """A step costs several times as much for an ensemble, which stays in torch, and in a replay, which needs ε."""
+    if system.n_s > 1 or system.offset is not None:
+        return False
+    steps = len(guess.knots) + len(system.form.breakpoints)  # the stepper starts afresh at each breakpoint
+    return steps < _FEWEST_STEPS
+
+
+def solve_by_newton(guess: Guess, system: System, accuracy: Accuracy) -> Trajectory | None:
+    """None if it does not converge. Stepping then finds the cause."""
+    form = system.form
     knots = _first_knots(guess, system, accuracy)
     x = guess.states(knots.expand(system.n_s, -1)).clone()
     x[:, 0] = form.x0

@@ -8,7 +8,7 @@ import torch
 from scipy.integrate import solve_ivp
 
 import adaptsurr as asr
-from adaptsurr.integration.multiple_shooting import Guess, solve_from
+from adaptsurr.integration.multiple_shooting import Guess, solve_by_newton, solve_from
 from adaptsurr.integration.solution import integrate, solver_accuracy
 from adaptsurr.integration.system import System
 from adaptsurr.integration.trajectory import solve
@@ -26,7 +26,7 @@ def test_it_is_as_accurate_as_stepping(tolerance):
     problem = asr.Problem(lambda t, x, g: rates(t, x, torch.sin), [[0.5, 0.0], [0.1, 0.4]], (0, 6), breakpoints=[2.2])
     system = System(form := form_of(problem), [constant(1.0)])
     accuracy = solver_accuracy(system, tolerance, None, 1e6)
-    together, stepped = solve_from(at_rest(form), system, accuracy), solve(system, accuracy)
+    together, stepped = solve_by_newton(at_rest(form), system, accuracy), solve(system, accuracy)
     assert 2.2 in together.knots
     t = np.linspace(0, 6, 50)
     true = [solve_ivp(rates, (0, 6), x0, t_eval=t, args=(np.sin,), rtol=1e-13, atol=1e-13).y.T for x0 in form.x0]
@@ -36,7 +36,7 @@ def test_it_is_as_accurate_as_stepping(tolerance):
 
 def test_a_solution_that_blows_up_is_left_to_stepping():
     system = System(form := form_of(scalar(lambda t, x, g: g * x**2, 1.0, t_span=(0, 2))), [constant(1.0)])
-    assert solve_from(at_rest(form), system, solver_accuracy(system, 1e-6, None, 1e4)) is None
+    assert solve_by_newton(at_rest(form), system, solver_accuracy(system, 1e-6, None, 1e4)) is None
 
 
 @pytest.mark.parametrize("stiff", [False, True])
@@ -45,3 +45,10 @@ def test_a_state_of_known_range_is_resolved_beside_its_offset(stiff):
     solution = integrate(System(replace(form_of(problem), state_ranges=tensor([1.0])), [constant(1.0)]), 1e-5)
     exact = 20 * (np.cos(100) + 20 * np.sin(100) - np.exp(-5)) / 401
     assert abs(solution.qoi.item() - 1e8 - exact) < solution.qoi_error.item() < 1e-3
+
+
+@pytest.mark.parametrize(("knots", "stepped"), [(20, True), (300, False)])
+def test_a_few_steps_are_left_to_the_stepper(knots, stepped):
+    system = System(form := form_of(scalar(lambda t, x, g: -g * x, 1.0, t_span=(0, 2))), [constant(1.0)])
+    guess = at_rest(form)._replace(knots=tensor(np.linspace(0, 2, knots)))
+    assert (solve_from(guess, system, solver_accuracy(system, 1e-6, None, 1e6)) is None) == stepped
