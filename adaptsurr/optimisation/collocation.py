@@ -145,6 +145,21 @@ class Collocation:
         schedule = self._guess.on(np.array(stored["grid"]))
         return self._integrated(schedule._replace(u=np.array(stored["u"]), stretch=stored["stretch"]))
 
+    def checkpoint(self, point: Schedule) -> dict[str, Any]:
+        assert self._scales is not None
+        return {
+            "point": point.to_json(),
+            "guess": self._guess.to_json(),
+            "scales": self._scales.to_json(),
+            "grid": self._grid.checkpoint(),
+        }
+
+    def restore(self, checkpoint: dict[str, Any]) -> Schedule:
+        self._guess = self._guess.with_json(checkpoint["guess"])
+        self._scales = Scales.from_json(checkpoint["scales"])
+        self._grid.restore(checkpoint["grid"])
+        return self._guess.with_json(checkpoint["point"])
+
     def _functions(self, optimistic: bool = False) -> Pointwise:
         if self._pointwise is None:
             self._pointwise = Pointwise(self._form, self.aim, self._models)

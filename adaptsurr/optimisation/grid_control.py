@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ import torch
 from adaptsurr.optimisation import grid
 from adaptsurr.optimisation.aim import Aim
 from adaptsurr.optimisation.method import Candidate, Formulation
+from adaptsurr.optimisation.packing import packed, unpacked
 from adaptsurr.optimisation.schedule import Schedule
 
 # The grid is checked against one with each interval in three parts. With two, a bang-bang control that switches in
@@ -44,7 +46,8 @@ class GridControl:
         """`resolved` puts a schedule on a grid that follows the forcing."""
         self._aim, self._solve, self._resolved = aim, solve, resolved
         self.offsets = offsets  # what the integrator adds to the answers on the present grid
-        self._checked: Candidate | None = None  # the last optimum that was compared with a finer grid
+        self._checked_grid = np.empty(0)  # of the last optimum that was compared with a finer grid
+        self._checked_objective = np.inf
         self._gain = np.inf  # what that grid gained
         self._last_disagreement = np.inf  # with the integrator, when the grid was last halved for that
 
@@ -66,11 +69,22 @@ class GridControl:
         gain = self._gain if self._is_checked(best) else np.inf
         return _GAIN_TO_ERROR * gain + _disagreement(best, integrated)
 
+    def checkpoint(self) -> dict[str, Any]:
+        return {
+            "offsets": packed(self.offsets),
+            "checked_grid": packed(self._checked_grid),
+            "figures": packed(np.array([self._checked_objective, self._gain, self._last_disagreement])),
+        }
+
+    def restore(self, checkpoint: dict[str, Any]) -> None:
+        self.offsets = unpacked(checkpoint["offsets"])
+        self._checked_grid = unpacked(checkpoint["checked_grid"])
+        self._checked_objective, self._gain, self._last_disagreement = unpacked(checkpoint["figures"])
+
     def _is_checked(self, best: Candidate) -> bool:
-        checked = self._checked
-        if checked is None or not np.array_equal(checked.point.grid, best.point.grid):
+        if not np.array_equal(self._checked_grid, best.point.grid):
             return False
-        return abs(best.objective - checked.objective) <= _RECHECK * best.accuracy
+        return abs(best.objective - self._checked_objective) <= _RECHECK * best.accuracy
 
     def _refined(self, best: Collocated) -> Collocated | None:
         """Halve intervals until a finer grid gains next to nothing. None if that holds already, or cannot be told."""
@@ -83,7 +97,9 @@ class GridControl:
             if (fine := self._solve_on(coarse, grid.divided(coarse.point.grid, _PARTS))) is None:
                 break
             gain = abs(coarse.objective - fine.objective)
-            self._checked, self._gain = coarse, gain
+            self._checked_grid = coarse.point.grid
+            self._checked_objective = coarse.objective
+            self._gain = gain
             halved = grid.least_accurate(fine.point, _PARTS)
             halved |= gain > _NO_HELP * last_gain or halved.mean() > _MOST_OF_THEM
             too_many = len(halved) + halved.sum() > grid.MOST_INTERVALS

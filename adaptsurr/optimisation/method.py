@@ -96,4 +96,11 @@ class Method(Protocol):
 
     def to_json(self, point: Any) -> dict[str, Any]: ...
 
-    def from_json(self, stored: dict[str, Any]) -> Any: ...
+    def from_json(self, stored: dict[str, Any]) -> Any:
+        """A start with the variables that `to_json` wrote."""
+
+    def checkpoint(self, point: Any) -> dict[str, Any]:
+        """As JSON, the whole point and all else that the method carries from one round to the next."""
+
+    def restore(self, checkpoint: dict[str, Any]) -> Any:
+        """Go back to exactly that state, and return the point."""

@@ -29,6 +29,7 @@ from adaptsurr.refinement.stopping import checks
 from adaptsurr.refinement.stopping.situation import Situation
 from adaptsurr.refinement.stopping.trends import PATIENCE, STREAK, streak
 from adaptsurr.refinement.stopping.verdict import Verdict
+from adaptsurr.statement.control import Control
 from adaptsurr.statement.problem import form_of
 
 _NEARLY = 2.0  # times the tolerance, from which a bound is small enough for the grid to be worth refining
@@ -51,7 +52,9 @@ class OptimumPlanner:
         self._columns = form_of(aim.problem).columns
         variables = [(name, variable.bounds, variable.control) for name, variable in aim.variables.items()]
         text = repr((aim.objective, aim.sign, aim.low.tolist(), aim.high.tolist(), aim.final_time, variables))
-        self.identity = hashlib.sha256(text.encode()).hexdigest()[:8]
+        self.identity = _digest(text)
+        self._settings = _settings_of(aim)
+        self._memory: dict[str, Any] | None = None  # that this round started from
 
     def solve(
         self, models: Sequence[CalibratedModel], assess: Callable[[Form], Assessment], memory: dict[str, Any] | None
@@ -60,6 +63,8 @@ class OptimumPlanner:
         if search.point is None:
             self.aim.check_derivatives([len(model.size) for model in models])
         self._gap, self._assessment = Gap(), None
+        if memory is not self._memory:  # a round may solve several times
+            self._start_round(memory)
         search.optimise(models, memory)
         assessment = self._assessed(assess)
         for _ in range(_IMPROVEMENTS):
@@ -96,7 +101,8 @@ class OptimumPlanner:
         return verdict
 
     def memory(self) -> dict[str, Any]:
-        return self._search.memory() | {"gap": min(self._gap.total, 1e300)}
+        checkpoint = {"settings": self._settings, "moves": self._moves, "search": self._search.checkpoint()}
+        return self._search.memory() | {"gap": min(self._gap.total, 1e300), "checkpoint": checkpoint}
 
     def annotate(self, round_: Round) -> Round:
         aim = self.aim
@@ -123,6 +129,17 @@ class OptimumPlanner:
             constraints={self._columns[i].name: (aim.low[i].item(), aim.high[i].item()) for i in aim.constrained},
             active=(*active, *(f"domain: {edge}" for edge in edges)),
         )
+
+    def _start_round(self, memory: dict[str, Any] | None) -> None:
+        """An unbroken run reads the stored checkpoint too, so it cannot differ from one that is continued.
+
+        Without one that was made with these settings, a new search starts from the stored variables alone.
+        """
+        self._memory = memory
+        checkpoint = (memory or {}).get("checkpoint")
+        if checkpoint and checkpoint["settings"] == self._settings:
+            self._moves = checkpoint["moves"]
+            self._search.restore(checkpoint["search"])
 
     def _assessed(self, assess: Callable[[Form], Assessment]) -> Assessment:
         """The present optimum, integrated and bounded as any problem is."""
@@ -233,3 +250,17 @@ class OptimumPlanner:
             return Verdict(Outlook.gap, now.assessment.bound, Status.stalled, advice or words.barely_feasible(doubt))
         paths = optimistic.paths if optimistic else None
         return Verdict(Outlook.gap, now.assessment.bound, message=doubt, elsewhere=paths or [])
+
+
+def _settings_of(aim: Aim) -> str:
+    """A digest of what a user may change between two runs of one problem. A grid checked for some suits no others."""
+    form = form_of(aim.problem)
+    values = [variable.value for variable in aim.variables.values()]
+    guesses = [(v.times.tolist(), v.values.tolist()) if isinstance(v, Control) else v for v in values]
+    domains = [term.domain.tolist() for term in form.terms]
+    times = form.t_span, form.breakpoints, [column.when for column in form.columns]
+    return _digest(repr((aim.rtol.tolist(), aim.atol.tolist(), guesses, domains, times, form.x0.tolist())))
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:8]

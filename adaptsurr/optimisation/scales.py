@@ -9,7 +9,7 @@ from __future__ import annotations
 import warnings
 from dataclasses import dataclass
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from torch import Tensor
 
 from adaptsurr._tensors import ROUNDOFF
 from adaptsurr.optimisation.aim import Aim
+from adaptsurr.optimisation.packing import packed, unpacked
 
 # Shares of a variable's range. None is the middle, and no two mirror each other, so no symmetry hides a change.
 _LEVELS = np.array([0.88, 0.17, 0.62])
@@ -54,6 +55,13 @@ class Scales:
             centre=_median(means),
             change=_median(differences or [np.nan * means[0]]),
         )
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Scales:
+        return cls(**{name: unpacked(array) for name, array in stored.items()})
+
+    def to_json(self) -> dict[str, Any]:
+        return {name: packed(array) for name, array in vars(self).items()}
 
     def state_ranges(self, x: np.ndarray) -> np.ndarray:
         """A positive range for each state (n_x,), for paths that are like x (n_s, m, n_x)."""

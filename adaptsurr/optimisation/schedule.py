@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from adaptsurr.errors import InputError
 from adaptsurr.form import Form
 from adaptsurr.integration.multiple_shooting import Guess
 from adaptsurr.optimisation.aim import Aim
+from adaptsurr.optimisation.packing import packed, unpacked
 from adaptsurr.statement.control import Control
 from adaptsurr.statement.problem import Problem
 
@@ -82,6 +83,14 @@ class Schedule(NamedTuple):
     def on(self, grid: np.ndarray) -> Schedule:
         x, u = self.at(with_middles(grid))
         return self._replace(grid=grid, u=u[::2], x=x)
+
+    def to_json(self) -> dict[str, Any]:
+        """Without `fixed` and `bounds`, which are the same for all of a problem's schedules."""
+        return {"grid": packed(self.grid), "stretch": self.stretch, "u": packed(self.u), "x": packed(self.x)}
+
+    def with_json(self, stored: dict[str, Any]) -> Schedule:
+        arrays: dict[str, Any] = {name: unpacked(stored[name]) for name in ("grid", "u", "x")}
+        return self._replace(stretch=stored["stretch"], **arrays)
 
     def problem(self, aim: Aim) -> Problem:
         (low, high), t = self.bounds, self.times(self.grid)

@@ -51,6 +51,27 @@ class Search:
     def memory(self) -> dict[str, Any]:
         return self.method.to_json(self.point)
 
+    def checkpoint(self) -> dict[str, Any]:
+        """As JSON, all that the next round reads. That solves again first, so it needs little of `best`."""
+        best = self.best
+        return {
+            "method": self.method.checkpoint(self.point),
+            "best": None if best is None else {"penalty": best.formulation.penalty, "violation": best.violation},
+            "failures": self._failures,
+            "misses": self._misses,
+            "restarted": self._restarted,
+        }
+
+    def restore(self, checkpoint: dict[str, Any]) -> None:
+        """`optimise` must come next."""
+        self.point = self.method.restore(checkpoint["method"])
+        best = checkpoint["best"]
+        self.best = best and Candidate(self.point, Formulation(best["penalty"]), violation=best["violation"])
+        self._failures = checkpoint["failures"]
+        self._misses = checkpoint["misses"]
+        self._restarted = checkpoint["restarted"]
+        self._models = ()
+
     def note(self) -> str:
         return self.method.note(self.point)
 

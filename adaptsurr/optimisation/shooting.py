@@ -123,6 +123,22 @@ class Shooting:
     def from_json(self, stored: dict[str, Any]) -> np.ndarray:
         return np.array(stored["p"])
 
+    def checkpoint(self, point: np.ndarray) -> dict[str, Any]:
+        return {
+            "point": point.tolist(),
+            "watched": [self._edges.index(edge) for edge in self._watched],
+            "scales": None if self._scales is None else self._scales.to_json(),
+            "state_ranges": None if self._state_ranges is None else self._state_ranges.tolist(),
+            "tolerance": self._tolerance,
+        }
+
+    def restore(self, checkpoint: dict[str, Any]) -> np.ndarray:
+        self._watched = [self._edges[i] for i in checkpoint["watched"]]
+        self._scales = None if checkpoint["scales"] is None else Scales.from_json(checkpoint["scales"])
+        self._state_ranges = None if checkpoint["state_ranges"] is None else np.array(checkpoint["state_ranges"])
+        self._tolerance = checkpoint["tolerance"]
+        return np.array(checkpoint["point"])
+
     @property
     def _simulate(self) -> Simulator:
         if self._simulator is None:
