@@ -71,6 +71,7 @@ class Simulator:
         self.edges, self._aim, self._box, self._models = tuple(edges), aim, Box(aim), models
         self._tolerance, self._state_ranges = tolerance, state_ranges
         self._known: dict[bytes, Simulation | None] = {}
+        self._first_form: Form | None = None
         self._work = 0.0
         self.refusal = ""  # why the last trial that gave nothing did so
 
@@ -103,7 +104,7 @@ class Simulator:
         except InputError as error:  # x0 or the first inputs may have no value at a bound
             self.refusal = str(error).rstrip(".")
             return None
-        form = aim.form_of(problem, lifted="constant")
+        form = self._form_of(problem)
         ranges = unknown_ranges(form.x0)
         if self._state_ranges is not None:
             ranges[: len(self._state_ranges)] = torch.tensor(self._state_ranges)
@@ -122,6 +123,14 @@ class Simulator:
             self.refusal = "an answer has no derivative by the variables"
             return None
         return Simulation(solution.qoi.numpy(), by_p, qoi_bounds(solution, np.inf).numpy(), solution)
+
+    def _form_of(self, problem: Problem) -> Form:
+        """The parameters are states here, so every trial can use the first one's functions and their recordings."""
+        form = self._aim.form_of(problem, lifted="constant")
+        if form.large:  # its functions keep their patterns of zeros, which the parameters may change
+            return form
+        first = self._first_form = self._first_form or form
+        return replace(form, terms=first.terms, dynamics=first.dynamics)
 
     def _watching_edges(self, problem: Problem) -> Problem:
         if not self.edges:
