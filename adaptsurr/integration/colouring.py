@@ -73,9 +73,10 @@ class _Linearised:
 
     def __init__(self, function: Function, t: Tensor, vectors: tuple[Tensor, ...]) -> None:
         self.function, self.t, self.sizes = function, t, [vector.shape[1] for vector in vectors]
-        self.y, self.exact = torch.cat(vectors, 1), False
+        self.y, self.exact = torch.cat(vectors, 1) if len(vectors) > 1 else vectors[0], False
         self.random = torch.Generator().manual_seed(0)
-        self._probe = step_scale(self.y) * self._weights()  # the random direction along which a Jacobian is checked
+        # The random direction along which an exact Jacobian is checked. One serves all the points: (n_in,).
+        self._probe = step_scale(self.y.abs().amax(0, keepdim=True))[0] * self._weights()
         with torch.inference_mode(False), torch.enable_grad():
             self._leaf = self.y.clone().requires_grad_(function.by_autograd)
             self._output = self._at(self._leaf)
@@ -84,6 +85,7 @@ class _Linearised:
                 with suppress(RuntimeError):  # an operation that has no second derivative
                     # Jᵀu is linear in u, so its own backward pass is J. vmap has no forward mode for every operation.
                     (self._pulled,) = torch.autograd.grad(_dot(self._output, self._dual), self._leaf, create_graph=True)
+                    self._pulled_total = self._pulled.sum(0)
                     self._probe_slope = self._push(self._probe)
                     self.exact = bool(self._probe_slope.sum().isfinite())
         self.value = self._output.detach()
@@ -108,7 +110,7 @@ class _Linearised:
 
         if not self.exact:
             return places.with_values(self.function.differences(quotient, self.y))
-        values = torch.cat([self._push(seed.expand_as(self.y)) for seed in seeds], 1).gather(1, at)
+        values = torch.cat([self._push(seed) for seed in seeds], 1).gather(1, at)
         for row in pattern.long_rows:
             with torch.inference_mode(False), torch.enable_grad():
                 (gradient,) = torch.autograd.grad(self._output[:, row].sum(), self._leaf, retain_graph=True)
@@ -129,13 +131,15 @@ class _Linearised:
 
     def misses(self, jacobian: Entries) -> Tensor:
         """At which points the Jacobian lacks an entry."""
-        direction = self._probe
-        slope = self._probe_slope if self.exact else next(self._along([direction]))
-        claimed = jacobian.times(direction[..., None])[..., 0]
-        terms = jacobian.values.abs().amax(0, keepdim=True)
-        size = jacobian.with_values(terms).times(direction.amax(0, keepdim=True)[..., None])[..., 0]
-        allowed = 1e-12 * size if self.exact else 1e-4 * size + 1e-8 * self.value.abs()
-        return (slope - claimed).abs_().sub_(allowed).nan_to_num_(0).amax(1) > 0
+        terms = jacobian.with_values(torch.maximum(jacobian.values.amax(0), -jacobian.values.amin(0))[None])
+        if self.exact:
+            slope, claimed = self._probe_slope, jacobian.times_one(self._probe)
+            allowed = 1e-12 * terms.times_one(self._probe)
+        else:
+            direction = step_scale(self.y) * self._weights()
+            slope, claimed = next(self._along([direction])), jacobian.times(direction[..., None])[..., 0]
+            allowed = 1e-4 * terms.times_one(direction.amax(0)) + 1e-8 * self.value.abs()
+        return claimed.sub_(slope).abs_().sub_(allowed).nan_to_num_(0).amax(1) > 0
 
     def is_cut(self) -> bool:
         points = (self.t, *self.y.split(self.sizes, 1))
@@ -171,9 +175,11 @@ class _Linearised:
         return rise - self.value
 
     def _push(self, direction: Tensor) -> Tensor:
+        """The exact derivative along one direction for all points (n_in,), or along one for each (P, n_in)."""
+        pulled = self._pulled_total if direction.dim() == 1 else self._pulled
         with torch.inference_mode(False), torch.enable_grad():
             direction = direction.clone() if direction.is_inference() else direction  # which a graph cannot hold
-            return torch.autograd.grad(_dot(self._pulled, direction), self._dual, retain_graph=True)[0]
+            return torch.autograd.grad(_dot(pulled, direction), self._dual, retain_graph=True)[0]
 
     def _at(self, y: Tensor) -> Tensor:
         return self.function(self.t, *y.split(self.sizes, 1))

@@ -29,6 +29,8 @@ class Entries:
     @classmethod
     def stacked(cls, parts: Sequence[Entries], *, diagonal: bool = False) -> Entries:
         """One below the other, and on the `diagonal` also each to the right of the last."""
+        if len(parts) == 1:
+            return parts[0]
         rows, columns, height, width = [], [], 0, 0
         for part in parts:
             rows.append(part.rows + height)
@@ -44,10 +46,11 @@ class Entries:
         return cls(block * m + row, block * n + column, blocks.flatten(1), (k * m, k * n))
 
     def split_columns(self, at: int) -> tuple[Entries, Entries]:
-        left, right, (height, width) = self.columns < at, self.columns >= at, self.shape
+        height, width = self.shape
+        left, right = (self.columns < at).nonzero()[:, 0], (self.columns >= at).nonzero()[:, 0]
         return (
-            Entries(self.rows[left], self.columns[left], self.values[:, left], (height, at)),
-            Entries(self.rows[right], self.columns[right] - at, self.values[:, right], (height, width - at)),
+            Entries(self.rows[left], self.columns[left], _take(self.values, left), (height, at)),
+            Entries(self.rows[right], self.columns[right] - at, _take(self.values, right), (height, width - at)),
         )
 
     def __add__(self, other: Entries) -> Entries:
@@ -71,6 +74,11 @@ class Entries:
         for total, vector in zip(out, vectors.unbind(2), strict=True):
             total.scatter_add_(1, rows.expand_as(self.values), self.values * _take(vector, columns))
         return out.permute(1, 2, 0)
+
+    def times_one(self, vector: Tensor) -> Tensor:
+        """Each matrix times the same vector: (n,) -> (P, m)."""
+        total = vector.new_zeros(len(self.values), self.shape[0])
+        return total.scatter_add_(1, self.rows.expand_as(self.values), self.values * vector[self.columns])
 
     def same_places(self, other: Entries) -> bool:
         return self.shape == other.shape and self.rows.equal(other.rows) and self.columns.equal(other.columns)
