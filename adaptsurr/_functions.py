@@ -107,8 +107,11 @@ class Function:
             arguments = [p.detach().clone().requires_grad_(self._tracking) for p in point]
             return as_tensor(self._function(*arguments)).detach().clone()
 
+    def _flat(self, *point: Tensor) -> Tensor:
+        return as_tensor(self._function(*[p.clone() for p in point])).reshape(-1)
+
     def _batched(self, *points: Tensor) -> Tensor:
-        values = torch.vmap(lambda *point: as_tensor(self._function(*[p.clone() for p in point])).reshape(-1))(*points)
+        values = torch.vmap(self._flat)(*points)
         if not self._batch_checked:
             alone = self.at(*(p[-1].detach() for p in points)).reshape(-1)
             scale = values.detach().nan_to_num(0, 0, 0).abs().max().item()
@@ -116,6 +119,16 @@ class Function:
                 raise RuntimeError("vmap changes the result")
             self._batch_checked = True
         return values
+
+    def over_time(self, t: Tensor, *held: Tensor) -> Tensor:
+        """Values at n times, with one value of each other argument: (n, n_out).
+
+        Only t is batched, so whatever does not depend on it is computed once.
+        """
+        if self._vmap and self._batch_checked:
+            with suppress(Exception):  # as when it writes a function of t into its state
+                return torch.vmap(lambda time: self._flat(time, *held))(t).detach()
+        return self(t, *(vector.expand(len(t), -1) for vector in held)).detach()
 
     def on_last_axis(self, z: Tensor) -> Tensor:
         """For a function of one vector: (..., n_in) -> (..., n_out)."""

@@ -71,13 +71,19 @@ def signals_of(system: System, nudges: float = 1.0) -> Callable[[Tensor], Tensor
     nudged = x0 + nudges * _NUDGE * (0.5 + shares) * torch.where(x0 == 0, 1.0, x0 - form.origin[:1])
     peaks = list(dict.fromkeys(column.value for column in form.columns if column.kind == "peak" and column.value))
 
-    def sampled(times: Tensor, states: Tensor, outputs: Tensor) -> Tensor:
-        t = times[:, None].expand(-1, len(states))
-        x, g = states.expand(len(t), -1, -1), outputs.expand(*t.shape, -1)
-        parts = [system.rates(t, x, g), system.inputs(t, x), *(system.value(f, t, x, g)[..., None] for f in peaks)]
-        values = torch.cat(parts + ([system.events(t, x)] if form.events else []), -1).flatten(1)
+    of_state = [*(term.inputs for term in form.terms), *(event.function for event in form.events)]
+    of_state_and_g = [function for function in (form.dynamics, form.running, *peaks) if function is not None]
+
+    def sampled(t: Tensor, states: Tensor, outputs: Tensor) -> Tensor:
+        parts, g = [], outputs.split(system.joint.g_sizes)
+        for x in states:
+            parts += [function.over_time(t, x, *g) for function in of_state_and_g]
+            parts += [function.over_time(t, x) for function in of_state]
+        values = torch.cat(parts, 1)
+        if values.shape[1] <= _MOST_SIGNALS:
+            return values
         groups = torch.arange(values.shape[1]) % _MOST_SIGNALS
-        return values.new_zeros(len(t), int(groups.max()) + 1).index_add_(1, groups, values)
+        return values.new_zeros(len(t), _MOST_SIGNALS).index_add_(1, groups, values)
 
     # A function may refuse a state or a g that is made up. Those of the start are known to do.
     held = x0, torch.cat([g.flatten() for g in system.joint.start])
@@ -94,6 +100,8 @@ def _flanks_among(form: Form, signals: Callable[[Tensor], Tensor], count: int) -
     jitter = 0.5 * golden_fractions(np.arange(count))
     t = t0 + (np.arange(count) + 0.25 + jitter) * (tf - t0) / count
     signal = _combined(signals, torch.from_numpy(t))
+    if not signal.any():
+        return np.empty((0, 2)), np.inf
     rises = np.diff(signal) / np.diff(t) * (tf - t0) / count
     breakpoints, window = np.array(form.breakpoints), int(4 * _WIDEST * count)
 
@@ -114,7 +122,10 @@ def _flanks_among(form: Form, signals: Callable[[Tensor], Tensor], count: int) -
 def _combined(signals: Callable[[Tensor], Tensor], t: Tensor) -> np.ndarray:
     """One weighted sum of the signals that depend on time, each over its range."""
     values = signals(t)
-    values = torch.where(values.isfinite(), values, values.nan_to_num(torch.nan, torch.nan, torch.nan).nanmedian(0)[0])
+    if (values == values[0]).all():
+        return np.zeros(len(t))
+    if not (finite := values.isfinite()).all():
+        values = torch.where(finite, values, values.masked_fill(~finite, torch.nan).nanmedian(0).values)
     ranges = values.amax(0) - values.amin(0)
     if not (ranges > 0).any():
         return np.zeros(len(t))

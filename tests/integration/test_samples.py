@@ -5,12 +5,13 @@ import torch
 
 import adaptsurr as asr
 from adaptsurr import form
+from adaptsurr._functions import Function
 from adaptsurr.integration import switches
 from adaptsurr.integration.samples import slopes_within_steps, states_within_steps
 from adaptsurr.integration.solution import integrate
 from adaptsurr.integration.system import System
 from adaptsurr.statement.problem import form_of
-from tests.helpers import constant, ones, scalar
+from tests.helpers import constant, ones, scalar, tensor
 
 
 @pytest.mark.parametrize("trial", [False, True])
@@ -46,3 +47,16 @@ def test_a_small_switch_on_a_ripple_is_found_in_blocks_of_any_size(monkeypatch, 
     system = System(form_of(problem), [constant(1.0)])
     assert len(integrate(system, 1e-8).linearisation.switches) == 1
     assert asr.analyze(problem, constant(1.0)).qoi_derivative(ones) == pytest.approx(2.001, abs=2e-5)
+
+
+def _writes_time_into_its_state(t, x):
+    x[0] = t
+    return x
+
+
+@pytest.mark.parametrize("f", [lambda t, x: x * t.sin(), lambda t, x: x.exp(), _writes_time_into_its_state])
+def test_a_function_over_time_is_the_plain_batch(f):
+    function, t, x = Function("f", f), torch.linspace(0, 1, 5, dtype=torch.float64), tensor([1.0, 2.0])
+    expected = function(t, x.expand(5, -1))
+    assert torch.equal(function.over_time(t, x), expected)
+    assert x.tolist() == [1, 2]
