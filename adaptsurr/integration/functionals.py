@@ -60,17 +60,16 @@ class Functionals(NamedTuple):
 def read(linearisation: Linearisation, function: Function, nodes: Tensor, t: Tensor) -> tuple[Functionals, Tensor]:
     """function(t, x, g) at the `nodes` (n_s, r), whose times t stay fixed. Also its rate of change there."""
     system, mesh, x = linearisation.system, linearisation.mesh, linearisation.trajectory.states(t)
-    by_t, by_x, by_g = system.value_gradients(function, t, x)
-    found = Functionals.zeros(linearisation, nodes.shape[1])._replace(value=system.value(function, t, x))
+    z = system.inputs(t, x)
+    value, by_t, by_x, by_g, g = system.value_gradients(function, t, x, z)
+    found = Functionals.zeros(linearisation, nodes.shape[1])._replace(value=value)
     found.nodes[..., 0], found.by_state[:, :, 0, : system.n_x], found.by_output[:, :, 0] = nodes, by_x, by_g
     # δ counts at the Radau point beside the node whose inputs are its own, which matters where they jump.
     beside = (3 * nodes[..., None] + torch.tensor([-1, 0])).clamp(0, 3 * linearisation.intervals - 1)
     times = mesh.times.flatten(1).gather(1, beside.flatten(1)).reshape(beside.shape)
-    apart = (system.inputs(times, linearisation.trajectory.states(times)) - system.inputs(t, x)[:, :, None]).norm(
-        dim=-1
-    )
+    apart = (system.inputs(times, linearisation.trajectory.states(times)) - z[:, :, None]).norm(dim=-1)
     found.points[..., 0] = beside.gather(2, apart.argmin(-1, keepdim=True))[..., 0]
-    return found, by_t + (by_x * system.dynamics(t, x, system.g(t, x))).sum(-1)
+    return found, by_t + (by_x * system.dynamics(t, x, g)).sum(-1)
 
 
 def move_with_events(linearisation: Linearisation, found: Functionals, rate: Tensor, event: int | None = None) -> None:

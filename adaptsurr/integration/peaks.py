@@ -56,7 +56,8 @@ def peak(linearisation: Linearisation, function: Function, summits: Summits, wit
     system, mesh = linearisation.system, linearisation.mesh
     t, index = mesh.node_times, torch.arange(len(mesh.t))
     x = linearisation.trajectory.states(t)
-    g = system.g(t, x)
+    z = system.inputs(t, x)
+    g = system.outputs(t, z)
     values = system.value(function, t, x, g)
 
     # The nodes round a summit all stand for it.
@@ -68,7 +69,7 @@ def peak(linearisation: Linearisation, function: Function, summits: Summits, wit
 
     chosen = [values.argmax(1, keepdim=True)]
     if with_rivals:
-        epsilon = system.joint.error_bound(system.inputs(t, x))
+        epsilon = system.joint.error_bound(z)
         raised = torch.maximum(*(system.value(function, t, x, g + sign * epsilon) for sign in (1, -1)))
         window = ((t - t[:, :1]) / (t[:, -1:] - t[:, :1]) * _WINDOWS).long().clamp(max=_WINDOWS - 1)
         chosen += [local_minima(-values, _SUMMITS)[0], local_minima(-raised.nan_to_num(-torch.inf), 2)[0]]
@@ -93,9 +94,10 @@ def _across_corners(linearisation: Linearisation, function: Function, found: Fun
             left[member, close].clamp(max=k),
             right[member, close].clamp(min=k + 1),
         )
-    (up, rising), (down, falling) = (
-        read(linearisation, function, n, mesh.node_times.gather(1, n)) for n in (left, right)
-    )
+    sides, count = torch.cat([left, right], 1), left.shape[1]
+    both, rates = read(linearisation, function, sides, mesh.node_times.gather(1, sides))
+    up, down = both.columns(slice(count)), both.columns(slice(count, None))
+    rising, falling = rates.split(count, 1)
     corner = (reach > 0) & (rising > 0) & (falling < 0)
     flanks = (
         up.scaled(corner * (falling / (falling - rising)).nan_to_num(0)),

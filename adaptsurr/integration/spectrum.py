@@ -17,14 +17,18 @@ def eigenvalues(system: System, trajectory: Trajectory, t: Tensor) -> tuple[Tens
     This is also where the derivatives are verified along the trajectory. A replay relies on that.
     """
     n_s, n_x, large = system.n_s, system.n_x, system.form.large
-    times = trajectory.times(t[evenly_spaced(len(t), max(4, min(24, 2000 // (n_s * n_x))))])
-    if not system.trial:
-        (system.sparse_jacobians if large else system.jacobians)(times, trajectory.states(times), verify=True)
+    verified = evenly_spaced(len(t), max(4, min(24, 2000 // (n_s * n_x))))
     at = evenly_spaced(len(t), 32 if large else max(8, int(3e7 / (n_s * max(n_x, 12) ** 3))))
+    verify = not system.trial
+    if verify and not verified.equal(at):
+        times = trajectory.times(t[verified])
+        (system.sparse_jacobians if large else system.jacobians)(times, trajectory.states(times), verify=True)
+        verify = False
     times = trajectory.times(t[at])
     if large:
-        return at, _stand_ins(system.sparse_jacobians(times, trajectory.states(times))[1]).unflatten(0, times.shape)
-    a = system.jacobians(times, trajectory.states(times)).a[..., :n_x, :n_x]
+        _, entries, _ = system.sparse_jacobians(times, trajectory.states(times), verify=verify)
+        return at, _stand_ins(entries).unflatten(0, times.shape)
+    a = system.jacobians(times, trajectory.states(times), verify=verify).a[..., :n_x, :n_x]
     return at, torch.linalg.eigvals(a.nan_to_num(0, 0, 0))
 
 

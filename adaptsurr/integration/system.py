@@ -44,6 +44,16 @@ class SparseJacobians(NamedTuple):
     g: Tensor
 
 
+class Gradients(NamedTuple):
+    """A scalar function of (t, x, g) at some points. Its derivatives by t and x include those through ĝ."""
+
+    value: Tensor  # (...)
+    by_t: Tensor  # (...)
+    by_x: Tensor  # (..., n_x)
+    by_g: Tensor  # (..., G)
+    g: Tensor  # at which they were taken: (..., G)
+
+
 class System:
     """x' = f(t, x, ĝ(z)), with ĝ moved by `offset`. Methods take times (n_s, ...) and states (n_s, ..., n_x).
 
@@ -167,19 +177,20 @@ class System:
         e_t, e_x = (torch.cat(column, 1) for column in zip(*parts, strict=True))
         return e_t.reshape(*t.shape, -1), e_x.reshape(*t.shape, -1, self.n_x)
 
-    def value_gradients(self, function: Function, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Of a scalar function of (t, x, g): by t (...) and by x (..., n_x), through ĝ too, and by g (..., G)."""
+    def value_gradients(self, function: Function, t: Tensor, x: Tensor, z: Tensor) -> Gradients:
+        """Of a scalar function of (t, x, g), at points whose inputs are z."""
         times, states, verify = t.reshape(-1), x.reshape(-1, self.n_x), not self.trial
-        g, g_z = self.slopes(t, self.inputs(t, x).reshape(len(times), -1), False)
+        g, g_z = self.slopes(t, z.reshape(len(times), -1), False)
         wrt = tuple(range(2 + len(self.form.terms)))
-        _, (by_t, by_x, *parts) = _differentiate(function, verify, wrt, times, states, *self._by_term(g))
+        value, (by_t, by_x, *parts) = _differentiate(function, verify, wrt, times, states, *self._by_term(g))
         by_g = torch.cat(parts, -1)
         if by_g.any():
             for term, by_z in zip(self.form.terms, self.joint.split_inputs(self._through_g(by_g, g_z)), strict=True):
                 weighed = term.inputs.weighed()
                 _, (z_t, z_x) = _differentiate(weighed, verify, (0, 1), times, states, by_z.flatten(1))
                 by_t, by_x = by_t + z_t, by_x + z_x
-        return by_t.reshape(t.shape), by_x.reshape(x.shape), by_g.reshape(*t.shape, -1)
+        by_g, g = by_g.reshape(*t.shape, -1), g.reshape(*t.shape, -1)
+        return Gradients(value.reshape(t.shape), by_t.reshape(t.shape), by_x.reshape(x.shape), by_g, g)
 
     def _by_term(self, g: Tensor) -> Sequence[Tensor]:
         return (g,) if len(self.form.terms) == 1 else g.split(self.joint.g_sizes, -1)
