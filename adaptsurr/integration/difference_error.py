@@ -1,10 +1,13 @@
 """What the error of finite differences may hide from the bound.
 
 Errors ΔA and ΔB change the effect of the worst δ by ∫ λᵀ(ΔA δx + ΔB δ) dt. They are taken at a few times, as the
-change that other steps make. The answers' own gradients are treated alike.
+change that other steps make. The answers' own gradients are treated alike. So are A and B where they were interpolated,
+with their change from those that are taken on the spot.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,16 +16,23 @@ from adaptsurr._numpy_functions import longer_steps
 from adaptsurr.integration.answers import answers
 from adaptsurr.integration.functionals import Functionals
 from adaptsurr.integration.linearisation import Adjoint, Linearisation
+from adaptsurr.integration.matrices import Matrices
 from adaptsurr.integration.peaks import Summits
 from adaptsurr.integration.system import System
 
 _TIMES = 12
 
 
+class DifferenceError(NamedTuple):
+    """(n_s, n_q) each."""
+
+    total: Tensor
+    of_interpolation: Tensor
+
+
 def difference_error(
     linearisation: Linearisation, adjoint: Adjoint, epsilon: Tensor, found: Functionals, summits: dict[str, Summits]
-) -> Tensor:
-    """(n_s, n_q)."""
+) -> DifferenceError:
     system, mesh = linearisation.system, linearisation.mesh
     delta = adjoint.masses.sign() * epsilon[..., None]
     dx = linearisation.tangent(delta)
@@ -30,12 +40,20 @@ def difference_error(
     k = torch.stack([group[len(group) // 2] for group in groups])
     lengths = torch.stack([mesh.lengths[:, group].sum(1) for group in groups], 1)
     t = mesh.times[:, k, 1]
-    point = system, t, linearisation.trajectory.states(t), dx[:, k + 1], delta[:, k, 1]
+    dx_there, delta_there = dx[:, k + 1], delta[:, k, 1]
+
+    def effect(change: Tensor) -> Tensor:
+        return (lengths[..., None] * (adjoint.states[:, k + 1] * change).sum(2).abs().nan_to_num(0)).sum(1)
+
+    point = system, t, linearisation.trajectory.states(t), dx_there, delta_there
     rates = _change_of_rates(*point)
     with longer_steps():
-        rates -= _change_of_rates(*point)
+        of_steps = effect(rates - _change_of_rates(*point))
         other = answers(linearisation, found.value.new_zeros(system.n_s, system.n_q), summits).functionals
-    along = (lengths[..., None] * (adjoint.states[:, k + 1] * rates).sum(2).abs().nan_to_num(0)).sum(1)
+    of_interpolation = torch.zeros_like(of_steps)
+    if isinstance(linearisation, Matrices) and linearisation.interpolates:
+        used = linearisation.interpolated_jacobians(k) @ torch.cat([dx_there, delta_there], 2)
+        of_interpolation = effect(rates - used)
 
     n_q = system.n_answers
     members, columns = torch.arange(system.n_s)[:, None, None], torch.arange(n_q)[:, None]
@@ -43,7 +61,8 @@ def difference_error(
     by_output = (found.by_output[:, :n_q] - other.by_output[:, :n_q]) * epsilon.flatten(1, 2)[
         members, found.points[:, :n_q]
     ]
-    return along + torch.cat([by_state, by_output], -1).abs().nan_to_num(0).sum((2, 3))
+    of_gradients = torch.cat([by_state, by_output], -1).abs().nan_to_num(0).sum((2, 3))
+    return DifferenceError(of_steps + of_interpolation + of_gradients, of_interpolation)
 
 
 def _change_of_rates(system: System, t: Tensor, x: Tensor, dx: Tensor, delta: Tensor) -> Tensor:

@@ -29,6 +29,8 @@ class Linearisation(ABC):
     tangent that it drives is the solver's own error. A reset acts at the start of the interval after it.
     """
 
+    interpolates = False  # whether A and B are taken at only some of the Radau points
+
     def __init__(self, system: System, trajectory: Trajectory, mesh: Mesh, switches: list[Switch]) -> None:
         self.system, self.trajectory, self.mesh, self.switches = system, trajectory, mesh, switches
         self.crossings = find_crossings(system, trajectory, mesh)

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64
+from adaptsurr._tensors import F64, evenly_spaced
 from adaptsurr.integration import recurrences
+from adaptsurr.integration.interpolation import interpolated
 from adaptsurr.integration.linearisation import Adjoint, Linearisation
 from adaptsurr.integration.mesh import Mesh
 from adaptsurr.integration.samples import slopes_within_steps, states_within_steps
@@ -21,6 +22,7 @@ from adaptsurr.integration.transitions import explicit_transitions, implicit_tra
 
 _BLOCK_ENTRIES = 500_000  # matrix entries worked on at once
 _KEPT_ENTRIES = 20_000_000  # beyond this, each sweep computes the matrices again, a block at a time
+_ANCHORS = 8  # points from all along a block that join each batch, since differences take their steps from its ranges
 
 
 class _Block(NamedTuple):
@@ -28,11 +30,15 @@ class _Block(NamedTuple):
     gamma: Tensor  # the response to δ: (n_s, K, n, 3 n_g)
     defect: Tensor  # the response to the trajectory's residual: (n_s, K, n)
     band: np.ndarray  # y_{k+1} − Φ_k y_k as a banded triangular matrix
+    middle: Tensor | None  # [A B] at each middle Radau point, if they are interpolated: (n_s, K, n, n + n_g)
 
 
 class Matrices(Linearisation):
-    def __init__(self, system: System, trajectory: Trajectory, mesh: Mesh, switches: list[Switch]) -> None:
+    def __init__(
+        self, system: System, trajectory: Trajectory, mesh: Mesh, switches: list[Switch], interpolates: bool = False
+    ) -> None:
         super().__init__(system, trajectory, mesh, switches)
+        self.interpolates = interpolates
         entries = system.n_s * self.n * (self.n + 3 * system.n_g + 1)
         self._slices = self.slices(min(_BLOCK_ENTRIES // entries, 4096 // system.n_s))
         self._kept: dict[int, _Block] | None = {} if entries * self.intervals <= _KEPT_ENTRIES else None
@@ -61,6 +67,16 @@ class Matrices(Linearisation):
             t = times[:, nodes]
             yield nodes, (system or self.system).jacobians(t, self.trajectory.states(t), verify=system is not None)
 
+    def interpolated_jacobians(self, intervals: Tensor) -> Tensor:
+        """[A B] as used at the middle Radau points of some intervals, in rising order: (n_s, m, n, n + n_g)."""
+        found = []
+        for part in self._slices:
+            if len(own := intervals[(intervals >= part.start) & (intervals < part.stop)]):
+                middle = self._block(part).middle
+                assert middle is not None
+                found.append(middle[:, own - part.start])
+        return torch.cat(found, 1)
+
     def node_weights(self, states: Tensor) -> Tensor:
         return torch.cat([states[:, nodes].mT @ j.b for nodes, j in self.node_jacobians()], 1)
 
@@ -83,7 +99,8 @@ class Matrices(Linearisation):
 
     def _compute(self, part: slice) -> _Block:
         system, t, h = self.system, self.mesh.times[:, part], self.mesh.lengths[:, part, None, None]
-        rates, a, b = system.jacobians(t, states_within_steps(self.trajectory, t))
+        x = states_within_steps(self.trajectory, t)
+        rates, a, b = _interpolated_jacobians(system, t, x) if self.interpolates else system.jacobians(t, x)
         slopes = slopes_within_steps(self.trajectory, t)
         rho = torch.nn.functional.pad(rates[..., : system.n_x] - slopes, (0, system.n_q))
         integrate = implicit_transitions if system.form.stiff else explicit_transitions
@@ -100,4 +117,20 @@ class Matrices(Linearisation):
             phi[:] = crossing.backward(phi.T).T
         self.require_finite(matrices.isfinite().all((2, 3)), t)
         phi = matrices[..., : self.n]
-        return _Block(phi, matrices[..., self.n : -1], matrices[..., -1], recurrences.band(phi))
+        middle = torch.cat([a[:, :, 1], b[:, :, 1]], -1) if self.interpolates else None
+        return _Block(phi, matrices[..., self.n : -1], matrices[..., -1], recurrences.band(phi), middle)
+
+
+def _interpolated_jacobians(system: System, t: Tensor, x: Tensor) -> Jacobians:
+    """`System.jacobians` at the Radau points t (n_s, K, 3), with fewer calls. The rates are exact at every point."""
+    times, states = t.flatten(1), x.flatten(1, 2)
+    anchors = evenly_spaced(times.shape[1], _ANCHORS)
+
+    def taken_at(points: Tensor) -> Tensor:
+        batch, place = torch.cat([points, anchors]).unique(return_inverse=True)
+        _, a, b = system.jacobians(times[:, batch], states[:, batch])
+        return torch.cat([a, b], -1).flatten(2)[:, place[: len(points)]]
+
+    n = system.n_x + system.n_q
+    both = interpolated(taken_at, times).reshape(*t.shape, n, -1)
+    return Jacobians(system.rates(t, x), both[..., :n], both[..., n:])

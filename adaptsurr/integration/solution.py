@@ -36,6 +36,7 @@ _FEWEST_STEPS = 16
 _MOST_REPAIRS = 64  # intervals that get a step's end after one solve, since the solver stepped over something there
 _ROUNDINGS = 4  # of a state's offset, below which no step's error can be told
 _DECADES = 1e3  # times its first-order effect, by which even the logarithm of a faint state can be off
+_INTERPOLATION_SHARE = 1e-3  # of a bound, beyond which interpolating the Jacobians is not worth its error
 
 
 class Rivals(NamedTuple):
@@ -135,10 +136,13 @@ def integrate(
     """
     finer, outcome = like.finer if like else torch.ones_like(system.form.x0), None
     guess = Guess(like.trajectory.knots, like.trajectory.states) if like else system.form.guess
+    # Differences in NumPy take dozens of calls a point. A trial cannot check their interpolation, so it follows `like`.
+    by_differences = isinstance(system.form.dynamics, NumpyFunction)
+    interpolate = like.linearisation.interpolates if like else by_differences and not system.trial
     while True:
         try:
             outcome, faint = _attempt(
-                system, solver_accuracy(system, tolerance, like, work, finer), panels, finer, guess
+                system, solver_accuracy(system, tolerance, like, work, finer), panels, finer, guess, interpolate
             )
         except SolveFailed:
             if outcome is None:
@@ -154,17 +158,24 @@ def integrate(
 
 
 def _attempt(
-    system: System, accuracy: Accuracy, panels: int, finer: Tensor, guess: Guess | None
+    system: System, accuracy: Accuracy, panels: int, finer: Tensor, guess: Guess | None, interpolate: bool
 ) -> tuple[Solution | SolveFailed, Tensor]:
     """Also the states that were too faint for this accuracy, which may be why an answer is not finite."""
     trajectory = (guess and solve_from(guess, system, accuracy)) or solve(system, accuracy)
+    return _analysed(system, trajectory, accuracy, panels, finer, interpolate)
+
+
+def _analysed(
+    system: System, trajectory: Trajectory, accuracy: Accuracy, panels: int, finer: Tensor, interpolate: bool
+) -> tuple[Solution | SolveFailed, Tensor]:
+    """All that follows the forward solve. With `interpolate`, the Jacobians are taken at fewer points, if safe."""
     columns, tolerance = system.form.columns, accuracy.rtol
     summits = {c.name: find_summits(system, trajectory, c.value) for c in columns if c.kind == "peak" and c.value}
     asked = torch.tensor([column.when for column in columns if not isinstance(column.when, str)], dtype=F64)
     marks = torch.cat([asked, *(each.marks for each in summits.values())])
     mesh, samples = build_mesh(system, trajectory, marks, tolerance, panels, accuracy.work)
 
-    linearisation, samples = _linearise(mesh, samples)
+    linearisation, samples = _linearise(mesh, samples, interpolate)
     running = mesh.weights[..., None] * samples.rates[..., system.n_x :]
     samples.forget("x", "rates")
     x = trajectory.states(trajectory.times(mesh.t))
@@ -200,7 +211,11 @@ def _attempt(
     if not system.trial:
         epsilon = samples.epsilon  # read now, since the user may change the model before a bound is asked for
         if isinstance(system.form.dynamics, NumpyFunction):
-            error += difference_error(linearisation, adjoint, epsilon, found, summits)
+            differences = difference_error(linearisation, adjoint, epsilon, found, summits)
+            bound = (adjoint.masses.abs() * epsilon[..., None]).sum((1, 2, 3))
+            if (differences.of_interpolation > _INTERPOLATION_SHARE * bound).any():
+                return _analysed(system, trajectory, accuracy, panels, finer, interpolate=False)
+            error += differences.total
     linearisation.release()
     return Solution(
         linearisation, tolerance, samples, corrected, correction, end, qoi, error, missed, read_at, adjoint, rivals,
@@ -208,12 +223,12 @@ def _attempt(
     ), faint.states  # fmt: skip
 
 
-def _linearise(mesh: Mesh, samples: Samples) -> tuple[Linearisation, Samples]:
+def _linearise(mesh: Mesh, samples: Samples, interpolate: bool) -> tuple[Linearisation, Samples]:
     system, trajectory = samples.system, samples.trajectory
     if system.form.large:
         sweeps = Sweeps(system, trajectory, mesh)
         return sweeps, sweeps.samples
-    return Matrices(system, trajectory, mesh, list(find_switches(mesh, samples))), samples
+    return Matrices(system, trajectory, mesh, list(find_switches(mesh, samples)), interpolate), samples
 
 
 def _corrected_ends(linearisation: Linearisation, x: Tensor, correction: Tensor) -> tuple[Tensor, Tensor]:
