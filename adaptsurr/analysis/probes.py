@@ -17,6 +17,7 @@ from adaptsurr.analysis.qoi_bound import binding_masses, worst_direction
 from adaptsurr.integration.solution import Solution
 
 _MOST_NAMED = 8  # answers whose own worst cases are replayed. A long list of times has much the same ones
+_POWER_STEPS = 3  # towards the error that moves the states most
 _NEGLIGIBLE = 1e-4  # share of an error's whole effect that may be given up, so that it changes sign less often
 
 
@@ -85,11 +86,17 @@ def _moving_the_states(solution: Solution, p: float) -> Tensor:
     # The starts have few changes of sign, since each one costs the replay's solver steps.
     starts = torch.randn(8, system.n_g, 4, dtype=F64, generator=torch.Generator().manual_seed(0))
     gradient = starts[8 * torch.arange(linearisation.intervals) // linearisation.intervals][None, :, None]
-    for _ in range(3):
-        dx = linearisation.tangent(epsilon * worst_direction(gradient, p, dim=3))
-        gradient = epsilon * linearisation.adjoint(weights * dx).masses
-    best = (weights * dx**2).sum((1, 2)).argmax(-1)
-    return _pushing(gradient[torch.arange(system.n_s), ..., best], p)
+    for _ in range(_POWER_STEPS):
+        # Each array has a column for every start, so one is freed before the next is made.
+        delta = worst_direction(gradient, p, dim=3) * epsilon
+        del gradient
+        dx = linearisation.tangent(delta)
+        del delta
+        moved = torch.stack([(weights[..., 0] * column**2).sum((1, 2)) for column in dx.unbind(-1)], -1)
+        gradient = linearisation.adjoint(dx.mul_(weights)).masses.mul_(epsilon)
+        del dx
+    linearisation.release()  # the replays that follow need the room
+    return _pushing(gradient[torch.arange(system.n_s), ..., moved.argmax(-1)], p)
 
 
 def _towards_other_events(solution: Solution, p: float) -> Iterator[Tensor]:

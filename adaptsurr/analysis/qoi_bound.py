@@ -48,7 +48,7 @@ def binding_masses(solution: Solution, p: float) -> Tensor:
 
 def worst_direction(gradient: Tensor, p: float, dim: int = -1) -> Tensor:
     """The s with ‖s‖_p = 1 along `dim` that makes gradientᵀs largest: sign(gradient) for the box."""
-    sign = 1 - 2 * (gradient < 0).double()
+    sign = (gradient < 0).double().mul_(-2).add_(1)
     if p == math.inf:
         return sign
     if p == 2:

@@ -91,5 +91,26 @@ class Entries:
         return csr_array((self.values[index].numpy(), self.columns.numpy(), starts.numpy()), self.shape)
 
 
+@dataclass(frozen=True)
+class Packed:
+    """`Entries` for keeping. A value that is the same in all the matrices, as a linear term's is, is held once."""
+
+    first: Entries
+    varying: Tensor  # places among the nnz
+    values: Tensor  # there: (P, varying)
+
+    @classmethod
+    def of(cls, entries: Entries) -> Packed:
+        values = entries.values
+        varying = (values.amax(0) != values.amin(0)).nonzero()[:, 0]
+        return cls(entries.with_values(values[:1].clone()), varying, _take(values, varying))
+
+    def scaled(self, factors: Tensor) -> Entries:
+        """Each matrix times its factor (P, 1). Zero also removes what is not finite."""
+        values = factors * self.first.values
+        values.scatter_(1, self.varying.expand_as(self.values), factors * self.values)
+        return self.first.with_values(values.index_fill_(0, (factors[:, 0] == 0).nonzero()[:, 0], 0))
+
+
 def _take(values: Tensor, columns: Tensor) -> Tensor:
     return values.gather(1, columns.expand(len(values), -1))

@@ -27,8 +27,8 @@ def faint_states(
     # The size over a whole step, since a state that only passes through zero is not faint.
     sizes = trajectory.coefficients[:, :, 0].abs().maximum(trajectory.coefficients.sum(2).abs())
     step = torch.searchsorted(trajectory.knots[1:-1], linearisation.mesh.t)
-    noise = correction * ((sizes < 100 * atol[:, None])[:, step] & (correction.abs() > 0.1 * x.abs()))
-    effects = (adjoint.states[:, :, : system.n_x] * noise[..., None]).abs().amax(1).nan_to_num(0)
+    noise = correction * ((sizes < 100 * atol[:, None])[:, step] & (correction.abs() > x.abs().mul_(0.1)))
+    effects = (adjoint.states[:, :, : system.n_x] * noise[..., None]).abs_().amax(1).nan_to_num(0)
     effects = effects * (effects > harmless[:, None])
     states = effects.any(-1)
     if system.form.events and noise[:, -1].any():  # an event may be waiting for it

@@ -189,8 +189,8 @@ def _analysed(
     rivals = Rivals(torch.tensor(rival_of).long(), qoi[:, rival_of] - values[:, n_q:], both.masses[..., n_q:])
     # One step's full tolerance, for a kink in the dynamics that falls between the points of the residual.
     origin = system.form.origin[:, None]
-    step_error = tolerance * (x - origin).abs() + _ROUNDINGS * ROUNDOFF * origin.abs()
-    unseen = (adjoint.states[:, :, : system.n_x].abs() * step_error[..., None]).sum(2).amax(1)
+    step_error = (x - origin).abs_().mul_(tolerance).add_(_ROUNDINGS * ROUNDOFF * origin.abs())
+    unseen = adjoint.states[:, :, : system.n_x].abs().mul_(step_error[..., None]).sum(2).amax(1)
     faint = faint_states(linearisation, adjoint, x, correction, accuracy.atol, 3 * unseen)
     finite = values.isfinite().all(-1) & both.masses.sum((1, 2, 3, 4)).isfinite() & corrected.isfinite().all((1, 2))
     if not finite.all():

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections import defaultdict
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from adaptsurr._tensors import F64
-from adaptsurr.integration.entries import Entries
+from adaptsurr.integration.entries import Entries, Packed
 from adaptsurr.integration.linearisation import Adjoint, Linearisation
 from adaptsurr.integration.mesh import Mesh
 from adaptsurr.integration.samples import Samples, slopes_within_steps, states_within_steps
@@ -24,12 +25,22 @@ _SMALL_ENTRIES = 2_000_000  # so few are kept for as long as the solution is
 
 
 class _Block(NamedTuple):
-    """At the Radau points of K intervals, multiplied by their lengths."""
+    """At the Radau points of K intervals."""
 
-    a: Tensor  # (n_s, K, 3, nnz)
-    b: Entries
-    rho: Tensor  # (n_s, K, 3, n)
+    a: Packed
+    b: Packed
+    lengths: Tensor  # of each point's interval, by which A and B are yet to be multiplied: (n_s · K · 3, 1)
+    rho: Tensor  # already multiplied: (n_s, K, 3, n)
     steps: ExplicitSteps | ImplicitSteps
+
+    def scaled_a(self) -> np.ndarray:
+        """(n_s, K, 3, nnz)."""
+        return self.a.scaled(self.lengths).values.unflatten(0, self.rho.shape[:3]).numpy()
+
+    def times_b(self, vectors: Tensor, *, transposed: bool = False) -> Tensor:
+        """(n_s, K, 3, n_g, r) -> (n_s, K, 3, n, r), or the other way."""
+        product = self.b.scaled(self.lengths).times(vectors.flatten(0, 2), transposed=transposed)
+        return product.unflatten(0, self.rho.shape[:3])
 
 
 class Sweeps(Linearisation):
@@ -57,10 +68,8 @@ class Sweeps(Linearisation):
         y = states.numpy()
         for part in self._slices:
             block = self._block(part)
-            sources = block.rho[..., None]
-            if delta is not None:
-                sources = block.b.times(delta[:, part].flatten(0, 2)).unflatten(0, block.rho.shape[:3])
-            a, s = block.a.numpy(), sources.contiguous().numpy()
+            sources = block.rho[..., None] if delta is None else block.times_b(delta[:, part])
+            a, s = block.scaled_a(), sources.contiguous().numpy()
             for member in range(n_s):
                 for i, k in enumerate(range(part.start, part.stop)):
                     reset = self._resets.get((member, k))
@@ -80,7 +89,7 @@ class Sweeps(Linearisation):
         for part in reversed(self._slices):
             block = self._block(part)
             by_source = torch.empty(*block.rho.shape, r, dtype=F64)
-            a, sigma = block.a.numpy(), by_source.numpy()
+            a, sigma = block.scaled_a(), by_source.numpy()
             for member in range(n_s):
                 for i, k in reversed(list(enumerate(range(part.start, part.stop)))):
                     after = y[member, k + 1].copy()
@@ -90,7 +99,7 @@ class Sweeps(Linearisation):
                     before, sigma[member, i] = block.steps.backward(a[member, i], after)
                     reset = self._resets.get((member, k))
                     y[member, k] += reset.backward(torch.from_numpy(before)).numpy() if reset else before
-            masses[:, part] += block.b.times(by_source.flatten(0, 2), transposed=True).unflatten(0, block.rho.shape[:3])
+            masses[:, part] += block.times_b(by_source, transposed=True)
             defects[:, part] = (block.rho.flatten(2)[:, :, None] @ by_source.flatten(2, 3))[:, :, 0]
         return Adjoint(states, masses, defects)
 
@@ -129,14 +138,12 @@ class Sweeps(Linearisation):
         rho = torch.zeros_like(jacobians.rates)
         slopes = slopes_within_steps(self.trajectory, t).flatten(0, 2)
         torch.sub(jacobians.rates[:, : system.n_x], slopes, out=rho[:, : system.n_x])
-        scaled = [h * values for values in (a.values, b.values, rho)]
-        if (ended := h[:, 0] == 0).any():
-            for values in scaled:
-                values[ended] = 0
-        scaled = [values.unflatten(0, t.shape) for values in scaled]
-        self.require_finite(torch.stack([values.sum((2, 3)) for values in scaled]).isfinite().all(0), t)
-        block = _Block(scaled[0], b.with_values(scaled[1].flatten(0, 2)), scaled[2], self._steps_for(a))
-        if self._room > (size := a.values.numel() + b.values.numel()):
+        sums = torch.stack([values.sum(1) for values in (a.values, b.values, rho)])
+        finite = sums.isfinite().all(0) | (h[:, 0] == 0)  # beyond a member's end, nothing counts
+        self.require_finite(finite.unflatten(0, t.shape).all(-1), t)
+        rho = rho.mul_(h).index_fill_(0, (h[:, 0] == 0).nonzero()[:, 0], 0).unflatten(0, t.shape)
+        block = _Block(Packed.of(a), Packed.of(b), h, rho, self._steps_for(a))
+        if self._room > (size := block.a.values.numel() + block.b.values.numel() + rho.numel()):
             self._kept[part.start] = block
             self._room -= size
         return block

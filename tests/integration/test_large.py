@@ -11,6 +11,7 @@ from adaptsurr import form
 from adaptsurr._functions import Function
 from adaptsurr.integration import sparse_steps, sweeps
 from adaptsurr.integration.colouring import sparse_jacobian
+from adaptsurr.integration.entries import Entries, Packed
 from experiments import many_cells
 from experiments.reference import direct_solve
 from tests.helpers import constant, ones, scalar, tensor
@@ -106,6 +107,13 @@ def test_sparse_jacobians_match_dense_differences(f):
     for i, point in enumerate(x):
         expected = torch.stack([f(0, point + h) - f(0, point - h) for h in step], 1) / 2e-7
         np.testing.assert_allclose(entries.matrix(i).toarray(), expected, atol=1e-6)
+
+
+def test_packed_entries_are_the_plain_ones():
+    values = tensor([[1, 2, 3], [1, 5, 3], [1, torch.nan, 3]])
+    packed = Packed.of(Entries(torch.tensor([0, 0, 1]), torch.tensor([0, 1, 1]), values, (2, 2)))
+    assert packed.varying.tolist() == [1]
+    assert packed.scaled(tensor([[2], [3], [0]])).values.tolist() == [[2, 4, 6], [3, 15, 9], [0, 0, 0]]
 
 
 def test_a_shape_that_does_not_fit_costs_no_query():
