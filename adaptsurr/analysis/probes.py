@@ -14,10 +14,12 @@ from torch import Tensor
 from adaptsurr._tensors import F64, evenly_spaced
 from adaptsurr.analysis.margins import margins
 from adaptsurr.analysis.qoi_bound import binding_masses, worst_direction
+from adaptsurr.integration.samples import states_within_steps
 from adaptsurr.integration.solution import Solution
 
 _MOST_NAMED = 8  # answers whose own worst cases are replayed. A long list of times has much the same ones
 _POWER_STEPS = 3  # towards the error that moves the states most
+_BLOCK = 200_000  # numbers that are worked on at once, which limits the memory for a large system
 _NEGLIGIBLE = 1e-4  # share of an error's whole effect that may be given up, so that it changes sign less often
 
 
@@ -48,33 +50,39 @@ def _pushing(effects: Tensor, p: float) -> Tensor:
     There the signs may be rounding noise, as long before the end of a stable run, and each change of sign costs a
     solver many steps. So a stretch that hardly counts keeps the sign of the stretch before it.
     """
-    direction = worst_direction(effects, p).flatten(1, 2)
-    signs, sizes = torch.where(direction < 0, -1.0, 1.0), effects.flatten(1, 2).abs()
-    changes = signs.diff(dim=1, prepend=signs[:, :1]) != 0
-    stretch = changes.cumsum(1)
-    stretch_sizes = torch.zeros_like(sizes).scatter_add_(1, stretch, sizes).gather(1, stretch)
-    least = _NEGLIGIBLE * sizes.sum((1, 2), keepdim=True) / (1 + changes.sum((1, 2), keepdim=True))
-    counts = stretch_sizes >= least
+    direction, effects_in_time = worst_direction(effects, p).flatten(1, 2), effects.flatten(1, 2)
+    negative = direction < 0
+    changes = negative.diff(dim=1, prepend=negative[:, :1])
+    whole = torch.linalg.vector_norm(effects_in_time, 1, (1, 2), keepdim=True)
+    least = _NEGLIGIBLE * whole / (1 + changes.count_nonzero((1, 2))[:, None, None])
 
-    points = torch.arange(signs.shape[1])[:, None]
-    first_that_counts = counts.int().argmax(1, keepdim=True)
-    source = torch.where(counts, points, first_that_counts).cummax(1).values
-    return (direction.abs() * signs.gather(1, source)).reshape(effects.shape)
+    points = torch.arange(direction.shape[1])[:, None]
+    width = max(_BLOCK // direction[..., 0].numel(), 1)
+    for outputs in (slice(first, first + width) for first in range(0, direction.shape[2], width)):
+        stretch, sizes = changes[..., outputs].cumsum(1), effects_in_time[..., outputs].abs()
+        counts = torch.zeros_like(sizes).scatter_add_(1, stretch, sizes).gather(1, stretch) >= least
+        first_that_counts = counts.int().argmax(1, keepdim=True)
+        source = torch.where(counts, points, first_that_counts).cummax(1).values
+        direction[..., outputs].abs_().mul_(torch.where(negative[..., outputs].gather(1, source), -1.0, 1.0))
+    return direction.reshape(effects.shape)
 
 
 def _secants(solution: Solution) -> Tensor:
     """Like w ε dt, but from the whole step between ĝ − ε and ĝ + ε: (n_s, N, 3, n_g, n_q)."""
-    system, t = solution.system, solution.mesh.times
-    x, adjoint = solution.trajectory.states(t), solution.adjoint.states[:, 1:]
+    system, adjoint = solution.system, solution.adjoint.states[:, 1:]
     # One output moves at all its sites at once.
     counts = [g.shape[1] for g in system.joint.start]
     output = torch.cat(
         [sum(counts[:k]) + torch.arange(g.numel()) % counts[k] for k, g in enumerate(system.joint.start)]
     )
-    steps = (solution.epsilon * (output == i) for i in range(sum(counts)))
-    rises = (system.rates(t, x, solution.g + step) - system.rates(t, x, solution.g - step) for step in steps)
-    effects = torch.stack([rise.nan_to_num(0, 0, 0) @ adjoint for rise in rises], 3)[:, :, :, output]
-    return effects * solution.mesh.weights[..., None, None] / 2
+    effects = []
+    for part in solution.linearisation.slices(_BLOCK // (3 * system.n_s * system.n_x)):
+        t, g = solution.mesh.times[:, part], solution.g[:, part]
+        x = states_within_steps(solution.trajectory, t)
+        steps = (solution.epsilon[:, part] * (output == i) for i in range(sum(counts)))
+        rises = (system.rates(t, x, g + step) - system.rates(t, x, g - step) for step in steps)
+        effects.append(torch.stack([rise.nan_to_num(0, 0, 0) @ adjoint[:, part] for rise in rises], 3))
+    return (torch.cat(effects, 1) * solution.mesh.weights[..., None, None] / 2)[:, :, :, output]
 
 
 def _moving_the_states(solution: Solution, p: float) -> Tensor:
@@ -88,7 +96,8 @@ def _moving_the_states(solution: Solution, p: float) -> Tensor:
     gradient = starts[8 * torch.arange(linearisation.intervals) // linearisation.intervals][None, :, None]
     for _ in range(_POWER_STEPS):
         # Each array has a column for every start, so one is freed before the next is made.
-        delta = worst_direction(gradient, p, dim=3) * epsilon
+        gradient = worst_direction(gradient, p, dim=3)
+        delta = gradient * epsilon
         del gradient
         dx = linearisation.tangent(delta)
         del delta

@@ -9,9 +9,13 @@ import torch
 import adaptsurr as asr
 from adaptsurr import form
 from adaptsurr._functions import Function
+from adaptsurr.analysis import probes
 from adaptsurr.integration import sparse_steps, sweeps
 from adaptsurr.integration.colouring import sparse_jacobian
 from adaptsurr.integration.entries import Entries, Packed
+from adaptsurr.integration.solution import integrate
+from adaptsurr.integration.system import System
+from adaptsurr.statement.problem import form_of
 from experiments import many_cells
 from experiments.reference import direct_solve
 from tests.helpers import constant, ones, scalar, tensor
@@ -122,3 +126,10 @@ def test_a_shape_that_does_not_fit_costs_no_query():
         asr.refine(problem, pytest.fail)
     with pytest.raises(asr.InputError, match=r"expected shape \(3, 2\), got \(1, 2\).*shape \(2, 3\)"):
         dataclasses.replace(problem, inputs=lambda t, x: torch.stack([x, x]))
+
+
+def test_probes_are_the_same_in_small_blocks(monkeypatch):
+    solution = integrate(System(form_of(chain()), list(MODELS.values())), 1e-4, panels=16)
+    whole = [s for s, _ in probes.probes(solution, np.inf)]
+    monkeypatch.setattr(probes, "_BLOCK", 100)
+    torch.testing.assert_close([s for s, _ in probes.probes(solution, np.inf)], whole)
