@@ -79,3 +79,10 @@ def test_a_wrong_derivative_is_noticed(monkeypatch):
     batched = Batched(Function("f", lambda t, x: x.sin()))
     batched(points(10), derivatives=False)
     assert not batched.in_numpy
+
+
+def test_a_known_function_is_compared_again():
+    known, arguments = {}, points(10)
+    for factor in (2, 3):
+        batched = Batched(Function("f", lambda t, x, factor=factor: factor * x), known=known)
+        assert batched(arguments, derivatives=False)[0] == pytest.approx(factor * arguments[1])

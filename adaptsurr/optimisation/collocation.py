@@ -28,6 +28,7 @@ from adaptsurr.optimisation.schedule import FIRST_INTERVALS, Schedule
 from adaptsurr.optimisation.transcription import Transcription
 from adaptsurr.refinement.paths import Path
 from adaptsurr.statement.problem import form_of
+from adaptsurr.tracing.batched import WrittenOut
 
 _WARM_BARRIER, _RESUMED_BARRIER, _COLD_BARRIER = 1e-5, 1e-3, 1e-2  # the first one, on the first grid
 _WARM_ITERATIONS, _COLD_ITERATIONS = 40, 120
@@ -51,6 +52,7 @@ class Collocation:
         self._guess = Schedule.guessed(aim, self._form)
         self._models: Sequence[Any] = ()
         self._pointwise: Pointwise | None = None  # on those models
+        self._written_out: dict[str, WrittenOut] = {}
         self._scales: Scales | None = None
         self._no_offsets = np.zeros((len(self._form.x0), len(aim.low)))
         self._grid = GridControl(aim, self._solve_shifted, self._resolving_the_forcing, self._no_offsets)
@@ -162,7 +164,7 @@ class Collocation:
 
     def _functions(self, optimistic: bool = False) -> Pointwise:
         if self._pointwise is None:
-            self._pointwise = Pointwise(self._form, self.aim, self._models)
+            self._pointwise = Pointwise(self._form, self.aim, self._models, self._written_out)
         return self._pointwise.optimistic() if optimistic else self._pointwise
 
     def _program(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from adaptsurr.optimisation.aim import Aim
 from adaptsurr.optimisation.scales import trial_settings
 from adaptsurr.optimisation.schedule import Schedule
 from adaptsurr.statement.problem import start_of
-from adaptsurr.tracing.batched import Batched, Differentiated
+from adaptsurr.tracing.batched import Batched, Differentiated, WrittenOut
 
 _EPSILON_STEP = 1e-3  # of a model's window
 
@@ -35,7 +36,8 @@ class Tangents(NamedTuple):
 class Pointwise:
     """From y = (t, x, u, s) to the named `outputs`, end to end. g is ĝ, or ĝ + s·ε once there are tangents to ε."""
 
-    def __init__(self, form: Form, aim: Aim, models: Sequence[Any]) -> None:
+    def __init__(self, form: Form, aim: Aim, models: Sequence[Any], known: dict[str, WrittenOut]) -> None:
+        """`known` has the user's functions as earlier rounds wrote them out, and gains those of this one."""
         self.form = form
         self.models = models
         self.free_time = aim.final_time is not None
@@ -50,11 +52,11 @@ class Pointwise:
 
         of_g = {"rates": form.dynamics, "running": form.running}
         of_g |= {f"answer {form.columns[i].name}": form.columns[i].value for i in (aim.objective, *aim.constrained)}
-        first_varied = 0 if self.free_time else 1
-        self._of_g = {name: Batched(function, first_varied) for name, function in of_g.items() if function}
-        self._inputs = [Batched(term.inputs, first_varied) for term in form.terms]
-        self._terminal = Batched(form.terminal, first_varied) if form.terminal else None
-        self._start = Batched(start_of(form.problem)) if callable(form.problem.x0) else None
+        batched = partial(Batched, first_varied=0 if self.free_time else 1, known=known)
+        self._of_g = {name: batched(function) for name, function in of_g.items() if function}
+        self._inputs = [batched(term.inputs) for term in form.terms]
+        self._terminal = batched(form.terminal) if form.terminal else None
+        self._start = Batched(start_of(form.problem), known=known) if callable(form.problem.x0) else None
 
     def optimistic(self) -> Pointwise:
         """A copy whose y has an s for each entry of g. It shares the recordings of the user's functions."""

@@ -44,7 +44,7 @@ def program_and_point(final_time, optimistic):
     random, offsets = np.random.default_rng(0), np.zeros((1, 2))
     start = Schedule.guessed(aim, lifted)
     start = start._replace(x=random.random(start.x.shape))
-    functions = Pointwise(lifted, aim, [Smooth()])
+    functions = Pointwise(lifted, aim, [Smooth()], {})
     if optimistic:
         functions, count = functions.optimistic(), 3 * (len(start.grid) - 1)
         functions._tangents = Tangents(*random.random((2, count, 2)), [random.random((count, 1, 2, 2))])
