@@ -55,11 +55,14 @@ def solve(program: Program, start: np.ndarray, barrier: float, iterations: int) 
             return True
         # Uno appends its own slacks to w, and hands this callback the multipliers with the other sign.
         w = np.array(w[: len(start)])
-        infeasibility, gap = optimality(program, w, np.append(1.0, -duals[:count]))
+        infeasibility = _infeasibility(program, program.values(w)[1:])
         history.append(infeasibility)
         if len(history) >= iterations and min(history[-iterations // 4 :]) > _NEAR_THE_DYNAMICS:
             return True
-        return infeasibility <= _INFEASIBILITY[0] and gap <= _DUALITY_GAP[0] * program.precision_at(w)
+        if not infeasibility <= _INFEASIBILITY[0]:
+            return False
+        _, gap = optimality(program, w, np.append(1.0, -duals[:count]))
+        return gap <= _DUALITY_GAP[0] * program.precision_at(w)
 
     with Interrupts() as interrupts:
         solver = uno.UnoSolver()
@@ -90,7 +93,11 @@ def optimality(program: Program, w: np.ndarray, multipliers: np.ndarray) -> tupl
     rows = program.values(w)[1:]
     gradient = program.jacobian(w).T @ multipliers
     gap = _first_order_gain(gradient, w, program.bounds) + _first_order_gain(-multipliers[1:], rows, program.limits)
-    return abs(rows - rows.clip(*program.limits)).max(), gap
+    return _infeasibility(program, rows), gap
+
+
+def _infeasibility(program: Program, rows: np.ndarray) -> float:
+    return abs(rows - rows.clip(*program.limits)).max()
 
 
 def _first_order_gain(gradient: np.ndarray, values: np.ndarray, bounds: np.ndarray) -> float:

@@ -64,6 +64,7 @@ class Transcription:
         self._points = Points(functions, start, self.unknowns, self._centre, self.state_ranges)
         self._rows = Rows()
         self._jacobian: tuple[np.ndarray, csr_array] | None = None  # the last one, and where it was taken
+        self._values: tuple[np.ndarray, np.ndarray] | None = None  # likewise
         self._first_outputs = np.nan_to_num(self._points.values(self._start_of(start)))
         self._width = self._first_outputs.shape[1]
         self._outputs = np.arange(self._points.index.size * self._width).reshape(*self._points.index.shape, -1)
@@ -144,7 +145,7 @@ class Transcription:
     def linearise_epsilon(self, w: np.ndarray) -> None:
         self.functions.linearise_epsilon(self.inputs(w))
         self._points.forget()
-        self._jacobian = None
+        self._jacobian = self._values = None
 
     def sensitivities(self, w: np.ndarray, multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At the points, the Lagrangian's derivatives by s, and dt."""
@@ -154,9 +155,11 @@ class Transcription:
         return by_y[:, by_y.shape[1] - self.functions.n_s :], dt
 
     def values(self, w: np.ndarray) -> np.ndarray:
-        values = self._a @ w + self._b @ (self._points.values(w) - self._first_outputs).ravel()
-        values[0] += self.smoothing_cost(w)
-        return values
+        if self._values is None or not np.array_equal(self._values[0], w):
+            values = self._a @ w + self._b @ (self._points.values(w) - self._first_outputs).ravel()
+            values[0] += self.smoothing_cost(w)
+            self._values = w.copy(), values
+        return self._values[1]
 
     def jacobian(self, w: np.ndarray | None) -> csr_array:
         if w is None:
