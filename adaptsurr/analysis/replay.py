@@ -41,6 +41,7 @@ def replay_qoi(
         moved = (other.qoi - solution.qoi).abs().masked_fill(other.missed != solution.missed, torch.inf)
         worst |= dict.fromkeys((moved.amax(0) > change.amax(0)).nonzero().flatten().tolist(), other)
         change = torch.maximum(change, moved)
+        del other  # the next solve needs its room
     return Replay(change, list(worst.values()))
 
 

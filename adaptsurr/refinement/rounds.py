@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -54,8 +54,15 @@ class State:
     plan: dict[str, Any] | None
 
 
+class LastRound(NamedTuple):
+    """What saves the next round some work. It could all be rebuilt from the store."""
+
+    parts: list[Part]
+    problem: str  # its fingerprint
+
+
 def run_round(
-    form: Form, accounts: Sequence[Account], options: Options, planner: Planner | None, last: State | None
+    form: Form, accounts: Sequence[Account], options: Options, planner: Planner | None, last: LastRound | None
 ) -> State:
     start, fitting = time.perf_counter(), 0.0
     identity = (

@@ -18,7 +18,7 @@ from adaptsurr.refinement.choosing import Choice, choose, forecasts
 from adaptsurr.refinement.options import Options, check_length
 from adaptsurr.refinement.planner import Planner
 from adaptsurr.refinement.result import Callback, Result, Round
-from adaptsurr.refinement.rounds import State, run_round
+from adaptsurr.refinement.rounds import LastRound, State, run_round
 from adaptsurr.refinement.summing_up import figures, sum_up
 from adaptsurr.storage.store import store_paths
 from adaptsurr.storage.told import Told
@@ -49,6 +49,7 @@ class Run:
         self._planner = planning(self.options) if planning else None
         self._rounds: list[Round] = []
         self._state: State | None = None
+        self._last: LastRound | None = None
         self._choice: Choice | None = None
         self._assessed: list[int] = []  # what `_state` has seen of each account
         self._result: Result | None = None
@@ -166,7 +167,9 @@ class Run:
         seen = [len(account.ledger.samples) + 2 * account.finished for account in self.accounts]
         if self._state is not None and self._assessed == seen:
             return self._state
-        state = self._state = run_round(self.form, self.accounts, self.options, self._planner, self._state)
+        self._state = None  # a large problem has no room for two solutions
+        state = self._state = run_round(self.form, self.accounts, self.options, self._planner, self._last)
+        self._last = LastRound(state.parts, state.problem)
         self._assessed, start, verdict = seen, time.perf_counter(), state.verdict
         if verdict.status is None:
             self._choice = choose(state, self.options, min(self.options.batch, max(self._left, 1)))
