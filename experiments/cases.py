@@ -10,6 +10,7 @@ import torch
 
 import adaptsurr as asr
 from adaptsurr.problems import reentry, rocket, tube
+from experiments import many_cells
 from experiments.awkward import awkward
 from experiments.held_out import HELD_OUT
 from experiments.jolts import jolt
@@ -56,6 +57,8 @@ def _fixed_case(name: str) -> Case:
         return Case(name, *HELD_OUT[name]())
     if name == "rocket":
         return Case(name, rocket.problem(), rocket.truth, answer=fly(rocket.problem(), rocket.truth).answers)
+    if name == "column":
+        return Case(name, *many_cells.column())
     if name == "tube_500":
         return Case(name, tube.problem(500), tube.truth)
     if name.startswith("reentry_"):

@@ -1,4 +1,6 @@
-"""`tube` and `slab` with a model whose error is known, for us and as a SciPy user would write them."""
+"""`tube` and `slab` with a model whose error is known, for us and as a SciPy user would write them. And `column`."""
+
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -36,6 +38,29 @@ def slab_model(scale: float = 1.0) -> asr.Approximation:
         return scale * (1 + 0.8 * torch.sin(3 * z))
 
     return asr.Approximation(conductivity, lambda z: SIZE * conductivity(z))
+
+
+def column(cells: int = 50) -> tuple[asr.Problem, Callable]:
+    """Adsorption in a packed column, in SI units. Nothing was tuned on it.
+
+    Each cell has a concentration and a loading, and g is the rate of uptake. The QoI is the amount that is held.
+    """
+    speed, length, dispersion, feed, capacity, packing = 2e-3, 0.2, 4e-6, 12.0, 0.05, 600.0
+    width = length / cells
+
+    def dynamics(t: torch.Tensor, x: torch.Tensor, g: torch.Tensor) -> torch.Tensor:
+        c, uptake = x[:cells], g[:, 0]
+        between = speed * c[:-1] - dispersion * c.diff() / width
+        flux = torch.cat([c.new_tensor([speed * feed]), between, speed * c[-1:]])
+        return torch.cat([-flux.diff() / width - packing * uptake, uptake])
+
+    def truth(z: np.ndarray) -> float:
+        c, loading = z
+        return 0.04 * (1 + loading / capacity) * (capacity * 0.3 * c / (1 + 0.3 * c + 0.004 * c**2) - loading)
+
+    held = asr.QoI(lambda x: packing * width * x[cells:].sum())
+    domain = [(0.0, 15.0), (0.0, capacity)]
+    return asr.Problem(dynamics, np.zeros(2 * cells), (0, 240), lambda t, x: x.reshape(2, cells).T, domain, held), truth
 
 
 def tube_by_hand(n: int) -> tuple[float, float]:
