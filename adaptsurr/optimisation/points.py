@@ -32,6 +32,7 @@ class _Derivatives(NamedTuple):
     """Of F's m values at each of P points, by that point's own d unknowns."""
 
     y: np.ndarray  # where the second were taken: (P, d)
+    values: np.ndarray  # (P, m)
     first: np.ndarray  # (P, m, d)
     second: np.ndarray  # by differences of those along the e unknowns that F is not linear in: (e, P, m, d)
 
@@ -62,6 +63,7 @@ class Points:
         self._moving = np.arange(0 if functions.free_time else 1, self._depth - functions.n_s)
         self._used = self._points_used()
         self._cache: dict[str, tuple[np.ndarray, Any]] = {}
+        self._accepted = False  # whether the solver asked for derivatives after the last values
 
     def widen(self, count: int) -> None:
         """For a w with this many unknowns, of which the later ones are no point's."""
@@ -70,11 +72,12 @@ class Points:
     def forget(self) -> None:
         """After a change of the functions."""
         self._cache.clear()
+        self._accepted = False
 
     def values(self, w: np.ndarray) -> np.ndarray:
         """F: (P, m)."""
         y = self._gathered(w)
-        return self._remembered("values", y, lambda: self._evaluate(y, derivatives=False)[0])
+        return self._remembered("values", y, lambda: self._at_trial_point(y))
 
     def slopes(self, w: np.ndarray) -> np.ndarray:
         """F's derivatives by each point's own y: (P, m, d)."""
@@ -144,7 +147,16 @@ class Points:
                 times.setdefault(f"answer {column.name}", []).append(column.when)
         return {name: np.unique([self.at(self.index, when) for when in each]) for name, each in times.items()}
 
+    def _at_trial_point(self, y: np.ndarray) -> np.ndarray:
+        """After one accepted step the next is likely to be accepted too, so its derivatives come from the same pass."""
+        likely = self._accepted and self._functions.form.dynamics.by_autograd
+        self._accepted = False
+        if likely:
+            return self._remembered("derivatives", y, lambda: self._differentiate(y)).values
+        return self._evaluate(y, derivatives=False)[0]
+
     def _derivatives(self, w: np.ndarray) -> _Derivatives:
+        self._accepted = True
         y = self._gathered(w)
         return self._remembered("derivatives", y, lambda: self._differentiate(y))
 
@@ -153,13 +165,14 @@ class Points:
         moving, by_autograd = self._moving, self._functions.form.dynamics.by_autograd
         _, last = self._cache.get("derivatives", (None, None))
         if last and not by_autograd and abs(y - last.y)[:, moving].max() < _HESSIAN_REACH:
-            return last._replace(first=self._evaluate(y, derivatives=True)[1])
+            values, slopes = self._evaluate(y, derivatives=True)
+            return last._replace(values=values, first=slopes)
         # Towards the middle, since the user's functions may have no value beyond a variable's bound.
         length = _HESSIAN_STEP if by_autograd else _NUMPY_HESSIAN_STEP
         steps = np.where(y[:, moving] > 0.5, -length, length).T[..., None]
         moved = y + steps * np.eye(self._depth)[moving, None]
-        slopes = self._evaluate(np.concatenate([y[None], moved]), derivatives=True)[1]
-        return _Derivatives(y, slopes[0], (slopes[1:] - slopes[0]) / steps[..., None])
+        values, slopes = self._evaluate(np.concatenate([y[None], moved]), derivatives=True)
+        return _Derivatives(y, values[0], slopes[0], (slopes[1:] - slopes[0]) / steps[..., None])
 
     def _remembered(self, name: str, y: np.ndarray, compute: Callable[[], Any]) -> Any:
         """The solver asks for the same thing several times at one point."""

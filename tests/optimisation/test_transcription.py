@@ -73,3 +73,10 @@ def test_the_program_is_the_same_in_torch(monkeypatch):
     plain, *_ = program_and_point((0.5, 2), optimistic=True)
     np.testing.assert_allclose(fast.values(w), plain.values(w), 1e-11, 1e-11)
     np.testing.assert_allclose(fast.jacobian(w).data, plain.jacobian(w).data, 1e-11, 1e-11)
+
+
+def test_values_are_the_same_from_the_pass_that_gives_derivatives():
+    together, w, direction, _ = program_and_point((0.5, 2), optimistic=True)
+    alone, *_ = program_and_point((0.5, 2), optimistic=True)
+    together.jacobian(w)
+    np.testing.assert_allclose(together.values(w + direction), alone.values(w + direction), 1e-11, 1e-11)
