@@ -61,7 +61,7 @@ def solve(program: Program, start: np.ndarray, barrier: float, iterations: int) 
             return True
         if not infeasibility <= _INFEASIBILITY[0]:
             return False
-        _, gap = optimality(program, w, np.append(1.0, -duals[:count]))
+        gap = optimality(program, w, np.append(1.0, -duals[:count]))[1]
         return gap <= _DUALITY_GAP[0] * program.precision_at(w)
 
     with Interrupts() as interrupts:
