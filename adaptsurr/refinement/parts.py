@@ -15,7 +15,7 @@ from adaptsurr.refinement.account import Account
 from adaptsurr.refinement.calibration import CalibratedModel, calibrate
 from adaptsurr.refinement.fitting import Fit, fit
 from adaptsurr.refinement.forecast import Forecast
-from adaptsurr.refinement.framing import scales_along
+from adaptsurr.refinement.framing import nearby, scales_along
 from adaptsurr.refinement.reach import Reach
 from adaptsurr.refinement.records import Samples
 from adaptsurr.refinement.selection import fit_near, focus_on
@@ -71,6 +71,12 @@ def fit_part(account: Account, frame: Frame, warm: Fit | None, last: Part | None
         fitted, least = fit_near(fit_rows, ledger.samples, ledger.own, frame.focus, reach, account.noise)
     model = calibrate(fitted, ledger.tests(account.surrogate_name), account.noise, ledger.domain, least)
     return Part(account, frame, fitted, model, reach)
+
+
+def would_fit(part: Part, z: Tensor) -> bool:
+    """Whether samples at all these inputs (m, n_z) would be near enough to the part's window to be fitted."""
+    middle = part.frame.scales.window.mean(1)
+    return bool(nearby(part.frame.scales, part.reach.domain, torch.cat([middle[None], part.reach.clip(z)])).all())
 
 
 def reframed(part: Part, z: Tensor, weights: Tensor | None) -> Frame:

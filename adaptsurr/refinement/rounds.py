@@ -23,7 +23,7 @@ from adaptsurr.refinement.candidates import Candidates, candidates
 from adaptsurr.refinement.forecast import Forecast
 from adaptsurr.refinement.goals import LEAST_WORK, LOOSEST, Assessment, assess
 from adaptsurr.refinement.options import Options
-from adaptsurr.refinement.parts import Part, fit_part, reframed, stored_frame, warm_start
+from adaptsurr.refinement.parts import Part, fit_part, reframed, stored_frame, warm_start, would_fit
 from adaptsurr.refinement.paths import Path, path_of
 from adaptsurr.refinement.planner import Planner
 from adaptsurr.refinement.result import Status
@@ -86,7 +86,7 @@ def run_round(
         parts = list(map(fit_part, accounts, frames, warm, earlier))
         fitting += time.perf_counter() - began
         solved, spent = _solve(assessed, parts, max(work, LEAST_WORK))
-        if isinstance(solved, SolveFailed) and passes and isinstance(passes[-1][1], Assessment):
+        if isinstance(solved, SolveFailed) and passes and _can_go_on_with(*passes[-1][:2]):
             if planner:  # it must go back to the last models too
                 passes.append((passes[-1][0], *_solve(assessed, passes[-1][0], max(work, LEAST_WORK))))
             break  # the new scales did harm
@@ -103,6 +103,13 @@ def run_round(
     assessment = solved if isinstance(solved, Assessment) else None
     seconds = {"fit": fitting, "analyze": time.perf_counter() - start - fitting}
     return State(parts, choices, assessment, verdict, identity, spent, seconds, planner.memory() if planner else None)
+
+
+def _can_go_on_with(parts: list[Part], solved: Solved) -> bool:
+    """Whether these fits solved the ODE, and would be improved by queries along its trajectory."""
+    if isinstance(solved, SolveFailed):
+        return False
+    return all(would_fit(part, _weighted_inputs(solved, k)[0]) for k, part in enumerate(parts))
 
 
 def _judge(
