@@ -22,7 +22,8 @@ from adaptsurr.integration.trajectory import Trajectory, failure, out_of_work
 
 PANELS = 128  # the fewest
 MAX_PANELS = 250_000
-PANEL_WORK = 0.5  # what a panel costs, beside one call of the right-hand side
+_DENSE_PANEL_WORK = 0.5  # what a panel costs, beside one call of the right-hand side
+_SPARSE_PANEL_WORK = 3.0  # the same where the sweeps step through each interval in turn
 _PASSES = 10  # each cuts an unresolved panel in four
 _RESOLUTION = 2e-5  # a panel's allowed quadrature error, as a share of the whole integral
 _POOLED_RESOLUTION = 1e-4  # the same for a mean over sites, whose errors average out
@@ -60,6 +61,10 @@ class Mesh:
         return torch.cat([start.expand(len(self.times), 1), self.times[..., -1]], 1)
 
 
+def panel_work(system: System) -> float:
+    return _SPARSE_PANEL_WORK if system.form.large else _DENSE_PANEL_WORK
+
+
 def build_mesh(
     system: System, trajectory: Trajectory, marks: Tensor, tolerance: float, panels: int, work: float
 ) -> tuple[Mesh, Samples]:
@@ -68,7 +73,7 @@ def build_mesh(
     `tolerance` is the relative accuracy wanted of the running cost's integral. Each of the `marks` gets a node.
     """
     edges = _resolve_dynamics(system, trajectory, marks, panels)
-    if PANEL_WORK * len(edges) > work:
+    if panel_work(system) * len(edges) > work:
         raise out_of_work(system, trajectory, edges[-1].item(), work)
     edges = _resolve_pieces(system, trajectory, edges)
     edges, quadrature_error, known = _resolve_integrands(system, trajectory, edges, tolerance)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,7 +18,7 @@ from adaptsurr.integration.difference_error import difference_error
 from adaptsurr.integration.faint_states import faint_states
 from adaptsurr.integration.linearisation import Adjoint, Linearisation
 from adaptsurr.integration.matrices import Matrices
-from adaptsurr.integration.mesh import PANEL_WORK, PANELS, Mesh, build_mesh
+from adaptsurr.integration.mesh import PANELS, Mesh, build_mesh, panel_work
 from adaptsurr.integration.multiple_shooting import Guess, solve_from
 from adaptsurr.integration.peaks import find_summits
 from adaptsurr.integration.pulses import flanks
@@ -123,7 +124,7 @@ class Solution:
     @property
     def work(self) -> float:
         """What it took, in calls of the right-hand side."""
-        return max(self.trajectory.work, PANEL_WORK * len(self.mesh.t) / 2)
+        return max(self.trajectory.work, panel_work(self.system) * len(self.mesh.t) / 2)
 
 
 def integrate(
@@ -162,7 +163,8 @@ def _attempt(
 ) -> tuple[Solution | SolveFailed, Tensor]:
     """Also the states that were too faint for this accuracy, which may be why an answer is not finite."""
     trajectory = (guess and solve_from(guess, system, accuracy)) or solve(system, accuracy)
-    return _analysed(system, trajectory, accuracy, panels, finer, interpolate)
+    with np.errstate(all="ignore"):  # a poor surrogate may overflow a sweep, which is then reported as a failure
+        return _analysed(system, trajectory, accuracy, panels, finer, interpolate)
 
 
 def _analysed(

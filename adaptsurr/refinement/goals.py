@@ -100,6 +100,11 @@ class Assessment:
         form = self.solution.system.form
         return form.public(values, qoi_axis=1) if self.options.goal == "qoi" else form.public(values[:, 0])
 
+    @property
+    def is_guesswork(self) -> bool:
+        """Whether ε is larger than g itself where it matters. No more accurate solve would then tell more."""
+        return bool(((self.model_bound > self.total()) & (self.model_bound > self.tolerance)).all())
+
     def solver_excess(self) -> float:
         """The solver's error over its allowance: a small share of the bound and, once that is met, of x."""
         allowed = torch.maximum(0.1 * self.model_bound, 0.02 * self.tolerance)
@@ -119,6 +124,8 @@ class Assessment:
 
     def next_ode_tolerance(self) -> float:
         """One that should leave the solver at a third of its allowance, in half decades so that units do not matter."""
+        if self.is_guesswork:
+            return LOOSEST
         wanted = self.solution.tolerance / min(max(3 * self.solver_excess(), 0.1), 1e4)
         return min(max(10 ** (math.floor(2 * math.log10(wanted) + 0.5) / 2), TIGHTEST), LOOSEST)
 
@@ -131,7 +138,7 @@ def assess(
     work = max(work, _PIECE_WORK * (pieces + (form.t_span[1] - form.t_span[0]) / form.max_step))
     options.check_lengths(system.n_answers)
     assessment = _assess(integrate(system, ode_tolerance, panels=_PANELS, work=work), models, options)
-    while assessment.solver_excess() > 1 and assessment.solution.tolerance > TIGHTEST:
+    while assessment.solver_excess() > 1 and assessment.solution.tolerance > TIGHTEST and not assessment.is_guesswork:
         previous, like, tolerance = assessment, assessment.solution, assessment.next_ode_tolerance()
         # Both solvers are of order five. Far more work than that explains is spent on the model's roughness.
         allowed = max(work, 4 * like.work * (like.tolerance / tolerance) ** 0.2)
