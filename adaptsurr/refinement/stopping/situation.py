@@ -16,7 +16,9 @@ from adaptsurr.refinement.forecast import Forecast, Outlook
 from adaptsurr.refinement.goals import Assessment
 from adaptsurr.refinement.parts import Part
 from adaptsurr.refinement.paths import path_of
-from adaptsurr.refinement.stopping.confirmation import FEW, confirm
+from adaptsurr.refinement.stopping.confirmation import CONFIRMATIONS, FEW, confirm
+
+_NARROW = 0.02  # share of the run that brackets may take up, if nothing but a replay tests the errors
 
 
 class Confirmation(NamedTuple):
@@ -70,7 +72,7 @@ class Situation:
             tests = account.ledger.tests(account.surrogate_name)
             own = [test for test in tests if test.forecast.problem in (self.problem, None)]
             left, largest = confirm(own, self.assessment, reach, path)
-            unseen = FEW - int(reach.on_path(reach.succeeded, path).sum()) if self.hardly_depends_on(k) else 0
+            unseen = self._queries_while_blind(k, path) if self.hardly_depends_on(k) else 0
             lefts.append(0 if choices.exhausted else max(left, unseen))
             bound, blind = torch.maximum(bound, largest), blind or unseen > 0
         return Confirmation(tuple(lefts), bound, blind)
@@ -80,6 +82,19 @@ class Situation:
         assessment = self.assessment
         unfired = not all(times for member in assessment.solution.event_times() for times in member.values())
         return unfired or bool((assessment.total(assessment.of_term(k)) <= assessment.tolerance).any())
+
+    def _queries_while_blind(self, k: int, path: Tensor) -> int:
+        """How many more term k needs, where only the replay can show that it matters.
+
+        A replay leaves the brackets of jumps out, so they must be narrow. A wide one may be a wave between few samples.
+        """
+        part, assessment = self.parts[k], self.assessment
+        missing = FEW - int(part.reach.on_path(part.reach.succeeded, path).sum())
+        if part.model.piece(path[:1]) is None:
+            return missing
+        along = path_of(assessment.solution, k, assessment.urgency())
+        time_in_brackets = along.dt[part.model.bracket(along.z).any(-1)].sum()
+        return max(missing, CONFIRMATIONS) if time_in_brackets > _NARROW * along.dt.sum() else missing
 
     def inputs(self, k: int) -> Tensor:
         """Term k's, along the trajectory: (m, n_z)."""
