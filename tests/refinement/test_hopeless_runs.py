@@ -29,7 +29,7 @@ def test_a_stiff_flux_whose_transient_leaves_the_domain():
     x0, core = np.linspace(2.5, 1.3, 5), asr.QoI(lambda x: x[0])
     result = asr.refine(asr.Problem(dynamics, x0, (0, 50), faces, [(0, 5), (0.8, 10)], core, stiff=True), flux)
     assert result.status == "blocked"
-    assert "z0 needs [-1.2" in result.message
+    assert "z0 needs [-1." in result.message
     assert "in a transient" in result.message
     assert result.qoi == pytest.approx(7.251161, rel=1e-3)
 

@@ -37,7 +37,7 @@ def test_a_point_that_kills_its_worker_takes_no_other_with_it():
         result = asr.refine(PROBLEM, deadly_at_zero, rtol=1e-2, batch=2, executor=executor)
     assert holds(result, WAVE_INTEGRAL)
     assert [failure.z.item() for failure in result.failures] == [0]
-    assert Path("deaths").read_text() == "xxx"
+    assert Path("deaths").read_text() == "xxxxx"  # three in a row, and two after other points
 
 
 def test_the_tries_are_counted_across_restarts():
@@ -46,13 +46,13 @@ def test_the_tries_are_counted_across_restarts():
             return asr.refine(PROBLEM, deadly_at_zero, rtol=1e-2, batch=3, executor=executor, store="s.db")
 
     errors = []
-    for _ in range(5):  # a first death that takes the neighbours too is no try
+    for _ in range(7):  # a first death that takes the neighbours too is no try
         try:
             result = run()
             break
         except asr.SimulatorError as error:
             errors.append(str(error))
-    assert len(errors) in (3, 4)
+    assert len(errors) in (5, 6)
     assert all("a worker died" in error for error in errors)
     assert holds(result, WAVE_INTEGRAL)
     assert [failure.z.item() for failure in result.failures] == [0]

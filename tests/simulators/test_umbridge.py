@@ -84,14 +84,14 @@ def test_a_slow_point_does_not_time_out_those_queued_behind_it(url, batch):
     assert len(result.samples) == 3
 
 
-def test_a_point_that_crashes_its_server_fails_after_three_restarts():
+def test_a_point_that_crashes_its_server_fails_after_five_restarts():
     port, starts, result = 0, 0, None
-    while result is None and starts < 6:
+    while result is None and starts < 8:
         with serving(port=port) as url, suppress(asr.SimulatorError):
             port, starts = int(url.split(":")[-1]), starts + 1
             server = asr.UMBridge(url, "wave", retries=0, config={"crash": True, "where": (-1, 1e-9)})
             result = asr.refine(integral(), server, rtol=1e-2, store="s.db")
-    assert starts == 4
+    assert starts == 6
     assert holds(result, WAVE_INTEGRAL)
     assert [failure.z.item() for failure in result.failures] == [0]
 
