@@ -20,6 +20,7 @@ from adaptsurr.integration.solution import Solution
 _MOST_NAMED = 8  # answers whose own worst cases are replayed. A long list of times has much the same ones
 _POWER_STEPS = 3  # towards the error that moves the states most
 _BLOCK = 200_000  # numbers that are worked on at once, which limits the memory for a large system
+_SHORT = 12  # Radau points. A sign that lasts longer is no noise, however little it counts to first order
 _NEGLIGIBLE = 1e-4  # share of an error's whole effect that may be given up, so that it changes sign less often
 
 
@@ -45,10 +46,10 @@ def probes(solution: Solution, p: float) -> Iterator[tuple[Tensor, bool]]:
 
 
 def _pushing(effects: Tensor, p: float) -> Tensor:
-    """The error whose signs are those of its `effects` (n_s, N, 3, n_g), except where these are negligible.
+    """The error whose signs are those of its `effects` (n_s, N, 3, n_g), except where these only chatter.
 
     There the signs may be rounding noise, as long before the end of a stable run, and each change of sign costs a
-    solver many steps. So a stretch that hardly counts keeps the sign of the stretch before it.
+    solver many steps. So a short stretch that hardly counts keeps the sign of the stretch before it.
     """
     direction, effects_in_time = worst_direction(effects, p).flatten(1, 2), effects.flatten(1, 2)
     negative = direction < 0
@@ -61,6 +62,10 @@ def _pushing(effects: Tensor, p: float) -> Tensor:
     for outputs in (slice(first, first + width) for first in range(0, direction.shape[2], width)):
         stretch, sizes = changes[..., outputs].cumsum(1), effects_in_time[..., outputs].abs()
         counts = torch.zeros_like(sizes).scatter_add_(1, stretch, sizes).gather(1, stretch) >= least
+        counts |= (
+            torch.zeros_like(stretch).scatter_add_(1, stretch, torch.ones_like(stretch)).gather(1, stretch) > _SHORT
+        )
+        counts[:, -1] = True  # the last sign holds for as long as a replay runs beyond the end
         first_that_counts = counts.int().argmax(1, keepdim=True)
         source = torch.where(counts, points, first_that_counts).cummax(1).values
         direction[..., outputs].abs_().mul_(torch.where(negative[..., outputs].gather(1, source), -1.0, 1.0))
