@@ -18,6 +18,7 @@ from adaptsurr.refinement.stopping.verdict import Verdict
 
 _DEGREE = 3  # of the polynomial whose coefficients are the yardstick for a g that a few samples do not explain
 _PLANES = 2  # times the samples that fix a plane. A g that is smooth along the trajectory has shown it by then
+_MOST = 0.9  # of those queries. A poor surrogate gives a small bound now and then, by chance
 _FAR_BEYOND = 100.0  # times the tolerance, since an answer near zero is no measure of its bound
 
 
@@ -35,7 +36,7 @@ def unless_too_many_inputs(
         coefficients, queries = math.comb(inputs + _DEGREE, _DEGREE), _PLANES * (inputs + 1)
         if coefficients <= options.budget or len(history) < queries:
             continue
-        if all(_meaningless(forecast, options) for forecast in history[-queries:]):
+        if sum(_meaningless(forecast, options) for forecast in history[-queries:]) >= _MOST * queries:
             message = words.too_many_inputs(queries, part.account.term.name, inputs, coefficients, options.budget)
             return replace(verdict, status=Status.stalled, message=message)
     return verdict
