@@ -5,12 +5,15 @@ os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 os.environ.pop("MLFLOW_TRACKING_URI", None)
 
 import gc
+import shutil
 import sys
+from functools import cache
 from types import SimpleNamespace
 
 import pytest
 
 from adaptsurr.cli.main import main
+from adaptsurr.reporting import tracking
 
 gc.set_threshold(100_000)  # as the command does
 
@@ -18,6 +21,36 @@ gc.set_threshold(100_000)  # as the command does
 @pytest.fixture(autouse=True)
 def _in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def empty_database(tmp_path_factory):
+    """Gives the path of an MLflow database with no run, which is made when it is first wanted."""
+
+    @cache
+    def made():
+        from mlflow import MlflowClient
+
+        path = tmp_path_factory.mktemp("mlflow") / "empty.db"
+        MlflowClient(f"sqlite:///{path}")
+        return path
+
+    return made
+
+
+@pytest.fixture(autouse=True)
+def _databases_start_as_copies(request, monkeypatch, empty_database):
+    """MLflow takes over a second to make its tables. The tests of where and how they are made still wait for that."""
+    if request.path.name in ("test_paths.py", "test_tracking.py"):
+        return
+    uri_of = tracking._database_uri
+
+    def copied_first(database, given):
+        if database.parent.is_dir() and not database.exists():
+            shutil.copy(empty_database(), database)
+        return uri_of(database, given)
+
+    monkeypatch.setattr(tracking, "_database_uri", copied_first)
 
 
 @pytest.fixture
