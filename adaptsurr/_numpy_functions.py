@@ -79,7 +79,7 @@ class NumpyFunction(Function):
         """The same for NumPy's arrays and scalars, with a flat result."""
         arguments = [argument.copy() if argument.ndim else float(argument) for argument in point]
         try:
-            if self._shape is None or all(math.isfinite(argument.sum()) for argument in point):
+            if self._shape is None or all(map(_is_finite, arguments)):
                 return self._value(*arguments).ravel()
         except Exception as error:
             if self._shape is None:
@@ -281,6 +281,11 @@ def as_array(value: Any) -> np.ndarray:
 def as_given(value: Any) -> Any:
     """In the arrays of the function that is being called."""
     return as_array(value) if _inside.get() else as_tensor(value)
+
+
+def _is_finite(argument: Any) -> bool:
+    """Of a float or a vector. A scalar product is NumPy's quickest way to look at every entry."""
+    return math.isfinite(argument if isinstance(argument, float) else argument.dot(argument))
 
 
 def _plain(argument: Tensor) -> Any:
