@@ -14,7 +14,7 @@ from torch import Tensor
 from adaptsurr._tensors import F64, evenly_spaced
 from adaptsurr.analysis.margins import margins
 from adaptsurr.analysis.qoi_bound import binding_masses, worst_direction
-from adaptsurr.integration.samples import states_within_steps
+from adaptsurr.integration.path_values import states_within_steps
 from adaptsurr.integration.solution import Solution
 
 _MOST_NAMED = 8  # answers whose own worst cases are replayed. A long list of times has much the same ones

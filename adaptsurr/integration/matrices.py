@@ -14,7 +14,7 @@ from adaptsurr.integration import recurrences
 from adaptsurr.integration.interpolation import interpolated
 from adaptsurr.integration.linearisation import Adjoint, Linearisation
 from adaptsurr.integration.mesh import Mesh
-from adaptsurr.integration.samples import slopes_within_steps, states_within_steps
+from adaptsurr.integration.path_values import slopes_within_steps, states_within_steps
 from adaptsurr.integration.switches import Switch
 from adaptsurr.integration.system import Jacobians, System
 from adaptsurr.integration.trajectory import Trajectory

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from adaptsurr._tensors import EIGHTHS, F64, subdivided
 from adaptsurr.integration import radau
-from adaptsurr.integration.samples import Samples
+from adaptsurr.integration.path_values import PathValues
 from adaptsurr.integration.solver import inside
 from adaptsurr.integration.spectrum import eigenvalues
 from adaptsurr.integration.system import System
@@ -67,7 +67,7 @@ def panel_work(system: System) -> float:
 
 def build_mesh(
     system: System, trajectory: Trajectory, marks: Tensor, tolerance: float, panels: int, work: float
-) -> tuple[Mesh, Samples]:
+) -> tuple[Mesh, PathValues]:
     """The mesh, and the samples at its Radau points, with those that were evaluated to find it.
 
     `tolerance` is the relative accuracy wanted of the running cost's integral. Each of the `marks` gets a node.
@@ -79,7 +79,7 @@ def build_mesh(
     edges, quadrature_error, known = _resolve_integrands(system, trajectory, edges, tolerance)
     t = subdivided(edges, torch.full((len(edges) - 1,), 2))
     times = trajectory.times(_points(t[:-1], t[1:], radau.POINTS))
-    return Mesh(t, trajectory.times(t).diff(), times, quadrature_error), Samples(system, trajectory, times, **known)
+    return Mesh(t, trajectory.times(t).diff(), times, quadrature_error), PathValues(system, trajectory, times, **known)
 
 
 def _resolve_dynamics(system: System, trajectory: Trajectory, marks: Tensor, panels: int) -> Tensor:
@@ -167,7 +167,7 @@ def _resolve_integrands(
     room = min(4 * len(edges) + 2000, MAX_PANELS)  # noise is never resolved, so the cutting must end
     for passes_left in reversed(range(_PASSES)):
         t = trajectory.times(_panel_points(start, end))
-        samples = Samples(system, trajectory, t)
+        samples = PathValues(system, trajectory, t)
         if pooled:
             signals, rounding = _pooled_integrands(system, trajectory, t)
         elif system.trial:
@@ -205,7 +205,7 @@ def _resolve_integrands(
     return torch.cat([start, edges[-1:]]), quadrature_error, by_interval
 
 
-def _integrands(samples: Samples, nudge: Tensor) -> tuple[Tensor, Tensor]:
+def _integrands(samples: PathValues, nudge: Tensor) -> tuple[Tensor, Tensor]:
     """l, ε, and what a nudge of g does to the rates. Then the sizes that each is rounded against."""
     system, rates = samples.system, samples.rates
     cost = rates[..., system.n_x :]
@@ -218,7 +218,7 @@ def _pooled_integrands(system: System, trajectory: Trajectory, times: Tensor) ->
     start_g = torch.cat([g.flatten() for g in system.joint.start])
     signals, sizes, nudge = [], [], None
     for t in times.split(max(_BLOCK // (times[:, 0].numel() * system.n_x), 1), 1):
-        samples = Samples(system, trajectory, t)
+        samples = PathValues(system, trajectory, t)
         g = start_g.expand(*t.shape, -1) if system.form.running is None else samples.g
         cost = system.running(t, samples.x, g)
         if system.trial:

@@ -20,9 +20,9 @@ from adaptsurr.integration.linearisation import Adjoint, Linearisation
 from adaptsurr.integration.matrices import Matrices
 from adaptsurr.integration.mesh import PANELS, Mesh, build_mesh, panel_work
 from adaptsurr.integration.multiple_shooting import Guess, solve_from
+from adaptsurr.integration.path_values import PathValues
 from adaptsurr.integration.peaks import find_summits
 from adaptsurr.integration.pulses import flanks
-from adaptsurr.integration.samples import Samples
 from adaptsurr.integration.solver import Accuracy
 from adaptsurr.integration.sweeps import Sweeps
 from adaptsurr.integration.switches import find_switches
@@ -54,7 +54,7 @@ class Solution:
 
     linearisation: Linearisation
     tolerance: float
-    samples: Samples
+    samples: PathValues
     x: Tensor  # at the nodes, corrected for the solver's error: (n_s, N + 1, n_x)
     correction: Tensor  # (n_s, N + 1, n_x)
     end: Tensor  # (n_s,)
@@ -225,7 +225,7 @@ def _analysed(
     ), faint.states  # fmt: skip
 
 
-def _linearise(mesh: Mesh, samples: Samples, interpolate: bool) -> tuple[Linearisation, Samples]:
+def _linearise(mesh: Mesh, samples: PathValues, interpolate: bool) -> tuple[Linearisation, PathValues]:
     system, trajectory = samples.system, samples.trajectory
     if system.form.large:
         sweeps = Sweeps(system, trajectory, mesh)

@@ -13,7 +13,7 @@ from adaptsurr._tensors import F64
 from adaptsurr.integration.entries import Entries, Packed
 from adaptsurr.integration.linearisation import Adjoint, Linearisation
 from adaptsurr.integration.mesh import Mesh
-from adaptsurr.integration.samples import Samples, slopes_within_steps, states_within_steps
+from adaptsurr.integration.path_values import PathValues, slopes_within_steps, states_within_steps
 from adaptsurr.integration.sparse_steps import ExplicitSteps, ImplicitSteps
 from adaptsurr.integration.switches import find_switches
 from adaptsurr.integration.system import SparseJacobians, System
@@ -110,7 +110,7 @@ class Sweeps(Linearisation):
             blocks.append(b.times(adjoint.flatten(0, 1), transposed=True).unflatten(0, t.shape).mT)
         return torch.cat(blocks, 1)
 
-    def _first_pass(self) -> Samples:
+    def _first_pass(self) -> PathValues:
         """Make every block, and collect the values that are found with its Jacobians."""
         times = self.mesh.times
         names = ("rates",) if self.system.trial else ("rates", "z", "g")  # a trial's z and g are seldom read
@@ -123,7 +123,7 @@ class Sweeps(Linearisation):
                 if name not in known:
                     known[name] = values.new_empty(*times.shape, values.shape[-1])
                 known[name][:, part] = values
-        return Samples(self.system, self.trajectory, times, **known)
+        return PathValues(self.system, self.trajectory, times, **known)
 
     def _block(self, part: slice) -> _Block:
         return self._kept.get(part.start) or self._new_block(part, self._jacobians(part))

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from adaptsurr._tensors import EIGHTHS, F64
 from adaptsurr.integration.mesh import Mesh
-from adaptsurr.integration.samples import Samples
+from adaptsurr.integration.path_values import PathValues
 from adaptsurr.integration.system import System
 from adaptsurr.integration.trajectory import Trajectory
 
@@ -35,7 +35,7 @@ class Switch(NamedTuple):
     by_output: Tensor  # and what δ adds: (n, n_g)
 
 
-def find_switches(mesh: Mesh, samples: Samples) -> Iterator[Switch]:
+def find_switches(mesh: Mesh, samples: PathValues) -> Iterator[Switch]:
     """The `samples` are at the mesh's Radau points."""
     system, trajectory = samples.system, samples.trajectory
     work = (system.n_x + system.n_g) ** 2 if system.form.large else 0  # for each switch

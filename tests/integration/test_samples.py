@@ -7,7 +7,7 @@ import adaptsurr as asr
 from adaptsurr import form
 from adaptsurr._functions import Function
 from adaptsurr.integration import switches
-from adaptsurr.integration.samples import slopes_within_steps, states_within_steps
+from adaptsurr.integration.path_values import slopes_within_steps, states_within_steps
 from adaptsurr.integration.solution import integrate
 from adaptsurr.integration.system import System
 from adaptsurr.statement.problem import form_of

@@ -12,7 +12,7 @@ from adaptsurr.integration.system import System
 from adaptsurr.integration.trajectory import Trajectory
 
 
-class Samples:
+class PathValues:
     """Values at `times` (n_s, K, m), of which each row of m lies within one of the solver's steps.
 
     Each is evaluated when it is first read, unless it is among those already `known`.
