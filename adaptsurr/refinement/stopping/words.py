@@ -83,7 +83,7 @@ def transient(now: Situation) -> str:
 def too_many_inputs(queries: int, term: str | None, inputs: int, coefficients: int, budget: int) -> str:
     return (
         f"{term or 'g'} has too many inputs for the budget of {budget}: even a cubic in {inputs} inputs has "
-        f"{coefficients} coefficients, and hardly any of the last {queries} queries gave a bound below the answer's own "
+        f"{coefficients} coefficients, and hardly any of the last {queries} queries gave a bound below the answer's "
         "size. A direct solve may need fewer evaluations. Split g into terms with a few inputs each, or move what is "
         f"known of it into the dynamics. To go on as it is, give a budget of {coefficients} or more."
     )
