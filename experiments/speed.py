@@ -18,6 +18,8 @@ from pathlib import Path
 from statistics import geometric_mean, median
 from typing import Any
 
+import numpy as np
+
 from experiments import peers
 from experiments.cases import case
 from experiments.held_out import HELD_OUT
@@ -32,7 +34,7 @@ GROUPS = {
     "large": ["tube", "column", "tube_500"],
 }
 _DIRECT_ERROR = 1e-4  # that a direct solve must reach, as in the comparison with the peers
-_NO_DIRECT_SOLVE = {"rocket", "hydrogen", "ignition", "tube_500", *GROUPS["numpy"], *GROUPS["optimize"]}
+_NO_DIRECT_SOLVE = {"robertson", "rocket", "hydrogen", "ignition", "tube_500", *GROUPS["numpy"], *GROUPS["optimize"]}
 
 Record = dict[str, Any]
 
@@ -56,7 +58,8 @@ def break_even(name: str, queries: float, seconds: float) -> str:
     """The cost of a call of g from which we take less time in all than the direct solve with the fewest calls."""
     if name in _NO_DIRECT_SOLVE:
         return ""
-    curve = peers.direct(case(name, 0), _DIRECT_ERROR)
+    with np.errstate(all="ignore"):  # loose tolerances go astray
+        curve = peers.direct(case(name, 0), _DIRECT_ERROR)
     calls, _, direct_seconds = min((point for point in curve if point[1] < _DIRECT_ERROR), default=(0, 0, 0))
     return f"{max(1e3 * (seconds - direct_seconds) / (calls - queries), 0):.2g} ms" if calls > queries else "never"
 
