@@ -60,7 +60,10 @@ def column(cells: int = 50) -> tuple[asr.Problem, Callable]:
 
     held = asr.QoI(lambda x: packing * width * x[cells:].sum())
     domain = [(0.0, 15.0), (0.0, capacity)]
-    x0, linear = np.zeros(2 * cells), ["linear", "linear"]  # left to choose the scales, the release never converges
+    x0, linear = (
+        np.zeros(2 * cells),
+        ["linear", "linear"],
+    )  # early surrogates are very poor on a logarithm of empty cells
     return asr.Problem(
         dynamics, x0, (0, 240), lambda t, x: x.reshape(2, cells).T, domain, held, input_scales=linear
     ), truth
