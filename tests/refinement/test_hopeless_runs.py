@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import adaptsurr as asr
-from tests.helpers import holds, scalar, tensor
+from tests.helpers import holds, integral, scalar, tensor
 
 
 def test_a_stiff_flux_whose_transient_leaves_the_domain():
@@ -58,6 +58,13 @@ def test_all_the_rates_of_a_flame_have_too_many_inputs():
 def test_many_inputs_alone_end_nothing():
     problem = scalar(lambda t, x, g: g, inputs=lambda t, x: t ** tensor(range(1, 11)), domain=[(0, 1)] * 10)
     assert holds(asr.refine(problem, np.sum, rtol=1e-2), sum(1 / k for k in range(2, 12)))
+
+
+def test_a_small_instalment_of_the_budget_is_no_sign_of_too_many_inputs():
+    """The answer is near zero, so the early bounds are all above it."""
+    wave = lambda z: np.sin(8 * np.pi * z[0])
+    statuses = [asr.refine(integral(), wave, atol=1e-5, budget=3, store="s.db").status for _ in range(4)]
+    assert statuses == ["budget"] * 4
 
 
 def test_chaos():

@@ -17,9 +17,10 @@ from adaptsurr.refinement.stopping import words
 from adaptsurr.refinement.stopping.verdict import Verdict
 
 _DEGREE = 3  # of the polynomial whose coefficients are the yardstick for a g that a few samples do not explain
+_FEWEST_COEFFICIENTS = 100  # the default budget. A smaller one may be only one instalment of a run that is continued
 _PLANES = 2  # times the samples that fix a plane. A g that is smooth along the trajectory has shown it by then
 _MOST = 0.9  # of those queries. A poor surrogate gives a small bound now and then, by chance
-_FAR_BEYOND = 100.0  # times the tolerance, since an answer near zero is no measure of its bound
+_FAR_BEYOND = 100.0  # times atol, since an answer near zero is no measure of its bound
 
 
 def unless_too_many_inputs(
@@ -34,7 +35,7 @@ def unless_too_many_inputs(
     for part, choices in zip(parts, candidates, strict=True):
         inputs = int((part.reach.extent(choices.z) > 0).sum())
         coefficients, queries = math.comb(inputs + _DEGREE, _DEGREE), _PLANES * (inputs + 1)
-        if coefficients <= options.budget or len(history) < queries:
+        if coefficients <= max(options.budget, _FEWEST_COEFFICIENTS) or len(history) < queries:
             continue
         if sum(_meaningless(forecast, options) for forecast in history[-queries:]) >= _MOST * queries:
             message = words.too_many_inputs(queries, part.account.term.name, inputs, coefficients, options.budget)
