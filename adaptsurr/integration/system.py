@@ -71,17 +71,9 @@ class System:
         self.entries = 0  # the most that a sparse A has had
 
     def rhs(self, t: Tensor, x: Tensor) -> Tensor:
-        """f for the solver, at one time: (), (n_s, n_x) -> (n_s, n_x)."""
-        if self.n_s > 1:
-            times = t.expand(self.n_s)
-            return self.dynamics(times, x, self.g(times, x))
-        state = x[0]  # one point is several times faster without vmap
-        inputs = [term.inputs.tried(t, state).detach().reshape(-1) for term in self.form.terms]
-        z = inputs[0] if len(inputs) == 1 else torch.cat(inputs)
-        g = self.joint.predict(z)
-        if self.offset is not None:
-            g = self._moved(t.reshape(1), z[None], g)[0]
-        return self.form.dynamics.tried(t, state, *self._by_term(g)).detach().reshape(x.shape)
+        """f of all the members at one time: (), (n_s, n_x) -> (n_s, n_x)."""
+        times = t.expand(self.n_s)
+        return self.dynamics(times, x, self.g(times, x))
 
     def inputs(self, t: Tensor, x: Tensor) -> Tensor:
         return _joined([_evaluate(term.inputs, t, x) for term in self.form.terms], -1)
