@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,11 @@ def in_blocks(function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
 def evenly_spaced(n: int, most: int) -> Tensor:
     """At most `most` indices spread over range(n), the first and last among them."""
     return torch.linspace(0, n - 1, min(n, most), dtype=F64).round().long()
+
+
+def slices_of(sizes: Sequence[int]) -> list[slice]:
+    """The places of parts of these sizes, laid end to end."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
 
 def subdivided(edges: Tensor, counts: Tensor) -> Tensor:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from itertools import accumulate, pairwise
 from typing import Any
 from weakref import WeakKeyDictionary, proxy
 
@@ -14,7 +13,7 @@ from torch import Tensor
 
 from adaptsurr._functions import Function
 from adaptsurr._numpy_functions import NumpyFunction
-from adaptsurr._tensors import F64
+from adaptsurr._tensors import F64, slices_of
 from adaptsurr.integration.system import System
 from adaptsurr.tracing.recording import as_numpy, as_torch
 from adaptsurr.tracing.traced import Traced
@@ -31,7 +30,7 @@ def rates_of(system: System) -> Rates:
     inputs = [at_one_point(term.inputs) for term in system.form.terms]
     outputs = Traced(partial(_outputs, system))
     dynamics = at_one_point(system.form.dynamics)
-    terms = [slice(*ends) for ends in pairwise(accumulate(system.joint.g_sizes, initial=0))]
+    terms = slices_of(system.joint.g_sizes)
 
     def of_one_term(t: float, x: np.ndarray) -> np.ndarray:
         t = np.float64(t)

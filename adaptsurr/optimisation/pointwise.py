@@ -6,13 +6,13 @@ import copy
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import partial
-from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from adaptsurr._tensors import slices_of
 from adaptsurr.form import Form
 from adaptsurr.integration.joint import Joint
 from adaptsurr.integration.trials import starting_inputs
@@ -47,8 +47,8 @@ class Pointwise:
         self.n_s = 0
         self.outputs: dict[str, np.ndarray] = {}
         self._tangents: Tangents | None = None
-        self._z_slices = _slices([term.sites * term.n_z for term in form.terms])
-        self._g_slices = _slices(self.joint.g_sizes)
+        self._z_slices = slices_of([term.sites * term.n_z for term in form.terms])
+        self._g_slices = slices_of(self.joint.g_sizes)
 
         of_g = {"rates": form.dynamics, "running": form.running}
         of_g |= {f"answer {form.columns[i].name}": form.columns[i].value for i in (aim.objective, *aim.constrained)}
@@ -88,7 +88,7 @@ class Pointwise:
             x0, by_u = self._start([x[rows["start"], self.n_x :]], derivatives)
             found["start"] = x0, None if by_u is None else np.pad(by_u, ((0, 0), (0, 0), (1 + self.n_x, 0)))
 
-        places = _slices([value.shape[1] for value, _ in found.values()])
+        places = slices_of([value.shape[1] for value, _ in found.values()])
         values = np.zeros((len(y), places[-1].stop))
         slopes = np.zeros((*values.shape, depth)) if derivatives else None
         for (name, (value, slope)), place in zip(found.items(), places, strict=True):
@@ -198,7 +198,3 @@ def _distinct_rows(z: np.ndarray, copies: int) -> tuple[np.ndarray, np.ndarray]:
 def _side_by_side(parts: list[Differentiated]) -> Differentiated:
     values, slopes = zip(*parts, strict=True)
     return np.concatenate(values, 1), None if slopes[0] is None else np.concatenate(slopes, 1)
-
-
-def _slices(sizes: Sequence[int]) -> list[slice]:
-    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
