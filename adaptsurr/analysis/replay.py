@@ -10,9 +10,10 @@ from torch import Tensor
 
 from adaptsurr.analysis.metric import q_norm
 from adaptsurr.analysis.probes import probes
+from adaptsurr.integration.forward import solve
 from adaptsurr.integration.solution import Solution, integrate, solver_accuracy
 from adaptsurr.integration.system import System
-from adaptsurr.integration.trajectory import MAX_WORK, SolveFailed, solve
+from adaptsurr.integration.trajectory import MAX_WORK, SolveFailed
 
 _ROUGHER = 30.0  # The Newton step of `integrate` removes nearly all the error that this adds.
 _ROUGHEST = 1e-3

@@ -16,6 +16,7 @@ from adaptsurr.integration.answers import answers
 from adaptsurr.integration.crossings import TOUCHING
 from adaptsurr.integration.difference_error import difference_error
 from adaptsurr.integration.faint_states import faint_states
+from adaptsurr.integration.forward import solve
 from adaptsurr.integration.linearisation import Adjoint, Linearisation
 from adaptsurr.integration.matrices import Matrices
 from adaptsurr.integration.mesh import PANELS, Mesh, build_mesh, panel_work
@@ -27,7 +28,7 @@ from adaptsurr.integration.solver import Accuracy
 from adaptsurr.integration.sweeps import Sweeps
 from adaptsurr.integration.switches import find_switches
 from adaptsurr.integration.system import System
-from adaptsurr.integration.trajectory import MAX_WORK, SolveFailed, Trajectory, failure, name_member, solve
+from adaptsurr.integration.trajectory import MAX_WORK, SolveFailed, Trajectory, failure, name_member
 
 TIGHTEST = 1e-12
 """Below this tolerance, roundoff outweighs what the solver gains."""

@@ -13,10 +13,11 @@ import torch
 from adaptsurr._extras import require
 from adaptsurr.errors import InputError
 from adaptsurr.form import Form
+from adaptsurr.integration.forward import solve
 from adaptsurr.integration.multiple_shooting import solve_from
 from adaptsurr.integration.solution import solver_accuracy
 from adaptsurr.integration.system import System
-from adaptsurr.integration.trajectory import SolveFailed, solve
+from adaptsurr.integration.trajectory import SolveFailed
 from adaptsurr.optimisation import grid, nlp
 from adaptsurr.optimisation.aim import Aim
 from adaptsurr.optimisation.grid_control import Collocated, GridControl

@@ -8,10 +8,10 @@ import torch
 from scipy.integrate import solve_ivp
 
 import adaptsurr as asr
+from adaptsurr.integration.forward import solve
 from adaptsurr.integration.multiple_shooting import Guess, solve_by_newton, solve_from
 from adaptsurr.integration.solution import integrate, solver_accuracy
 from adaptsurr.integration.system import System
-from adaptsurr.integration.trajectory import solve
 from adaptsurr.statement.problem import form_of
 from tests.helpers import constant, scalar, tensor
 

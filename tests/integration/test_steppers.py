@@ -5,9 +5,9 @@ import torch
 from torchdiffeq import odeint
 
 import adaptsurr as asr
+from adaptsurr.integration.forward import solve
 from adaptsurr.integration.solution import solver_accuracy
 from adaptsurr.integration.system import System
-from adaptsurr.integration.trajectory import solve
 from adaptsurr.problems import hodgkin_huxley, zermelo
 from adaptsurr.statement.problem import form_of
 from tests.helpers import constant, scalar, tensor
