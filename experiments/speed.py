@@ -18,11 +18,8 @@ from pathlib import Path
 from statistics import geometric_mean, median
 from typing import Any
 
-import numpy as np
-
-from experiments import peers
-from experiments.cases import case
 from experiments.held_out import HELD_OUT
+from experiments.speed_direct import direct_cost
 
 RELEASE = "e2dc353"
 ROOT = Path(__file__).resolve().parents[1]
@@ -33,8 +30,6 @@ GROUPS = {
     "optimize": ["batch", "goddard", "shuttle"],
     "large": ["tube", "column", "tube_500"],
 }
-_DIRECT_ERROR = 1e-4  # that a direct solve must reach, as in the comparison with the peers
-_NO_DIRECT_SOLVE = {"robertson", "rocket", "hydrogen", "ignition", "tube_500", *GROUPS["numpy"], *GROUPS["optimize"]}
 
 Record = dict[str, Any]
 
@@ -56,12 +51,12 @@ def measure(checkout: Path, name: str, seed: int) -> Record:
 
 def break_even(name: str, queries: float, seconds: float) -> str:
     """The cost of a call of g from which we take less time in all than the direct solve with the fewest calls."""
-    if name in _NO_DIRECT_SOLVE:
+    direct = direct_cost(name)
+    if direct is None:
         return ""
-    with np.errstate(all="ignore"):  # loose tolerances go astray
-        curve = peers.direct(case(name, 0), _DIRECT_ERROR)
-    calls, _, direct_seconds = min((point for point in curve if point[1] < _DIRECT_ERROR), default=(0, 0, 0))
-    return f"{max(1e3 * (seconds - direct_seconds) / (calls - queries), 0):.2g} ms" if calls > queries else "never"
+    if direct.calls <= queries:
+        return "never"
+    return f"{max(1e3 * (seconds - direct.seconds) / (direct.calls - queries), 0):.2g} ms"
 
 
 def report(name: str, release: list[Record], ours: list[Record]) -> float:
