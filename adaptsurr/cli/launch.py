@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import multiprocessing
 import os
 import re
@@ -11,6 +12,7 @@ import warnings
 from dataclasses import fields
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 
 import hydra
 import yaml
@@ -67,7 +69,7 @@ def _run_job(verb: str, config: DictConfig) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         try:
-            return import_module(f"adaptsurr.cli.{verb}").run(job)
+            return _load(verb).run(job)
         except AdaptsurrError as error:
             if (config.store or config.data) and not job.overrides("problem"):
                 return report_error(InputError(f"{error} With no problem=NAME, the problem is {job.name.split()[0]}."))
@@ -75,6 +77,18 @@ def _run_job(verb: str, config: DictConfig) -> int:
         except BrokenPipeError:  # as in `adaptsurr refine | head`
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return INTERRUPTED
+
+
+def _load(verb: str) -> ModuleType:
+    """The verb's module. The collector then leaves torch's objects alone, which Python would go through as it ends.
+
+    This comes before the user's code is imported, since a frozen file is never flushed.
+    """
+    first = "torch" not in sys.modules
+    module = import_module(f"adaptsurr.cli.{verb}")
+    if first:
+        gc.freeze()
+    return module
 
 
 def _split(arguments: list[str]) -> tuple[list[str], list[str]]:
