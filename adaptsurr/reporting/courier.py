@@ -28,7 +28,8 @@ class Courier:
     def behind(self) -> bool:
         return self._last is not None and not self._last.done()
 
-    def send(self, call: Callable[[], Any], patience: float = PATIENCE) -> None:
+    def send(self, call: Callable[[], Any], patience: float | None = None) -> None:
+        patience = patience or PATIENCE
         behind, previous, done = self.behind, self._last, Future[None]()
         self._last = done
         if not self._remote:

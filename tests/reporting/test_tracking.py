@@ -10,12 +10,14 @@ import pytest
 from mlflow import MlflowClient
 
 import adaptsurr as asr
+from adaptsurr.reporting import courier
 from adaptsurr.reporting.tracking import TrackedRun
 from tests.helpers import WAVE_INTEGRAL, holds, integral, wave
 
 
 @pytest.mark.parametrize("listening", [False, True], ids=["refusing", "silent"])
-def test_a_lost_server_gives_one_warning(listening):
+def test_a_lost_server_gives_one_warning(listening, monkeypatch):
+    monkeypatch.setattr(courier, "PATIENCE", 1.0)  # s. No answer ever comes, so a longer wait shows no more
     with socket.socket() as server, warnings.catch_warnings(record=True, action="always") as caught:
         server.bind(("127.0.0.1", 0))
         if listening:
