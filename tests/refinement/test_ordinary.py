@@ -53,11 +53,18 @@ def test_a_smooth_oscillator():
 
 
 @pytest.mark.filterwarnings("ignore:dynamics")
-@pytest.mark.parametrize(
-    "case", [ordinary.labelled, ordinary.reused_buffer, ordinary.in_place, ordinary.own_jacobian, ordinary.own_gradient]
-)
+@pytest.mark.parametrize("case", [ordinary.labelled, ordinary.in_place])
 def test_habits_of_users(case):
     solved(case, rtol=1e-2)
+
+
+@pytest.mark.filterwarnings("ignore:dynamics")
+@pytest.mark.parametrize("case", [ordinary.reused_buffer, ordinary.own_jacobian, ordinary.own_gradient])
+def test_habits_that_cannot_be_batched(case):
+    """Each round is dear, so the run starts from samples, which save it the first ones."""
+    problem, truth = case()
+    z = np.linspace(*problem.domain.numpy().T, 12)
+    solved(case, rtol=1e-2, data=(z, [truth(point) for point in z]))
 
 
 def test_a_jump_is_located_and_named():
