@@ -20,16 +20,9 @@ from adaptsurr._text import join_command, split_command
 from adaptsurr.simulators.executors import processes
 from adaptsurr.simulators.faults import tries_allowed
 from tests.helpers import WAVE_INTEGRAL, adaptsurr, holds, integral, wave
+from tests.simulators.deadly import deadly_at_zero
 
 PROBLEM = integral(input_names=["a"], output_names=["lift"])
-
-
-def deadly_at_zero(z):
-    if z[0] == 0:
-        with open("deaths", "a") as file:
-            file.write("x")
-        os._exit(1)
-    return wave(z)
 
 
 def test_a_point_that_kills_its_worker_takes_no_other_with_it():
