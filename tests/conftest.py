@@ -54,6 +54,12 @@ def _databases_start_as_copies(request, monkeypatch, empty_database):
 
 
 @pytest.fixture
+def database_in_place(empty_database, tmp_path):
+    """The same saving for a command that runs in a new process."""
+    shutil.copy(empty_database(), tmp_path / "mlflow.db")
+
+
+@pytest.fixture
 def cli(capsys, monkeypatch):
     """Run the command line in this process, which saves importing torch and MLflow each time."""
     monkeypatch.setattr(sys, "path", list(sys.path))

@@ -32,6 +32,7 @@ def stored(path):
     ("number", "executor"),
     [(signal.SIGHUP, "serial"), (signal.SIGTERM, "processes"), (signal.SIGTERM, "dask"), (signal.SIGKILL, "processes")],
 )
+@pytest.mark.usefixtures("database_in_place")
 def test_the_command_line(cli, number, executor):
     Path("solver.sh").write_text(SOLVER)
     Path("slow.yaml").write_text(

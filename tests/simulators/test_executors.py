@@ -40,6 +40,7 @@ def test_a_dask_worker_killed_in_mid_query(tmp_path):
     assert not result.failures
 
 
+@pytest.mark.usefixtures("database_in_place")
 def test_dask_from_the_command_line_with_a_users_module(cli):
     assert cli("new", "mine").status == 0
     process = adaptsurr("refine", "problem=mine", "executor=dask", "batch=2", "rtol=1e-2", "out=run")
@@ -70,6 +71,7 @@ def test_ctrl_c_stores_the_queries_that_were_running(ctrl_c):
     assert len(stop.value.samples) == 3
 
 
+@pytest.mark.usefixtures("database_in_place")
 def test_ctrl_c_in_a_terminal_lets_the_processes_finish(ctrl_c):
     Path("slow.sh").write_text('touch "$1/started-$2"; sleep 3; echo 1')
     Path("slow.yaml").write_text(

@@ -117,6 +117,7 @@ def test_on_dask_a_call_may_hold_the_gil_and_start_processes(tmp_path):
     assert (len(result.samples), (tmp_path / "calls").read_text()) == (1, "x")
 
 
+@pytest.mark.usefixtures("database_in_place")
 def test_processes_under_the_joblib_launcher():
     launcher = ("hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "executor=processes")
     process = adaptsurr("refine", "-m", "problem=zermelo", "budget=1", "seed=0,1", "out=sweep", *launcher)
