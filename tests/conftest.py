@@ -18,6 +18,11 @@ from adaptsurr.reporting import tracking
 gc.set_threshold(100_000)  # as the command does
 
 
+def pytest_collection_finish():
+    """The libraries are loaded by now, and no later collection of garbage need go through their objects."""
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
 def _in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
