@@ -25,6 +25,8 @@ _MOST_WORK = 500_000  # switches times the square of the states and outputs
 _BATCH = 2_000_000  # numbers in the states at which rates are evaluated at once
 _BLOCK = 100_000  # rates that are compared at once, so that they stay in the cache
 _SMOOTH_ORDER = 4  # of the differences that tell a jump from a smooth change, which each order shrinks about tenfold
+_DEPTHS = 12  # passes that close in on a jump, of which each keeps an eighth
+_TELLING_DEPTH = 3  # at which a jump is told from a steep change. Much deeper, the states move in steps of rounding
 
 
 class Switch(NamedTuple):
@@ -57,13 +59,12 @@ def find_switches(mesh: Mesh, samples: PathValues) -> Iterator[Switch]:
     def scaled(times: Tensor) -> Tensor:
         return along(times) / size[:, None]
 
-    for pair in _first_of(suspect).split(max(_BLOCK // (len(EIGHTHS) * size.numel()), 1), 1):
-        rough = _rough(scaled, t.gather(1, pair), t.gather(1, pair + 1))
-        suspect.scatter_(1, pair, suspect.gather(1, pair) & rough)
-    if not suspect.any():
-        return
     pair = _first_of(suspect)
-    ends, clear = _narrow(scaled, t.gather(1, pair), t.gather(1, pair + 1))
+    batches = pair.split(max(_BLOCK // (len(EIGHTHS) * size.numel()), 1), 1)
+    narrowed = [_narrow(scaled, t.gather(1, batch), t.gather(1, batch + 1)) for batch in batches]
+    ends, clear = (torch.cat(parts, 1) for parts in zip(*narrowed, strict=True))
+    kept = clear.any(-1).any(0)
+    pair, ends, clear = pair[:, kept], ends[:, kept], clear[:, kept]
     if not clear.any():
         return
     for firing in trajectory.firings:  # a jump at an event is in its crossing already
@@ -110,30 +111,36 @@ def _first_of(suspect: Tensor) -> Tensor:
     return suspect.int().argsort(dim=1, descending=True, stable=True)[:, : int(suspect.sum(1).max())]
 
 
-def _rough(function: Callable[[Tensor], Tensor], start: Tensor, end: Tensor) -> Tensor:
-    """Between which times (n_s, m) a rate may jump. A jump shows at its full size, or more, in a high difference.
-
-    Most suspects are only the ripple of a solver at its limit of stability, and need not be narrowed down.
-    """
-    changes = function(start[..., None].lerp(end[..., None], EIGHTHS)).diff(dim=2)
-    return ~(changes.diff(n=_SMOOTH_ORDER, dim=2).abs().amax((2, 3)) <= _SMALLEST / 2)
-
-
 def _narrow(function: Callable[[Tensor], Tensor], start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
     """Close in on the largest change, which vanishes unless it is a jump or rounding noise.
 
     From (n_s, m) twice: the ends (n_s, m, 2), and which rates (n_s, m, n) change far more there than right beside.
+    Most suspects are only the ripple of a solver at its limit of stability. Each is dropped once it proves smooth.
     """
-    for depth in range(12):
-        times = start[..., None].lerp(end[..., None], EIGHTHS)
-        changes = function(times).diff(dim=2).abs()
-        if changes.max() <= _SMALLEST:
-            return torch.stack([start, end], -1), torch.zeros_like(changes[:, :, 0], dtype=torch.bool)
-        if depth == 3:  # much deeper, the states themselves move in steps of their rounding
-            clear = changes.amax(2) > 10 * changes.quantile(0.6, dim=2)
-        steepest = changes.amax(-1).argmax(-1, keepdim=True)
-        start, end = times.gather(2, steepest)[..., 0], times.gather(2, steepest + 1)[..., 0]
-    return torch.stack([start, end], -1), clear
+    ends, left = torch.stack([start, end], -1), torch.arange(start.shape[1])
+    rough = torch.ones_like(start, dtype=torch.bool)
+    for depth in range(_DEPTHS):
+        times = ends[:, left, :1].lerp(ends[:, left, 1:], EIGHTHS)
+        changes = function(times).diff(dim=2)
+        rough[:, left] &= _may_jump(changes)
+        sizes = changes.abs()
+        if depth == 0:
+            clear = torch.zeros_like(sizes[:, :, 0], dtype=torch.bool)
+        if depth == _TELLING_DEPTH:
+            largest = sizes.amax(2)
+            clear[:, left] = (largest > 10 * sizes.quantile(0.6, dim=2)) & (largest > _SMALLEST / 2)
+            rough &= clear.any(-1)
+        steepest = sizes.amax(-1).argmax(-1, keepdim=True)
+        ends[:, left] = times.gather(2, torch.cat([steepest, steepest + 1], -1))
+        left = rough.any(0).nonzero()[:, 0]
+        if not len(left):
+            break
+    return ends, clear & rough[..., None]
+
+
+def _may_jump(changes: Tensor) -> Tensor:
+    """A jump shows at its full size, or more, in a high difference of the changes: (n_s, m, 8, n) -> (n_s, m)."""
+    return ~(changes.diff(n=_SMOOTH_ORDER, dim=2).abs().amax((2, 3)) <= _SMALLEST / 2)
 
 
 def _saltation(
