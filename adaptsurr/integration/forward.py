@@ -46,8 +46,11 @@ def _the_event(name: str) -> str:
 def solve(system: System, accuracy: Accuracy) -> Trajectory:
     """Integrate to tf, or each member's terminal event. Raises SolveFailed within the limit on its work."""
     run = _Run(system, accuracy)
-    with np.errstate(all="ignore"):  # a trial step may go anywhere
-        steps = run.steps()
+    try:
+        with np.errstate(all="ignore"):  # a trial step may go anywhere
+            steps = run.steps()
+    finally:
+        vars(run).pop("solver", None)  # it refers back to the run, whose steps would wait for the garbage collector
     return Trajectory.from_steps(steps, run.work, run.firings)
 
 
