@@ -31,6 +31,7 @@ _DIFFERENCE = 1e-6  # of a state. A shorter step would see a surrogate's roundin
 _EVENT_WORK = 10
 _STIFF_STEPS = 20_000  # a solve held back by stability is given up if it would take more steps than this
 _BLOWN_UP = 1e8  # times its expected size. A faint state may grow by more, and still be the smallest of all
+_LEAST_JUMP = 0.1  # of a state's mean rate. One that is caught on a jump moves no faster than that jump is high
 _WINDOW = 200  # steps between two looks at the solver's progress
 _HOW_TO_REST = (
     "End the run before that, or model the contact: add a state that the reset sets to 0 once the rebound is small, "
@@ -223,7 +224,11 @@ class _Run:
         for _ in range(30):
             middle = (near + far) / 2
             near, far = (middle, far) if self._rhs(t, middle)[at] * rate > 0 else (near, middle)
-        caught = self._rhs(t, far)[at] * rate <= 0 and self._rhs(t, near)[at] / rate > 0.1
+        before, after = self._rhs(t, near)[at], self._rhs(t, far)[at]
+        jumps = after * rate <= 0 and before / rate > 0.1
+        # A rate that is nearly zero also jumps, by a surrogate's rounding. That does not explain the travel.
+        usual_rate = torch.stack([step.slope1[at] for step in window]).abs().mean()
+        caught = jumps and (before - after).abs() > _LEAST_JUMP * usual_rate
         return name_state(self.system, *at) if caught else None
 
     def _why_underflow(self) -> str:
