@@ -192,6 +192,8 @@ def _analysed(
     rivals = Rivals(torch.tensor(rival_of).long(), qoi[:, rival_of] - values[:, n_q:], both.masses[..., n_q:])
     # One step's full tolerance, for a kink in the dynamics that falls between the points of the residual.
     origin = system.form.origin[:, None]
+    if not isinstance(system.form.dynamics, NumpyFunction):  # whose differences are yet to be checked
+        linearisation.release()
     step_error = (x - origin).abs_().mul_(tolerance).add_(_ROUNDINGS * ROUNDOFF * origin.abs())
     unseen = adjoint.states[:, :, : system.n_x].abs().mul_(step_error[..., None]).sum(2).amax(1)
     faint = faint_states(linearisation, adjoint, x, correction, accuracy.atol, 3 * unseen)
