@@ -20,6 +20,7 @@ from adaptsurr.integration.system import SparseJacobians, System
 from adaptsurr.integration.trajectory import Trajectory
 
 _BLOCK_ENTRIES = 600_000  # of the Jacobians that are taken at once
+_REPLAY_BLOCK_ENTRIES = 300_000  # a little slower, but a replay shares the memory with two other solutions
 _KEPT_ENTRIES = 100_000_000  # beyond these, each sweep takes the Jacobians again
 _SMALL_ENTRIES = 2_000_000  # so few are kept for as long as the solution is
 
@@ -48,7 +49,8 @@ class Sweeps(Linearisation):
 
     def __init__(self, system: System, trajectory: Trajectory, mesh: Mesh) -> None:
         super().__init__(system, trajectory, mesh, [])
-        self._slices = self.slices(_BLOCK_ENTRIES // (3 * system.n_s * max(system.entries, 4 * self.n)))
+        at_once = _REPLAY_BLOCK_ENTRIES if system.offset else _BLOCK_ENTRIES
+        self._slices = self.slices(at_once // (3 * system.n_s * max(system.entries, 4 * self.n)))
         self._kept, self._room = dict[int, _Block](), _KEPT_ENTRIES
         self._resets = {(c.firing.member, c.node): c for c in self.crossings if not c.firing.final}
         self._steps: tuple[Entries, ExplicitSteps | ImplicitSteps] | None = None
