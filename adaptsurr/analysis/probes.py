@@ -14,6 +14,7 @@ from torch import Tensor
 from adaptsurr._tensors import F64, evenly_spaced
 from adaptsurr.analysis.margins import margins
 from adaptsurr.analysis.qoi_bound import binding_masses, worst_direction
+from adaptsurr.integration.heap import make_room_beside
 from adaptsurr.integration.path_values import states_within_steps
 from adaptsurr.integration.solution import Solution
 
@@ -26,6 +27,15 @@ _NEGLIGIBLE = 1e-4  # share of an error's whole effect that may be given up, so 
 
 def probes(solution: Solution, p: float) -> Iterator[tuple[Tensor, bool]]:
     """Each error, and whether it needs an accurate solve."""
+    yield from ((sign * s, False) for s in _patterns(solution, p) for sign in (1, -1))
+    if solution.system.form.events:
+        yield from ((s, True) for s in _towards_other_events(solution, p))
+
+
+def _patterns(solution: Solution, p: float) -> list[Tensor]:
+    """Each QoI's worst case and the error that moves the states most, without those that differ only in sign."""
+    make_room_beside(solution.trajectory)
+    moving = _moving_the_states(solution, p)  # first, since it needs the most room
     epsilon, masses, columns = solution.epsilon[..., None], solution.adjoint.masses, solution.system.form.columns
     effects = masses * epsilon
     if (unseen := effects == 0).any():
@@ -37,12 +47,10 @@ def probes(solution: Solution, p: float) -> Iterator[tuple[Tensor, bool]]:
     listed = [i for i, column in enumerate(columns) if column.listed]
     left_out = set(listed) - {listed[i] for i in evenly_spaced(len(listed), _MOST_NAMED)}
     patterns: list[Tensor] = []
-    for i, s in enumerate([*(_pushing(each, p) for each in effects.unbind(-1)), _moving_the_states(solution, p)]):
+    for i, s in enumerate([*(_pushing(each, p) for each in effects.unbind(-1)), moving]):
         if i not in left_out and not any(torch.equal(s, sign * other) for other in patterns for sign in (1, -1)):
             patterns.append(s)
-    yield from ((sign * s, False) for s in patterns for sign in (1, -1))
-    if solution.system.form.events:
-        yield from ((s, True) for s in _towards_other_events(solution, p))
+    return patterns
 
 
 def _pushing(effects: Tensor, p: float) -> Tensor:

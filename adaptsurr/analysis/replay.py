@@ -11,6 +11,7 @@ from torch import Tensor
 from adaptsurr.analysis.metric import q_norm
 from adaptsurr.analysis.probes import probes
 from adaptsurr.integration.forward import solve
+from adaptsurr.integration.heap import make_room_beside
 from adaptsurr.integration.solution import Solution, integrate, solver_accuracy
 from adaptsurr.integration.system import System
 from adaptsurr.integration.trajectory import MAX_WORK, SolveFailed
@@ -35,14 +36,17 @@ def replay_qoi(
     """
     change, worst = torch.zeros_like(solution.qoi), dict[int, Solution]()
     for s, delicate in probes(solution, p):
+        system = _perturbed(solution, s * share)
+        del s  # the solve needs its room
         try:
-            other = _solved(_perturbed(solution, s * share), solution, work, None if delicate else expected)
+            other = _solved(system, solution, work, None if delicate else expected)
         except SolveFailed as error:
             return Replay(change + torch.inf, [], error)
         moved = (other.qoi - solution.qoi).abs().masked_fill(other.missed != solution.missed, torch.inf)
         worst |= dict.fromkeys((moved.amax(0) > change.amax(0)).nonzero().flatten().tolist(), other)
         change = torch.maximum(change, moved)
         del other  # the next solve needs its room
+    make_room_beside(solution.trajectory)
     return Replay(change, list(worst.values()))
 
 
@@ -73,6 +77,7 @@ def _solved(system: System, like: Solution, work: float, expected: Tensor | None
             other = integrate(system, rough, like=like, work=work)
             if ((other.qoi - like.qoi).abs() <= expected).all():
                 return other
+            del other  # the accurate solve needs its room
         except SolveFailed as error:
             if error.out_of_work:  # an accurate solve would need still more
                 raise

@@ -17,6 +17,7 @@ from adaptsurr.integration.crossings import TOUCHING
 from adaptsurr.integration.difference_error import difference_error
 from adaptsurr.integration.faint_states import faint_states
 from adaptsurr.integration.forward import solve
+from adaptsurr.integration.heap import make_room_beside
 from adaptsurr.integration.linearisation import Adjoint, Linearisation
 from adaptsurr.integration.matrices import Matrices
 from adaptsurr.integration.mesh import PANELS, Mesh, build_mesh, panel_work
@@ -136,6 +137,8 @@ def integrate(
     The step removes most of the solver's error, and its size, without cancellation between the solver's steps, is
     reported as the error. `like` is a similar solution, from which this one starts. Beyond `work`, it fails.
     """
+    if like:  # it stays in memory beside the new solution
+        make_room_beside(like.trajectory)
     finer, outcome = like.finer if like else torch.ones_like(system.form.x0), None
     guess = Guess(like.trajectory.knots, like.trajectory.states) if like else system.form.guess
     # Differences in NumPy take dozens of calls a point. A trial cannot check their interpolation, so it follows `like`.
@@ -164,6 +167,8 @@ def _attempt(
 ) -> tuple[Solution | SolveFailed, Tensor]:
     """Also the states that were too faint for this accuracy, which may be why an answer is not finite."""
     trajectory = (guess and solve_from(guess, system, accuracy)) or solve(system, accuracy)
+    if system.offset:  # a replay is analysed beside two other solutions
+        make_room_beside(trajectory)
     with np.errstate(all="ignore"):  # a poor surrogate may overflow a sweep, which is then reported as a failure
         return _analysed(system, trajectory, accuracy, panels, finer, interpolate)
 
@@ -187,13 +192,13 @@ def _analysed(
 
     found, rival_of, missed = answers(linearisation, running.sum((1, 2)), summits)
     both, n_q = found.adjoint(linearisation), system.n_answers
+    if not isinstance(system.form.dynamics, NumpyFunction):  # whose differences are yet to be checked
+        linearisation.release()
     values = found.value + both.defects.sum(1)
     qoi, adjoint = values[:, :n_q], Adjoint(*(part[..., :n_q] for part in both))
     rivals = Rivals(torch.tensor(rival_of).long(), qoi[:, rival_of] - values[:, n_q:], both.masses[..., n_q:])
     # One step's full tolerance, for a kink in the dynamics that falls between the points of the residual.
     origin = system.form.origin[:, None]
-    if not isinstance(system.form.dynamics, NumpyFunction):  # whose differences are yet to be checked
-        linearisation.release()
     step_error = (x - origin).abs_().mul_(tolerance).add_(_ROUNDINGS * ROUNDOFF * origin.abs())
     unseen = adjoint.states[:, :, : system.n_x].abs().mul_(step_error[..., None]).sum(2).amax(1)
     faint = faint_states(linearisation, adjoint, x, correction, accuracy.atol, 3 * unseen)
