@@ -27,7 +27,10 @@ _NEGLIGIBLE = 1e-4  # share of an error's whole effect that may be given up, so 
 
 def probes(solution: Solution, p: float) -> Iterator[tuple[Tensor, bool]]:
     """Each error, and whether it needs an accurate solve."""
-    yield from ((sign * s, False) for s in _patterns(solution, p) for sign in (1, -1))
+    patterns = _patterns(solution, p)
+    while patterns:  # each is let go after its last use, since the replays need the room
+        yield patterns[0].clone(), False
+        yield -patterns.pop(0), False
     if solution.system.form.events:
         yield from ((s, True) for s in _towards_other_events(solution, p))
 
