@@ -3,38 +3,45 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from adaptsurr.former_modules import register_former_modules
+
 __version__ = "0.1.0"
+
+register_former_modules()
 
 # Names load on first use, so that `adaptsurr --help` does not wait for torch.
 _HOMES = {
     "analysis.analysis": ["Analysis", "TrajectoryBound"],
     "analysis.analyze": ["analyze"],
     "errors": ["AdaptsurrError", "InputError", "IntegrationError", "SimulatorError"],
-    "exporting.onnx_file": ["export_onnx"],
-    "model": ["Approximation", "LookAhead", "Model", "Surrogate"],
+    "interop.model_files": ["load_model", "save_model"],
+    "interop.onnx.export": ["export_onnx"],
+    "observations.samples": ["Samples"],
     "optimisation.optimum": ["Optimum"],
     "optimisation.runner": ["Optimization", "optimize"],
-    "refinement.loop": ["Refinement"],
-    "refinement.result": ["Callback", "Result", "Round", "Status"],
-    "refinement.records": ["Samples"],
-    "refinement.runner": ["refine"],
+    "refinement.stopping.verdict": ["Status"],
+    "refinement.summary": ["Round"],
     "reporting.mlflow_logger": ["MLflowLogger"],
     "reporting.progress": ["Progress"],
     "reporting.report": ["write_report"],
-    "saving": ["load_model", "save_model"],
+    "runs.ask_and_tell": ["Refinement"],
+    "runs.callbacks": ["Callback"],
+    "runs.refine": ["refine"],
     "simulators.command": ["Command"],
     "simulators.umbridge": ["UMBridge"],
     "statement.answers": ["At", "Peak", "QoI"],
-    "statement.events": ["Event"],
     "statement.control": ["Control"],
+    "statement.events": ["Event"],
     "statement.problem": ["Problem"],
     "statement.terms": ["Term"],
     "statement.variables": ["Variable"],
     "surrogates.corrected": ["Corrected"],
     "surrogates.gaussian_process": ["GaussianProcess"],
+    "surrogates.interface": ["Approximation", "LookAhead", "Model", "Surrogate"],
     "surrogates.neural_network": ["NeuralNetwork"],
     "surrogates.polynomial": ["Polynomial"],
     "surrogates.sklearn_regressor": ["SklearnRegressor"],
+    "systems.result": ["Result"],
 }
 _MODULES = {"plots": "reporting.plots", "testing": "testing"}
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
@@ -51,24 +58,20 @@ if TYPE_CHECKING:  # A checker must not see __getattr__, which would make any mi
         IntegrationError as IntegrationError,
         SimulatorError as SimulatorError,
     )
-    from adaptsurr.exporting.onnx_file import export_onnx as export_onnx
-    from adaptsurr.model import (
-        Approximation as Approximation,
-        LookAhead as LookAhead,
-        Model as Model,
-        Surrogate as Surrogate,
-    )
+    from adaptsurr.interop.model_files import load_model as load_model, save_model as save_model
+    from adaptsurr.interop.onnx.export import export_onnx as export_onnx
+    from adaptsurr.observations.samples import Samples as Samples
     from adaptsurr.optimisation.optimum import Optimum as Optimum
     from adaptsurr.optimisation.runner import Optimization as Optimization, optimize as optimize
-    from adaptsurr.refinement.loop import Refinement as Refinement
-    from adaptsurr.refinement.records import Samples as Samples
-    from adaptsurr.refinement.result import Callback as Callback, Result as Result, Round as Round, Status as Status
-    from adaptsurr.refinement.runner import refine as refine
+    from adaptsurr.refinement.stopping.verdict import Status as Status
+    from adaptsurr.refinement.summary import Round as Round
     from adaptsurr.reporting import plots as plots
     from adaptsurr.reporting.mlflow_logger import MLflowLogger as MLflowLogger
     from adaptsurr.reporting.progress import Progress as Progress
     from adaptsurr.reporting.report import write_report as write_report
-    from adaptsurr.saving import load_model as load_model, save_model as save_model
+    from adaptsurr.runs.ask_and_tell import Refinement as Refinement
+    from adaptsurr.runs.callbacks import Callback as Callback
+    from adaptsurr.runs.refine import refine as refine
     from adaptsurr.simulators.command import Command as Command
     from adaptsurr.simulators.umbridge import UMBridge as UMBridge
     from adaptsurr.statement.answers import At as At, Peak as Peak, QoI as QoI
@@ -79,9 +82,16 @@ if TYPE_CHECKING:  # A checker must not see __getattr__, which would make any mi
     from adaptsurr.statement.variables import Variable as Variable
     from adaptsurr.surrogates.corrected import Corrected as Corrected
     from adaptsurr.surrogates.gaussian_process import GaussianProcess as GaussianProcess
+    from adaptsurr.surrogates.interface import (
+        Approximation as Approximation,
+        LookAhead as LookAhead,
+        Model as Model,
+        Surrogate as Surrogate,
+    )
     from adaptsurr.surrogates.neural_network import NeuralNetwork as NeuralNetwork
     from adaptsurr.surrogates.polynomial import Polynomial as Polynomial
     from adaptsurr.surrogates.sklearn_regressor import SklearnRegressor as SklearnRegressor
+    from adaptsurr.systems.result import Result as Result
 else:
 
     def __getattr__(name: str) -> Any:

@@ -25,6 +25,22 @@ class IntegrationError(AdaptsurrError):
         self.time = time
 
 
+class SolveFailed(IntegrationError):
+    """A model could not be solved on its surrogates. The loop then queries the part that was solved.
+
+    Attributes:
+        inputs: Each term's inputs (m, n_z) along that part, as tensors.
+        solved: That part itself in the model's own form, if there is one.
+        out_of_work: Whether nothing was seen to be wrong, so that a higher limit on the work may be enough.
+        blames_the_model: Whether the cause is a setting of the model, which no surrogate or domain explains.
+    """
+
+    inputs: list[Any]
+    solved: Any = None
+    out_of_work = False
+    blames_the_model = False
+
+
 class SimulatorError(AdaptsurrError):
     """A call of the true g failed. The loop raises it only if no call succeeds, or none can be made."""
 

@@ -7,13 +7,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64
+from adaptsurr.basics.tensors import F64
 from adaptsurr.errors import AdaptsurrError, InputError
-from adaptsurr.model import Checked, LookAhead, Surrogate
+from adaptsurr.surrogates.interface import CheckedModel, LookAhead, Surrogate
 
 __all__ = ["check_surrogate"]
 
-_Fit = Callable[[Tensor, Tensor, Tensor], Checked]
+_Fit = Callable[[Tensor, Tensor, Tensor], CheckedModel]
 _LINE = torch.tensor([[0.0, 1.0]], dtype=F64)
 _SQUARE = _LINE.repeat(2, 1)
 
@@ -21,11 +21,11 @@ _SQUARE = _LINE.repeat(2, 1)
 def check_surrogate(surrogate: Surrogate) -> None:
     """Fit to small, awkward sample sets with one or two inputs and outputs. Raises InputError with each fault."""
 
-    def fit(z: Tensor, y: Tensor, domain: Tensor) -> Checked:
+    def fit(z: Tensor, y: Tensor, domain: Tensor) -> CheckedModel:
         arguments = z.clone(), y.clone(), domain.clone()
         model = surrogate.fit(*arguments)
         _require(all(map(torch.equal, arguments, (z, y, domain))), "fit must not change its arguments")
-        return Checked(model, y.shape[1])
+        return CheckedModel(model, y.shape[1])
 
     faults = []
     for check in (
@@ -124,7 +124,7 @@ def _look_ahead(fit: _Fit) -> None:
         _require(agree, "error_covariance must have error_bound² on its diagonal")
 
 
-def _same_singly(model: Checked, z: Tensor) -> None:
+def _same_singly(model: CheckedModel, z: Tensor) -> None:
     for name, method, rtol in (("predict", model.finite_prediction, 1e-6), ("error_bound", model.error_bound, 1e-2)):
         agree = torch.allclose(torch.stack([method(point) for point in z]), method(z), rtol=rtol, atol=1e-10)
         _require(agree, f"{name} must give the same for a point alone as in a batch")

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import adaptsurr as asr
-from experiments.control_problem import ControlProblem, Decision, Flight, Interval, Output
 from experiments.plants import PLANTS, Plant
 from experiments.units import Scale, Units
+from testbed.control_problem import ControlProblem, Decision, Flight, Interval, Output
 
 # An entry that is repeated is drawn more often.
 TRAITS = {

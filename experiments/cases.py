@@ -10,13 +10,13 @@ import torch
 
 import adaptsurr as asr
 from adaptsurr.problems import reentry, rocket, tube
-from experiments import many_cells
-from experiments.awkward import awkward
 from experiments.held_out import HELD_OUT
 from experiments.jolts import jolt
-from experiments.missions import fly, knife_edge
-from experiments.ordinary import ORDINARY
-from experiments.reference import TRUE_QOI, bundled, direct_solve
+from testbed import many_cells
+from testbed.awkward import awkward
+from testbed.missions import fly, knife_edge
+from testbed.ordinary import ORDINARY
+from testbed.reference import TRUE_QOI, bundled, direct_solve
 
 
 @dataclass(frozen=True)

@@ -202,7 +202,7 @@ def _parent(pid: int) -> int:
 
 
 def main(count: int = 200, seed: int = 0) -> None:
-    _PROCESSES.set_forkserver_preload(["adaptsurr.refinement.runner", "adaptsurr.surrogates.kernels"])
+    _PROCESSES.set_forkserver_preload(["adaptsurr.runs.refine", "adaptsurr.surrogates.kernels"])
     moments, tallies = random.Random(seed), {case: Counter() for case in CASES}
     for _, case in zip(range(count // _FAULTS_IN_A_STORE), cycle(CASES)):
         tallies[case] += study(*case, _FAULTS_IN_A_STORE, moments)

@@ -24,10 +24,10 @@ from adaptsurr.optimisation.collocation import Collocation
 from adaptsurr.optimisation.method import Formulation
 from adaptsurr.optimisation.transcription import Transcription
 from adaptsurr.refinement.options import Options
-from adaptsurr.statement.problem import form_of
-from experiments.designs import DESIGNS, OPTIMA, Exact
-from experiments.missions import fly
-from experiments.reference import TRUE_QOI
+from adaptsurr.statement.problem import standard_form
+from testbed.designs import DESIGNS, OPTIMA, Exact
+from testbed.missions import fly
+from testbed.reference import TRUE_QOI
 
 RTOL = 1e-3
 
@@ -104,8 +104,8 @@ def peers(name: str, seeds: int) -> None:
 def _collocated(name: str, model: Exact) -> asr.Problem:
     """One solve on the first grid."""
     problem, _, aim = DESIGNS[name]()
-    keys, form = ("maximize", "minimize", "constraints", "final_time"), form_of(problem)
-    method = Collocation(aim_of(form, Options.checked(form), *map(aim.get, keys)))
+    keys, form = ("maximize", "minimize", "constraints", "final_time"), standard_form(problem)
+    method = Collocation(aim_of(form, Options.checked(form.answer_layout).target, *map(aim.get, keys)))
     method.use([model])
     return method.form_at(method.solve(method.starts()[0], Formulation(), warm=False).point).problem
 

@@ -30,10 +30,9 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from adaptsurr import Optimum, optimize
-from adaptsurr.surrogates import kernels  # noqa: F401  # GPyTorch loads once here, and not in each seed's process
 from experiments.awkward_optima import TRAITS, AwkwardOptimum, awkward_optimum, infeasible_optimum
-from experiments.casadi_reference import ReferenceFailure, local_optimum
-from experiments.control_problem import Flight, violation
+from testbed.casadi_reference import ReferenceFailure, local_optimum
+from testbed.control_problem import Flight, violation
 
 Record = dict[str, Any]
 

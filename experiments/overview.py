@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 import adaptsurr as asr
 from adaptsurr.problems import batch, glide
-from experiments.reference import DATA, TRUE_QOI
+from testbed.reference import DATA, TRUE_QOI
 
 
 def overview() -> None:

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 import adaptsurr as asr
 from adaptsurr.reporting.tracking import TrackedRun
-from experiments.reference import TRUE_QOI, bundled, paper_problem, true_path
+from testbed.reference import TRUE_QOI, bundled, paper_problem, true_path
 
 SHOWN = {"hypersonic": 0.01, "zermelo": 0.1, "hodgkin_huxley": 0.1}  # the size in the figures over time
 LIPSCHITZ = {"hypersonic": 1.0, "zermelo": 4.0}  # for hypersonic the paper draws E/L

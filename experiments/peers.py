@@ -13,7 +13,7 @@ from scipy.interpolate import NdBSpline, make_interp_spline
 from scipy.stats import qmc
 
 from experiments.cases import Case
-from experiments.reference import direct_solve
+from testbed.reference import direct_solve
 
 Point = tuple[int, float, float]
 

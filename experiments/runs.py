@@ -16,7 +16,7 @@ import adaptsurr as asr
 from adaptsurr.problems import hypersonic
 from experiments import peers
 from experiments.cases import Case, case
-from experiments.reference import true_path
+from testbed.reference import true_path
 
 PEERS = ("direct", "smt", "botorch", "table")
 _HANG = 900  # s, for each 250 states or fewer

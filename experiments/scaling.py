@@ -20,8 +20,9 @@ import numpy as np
 
 import adaptsurr as asr
 from adaptsurr.problems import glide, hodgkin_huxley, reentry
-from experiments import by_hand, many_cells
-from experiments.reference import TRUE_QOI, bundled, direct_solve
+from experiments import by_hand
+from testbed import many_cells
+from testbed.reference import TRUE_QOI, bundled, direct_solve
 
 
 def against_scipy() -> None:

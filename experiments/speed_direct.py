@@ -17,8 +17,8 @@ import adaptsurr as asr
 from adaptsurr.problems import hydrogen, robertson, rocket
 from experiments import peers
 from experiments.cases import case
-from experiments.missions import fly
-from experiments.reference import TRUE_QOI, direct_solve
+from testbed.missions import fly
+from testbed.reference import TRUE_QOI, direct_solve
 
 TARGET = 1e-4  # the relative error to reach, as in the comparison with the peers
 TOLERANCES = np.logspace(-1, -8, 15)  # as there too

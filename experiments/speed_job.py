@@ -19,8 +19,8 @@ import numpy as np
 import adaptsurr as asr
 from adaptsurr.problems import hydrogen, zermelo
 from experiments.cases import case
-from experiments.designs import DESIGNS
-from experiments.twins import twins
+from testbed.designs import DESIGNS
+from testbed.twins import twins
 
 
 class Timed:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 import adaptsurr as asr
-from experiments.control_problem import ControlProblem, Decision, Interval, Output
+from testbed.control_problem import ControlProblem, Decision, Interval, Output
 
 
 class Scale(NamedTuple):

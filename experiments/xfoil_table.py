@@ -4,10 +4,10 @@ from itertools import product
 
 import numpy as np
 
+from adaptsurr.observations.sample_table import write_table
 from adaptsurr.problems import glider
 from adaptsurr.simulators.evaluation import evaluate
-from adaptsurr.storage.sample_table import write_table
-from experiments.reference import DATA
+from testbed.reference import DATA
 
 if __name__ == "__main__":
     problem = glider.problem()

@@ -1,1 +1,1 @@
-"""What a model's error can do to the answer: `Analysis`, and one file for each bound."""
+"""`analyze` and its `Analysis`: the bounds for a given model of g, in the user's shapes."""

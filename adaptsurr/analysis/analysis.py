@@ -11,21 +11,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from adaptsurr._numpy_functions import EitherFunction
-from adaptsurr._tensors import as_float64, brief
-from adaptsurr.analysis.envelope import envelope, envelope_by_sweeps
-from adaptsurr.analysis.gronwall import gronwall_bound, growth_constants
-from adaptsurr.analysis.metric import q_norm, weights_on_mesh
-from adaptsurr.analysis.named import Answer, named_answers
-from adaptsurr.analysis.qoi_bound import qoi_bounds, qoi_density
+from adaptsurr.analysis.notes import named_answers
 from adaptsurr.analysis.regions import Region, rank_regions
-from adaptsurr.analysis.replay import replay_qoi
-from adaptsurr.analysis.trajectory_bound import worst_trajectory
+from adaptsurr.basics.tensors import as_float64, brief
+from adaptsurr.bounds.envelope import envelope, envelope_by_sweeps
+from adaptsurr.bounds.gronwall import gronwall_bound, growth_constants
+from adaptsurr.bounds.qoi_bound import qoi_bounds, qoi_density
+from adaptsurr.bounds.replay import replay_qoi
+from adaptsurr.bounds.state_norm import q_norm, weights_on_mesh
+from adaptsurr.bounds.trajectory_bound import worst_trajectory
+from adaptsurr.derivatives.numpy_function import EitherFunction
+from adaptsurr.descriptions.answers import Answer
 from adaptsurr.errors import InputError, unknown_name
-from adaptsurr.integration.solution import Solution
-from adaptsurr.integration.system import System
-from adaptsurr.model import Approximation
+from adaptsurr.ode.system import OdeSystem
+from adaptsurr.sensitivity.solution import Solution
 from adaptsurr.statement.problem import Problem
+from adaptsurr.surrogates.interface import Approximation
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +57,9 @@ class Analysis:
     def __init__(self, solution: Solution, norm: float = math.inf) -> None:
         self._solution, self._p = solution, norm
         self._system = solution.system
-        self._public = solution.system.form.public
+        self._public = solution.system.form.answer_layout.to_user
         self.problem: Problem = solution.system.form.problem
-        self.model = solution.system.form.by_term(solution.system.joint.models)
+        self.model = solution.system.form.terms.to_user(solution.system.surrogates.models)
 
     def __repr__(self) -> str:
         return f"Analysis(qoi={brief(self.qoi)}, qoi_bound={brief(self.qoi_bound, 3)}, n_t={len(self.t)})"
@@ -78,7 +79,7 @@ class Analysis:
     @property
     def z(self) -> Any:
         """The inputs of g (n_t, n_z)."""
-        return self._by_term(self._system.joint.split_inputs(self._node_inputs))
+        return self._by_term(self._system.surrogates.split_inputs(self._node_inputs))
 
     @property
     def t_end(self) -> Any:
@@ -124,7 +125,7 @@ class Analysis:
     @property
     def weights(self) -> Any:
         """w = Bᵀλ + l_g (n_t, n_g), with which δq = ∫ wᵀδ dt."""
-        return self._by_term(self._system.joint.split_outputs(self._node_weights), qoi_axis=2)
+        return self._by_term(self._system.surrogates.split_outputs(self._node_weights), qoi_axis=2)
 
     @property
     def density(self) -> Tensor:
@@ -138,7 +139,9 @@ class Analysis:
 
     def qoi_derivative(self, delta: Any) -> Any:
         """δq for the perturbation delta(z) of g, from the adjoint."""
-        return self._public((self._solution.adjoint.masses * self._along(delta)[..., None]).sum((1, 2, 3)), qoi_axis=1)
+        return self._public(
+            (self._solution.adjoint.weights_dt * self._along(delta)[..., None]).sum((1, 2, 3)), qoi_axis=1
+        )
 
     def norm(self, dx: Any, Q: Any = None) -> Any:
         """‖dx‖_Q = sqrt(∫ dxᵀ Q dx dt), for dx shaped like `x`. Q is a matrix or a function of t."""
@@ -152,10 +155,10 @@ class Analysis:
         """Bracket the most that the model's error can change the trajectory, in the norm ‖·‖_Q."""
         solution = self._solution
         worst = worst_trajectory(solution, self._matrices(Q), self._p)
-        terms = worst.masses * solution.epsilon
+        terms = worst.weights_dt * solution.epsilon
         rate = (qoi_density(terms.sum(2), terms.new_ones(()), self._p) / solution.mesh.lengths).nan_to_num(0)
         interval = (torch.arange(len(self.t)) - 1).clamp(min=0)  # the one that ends at each node
-        delta = self._by_term(self._system.joint.split_outputs(worst.s[:, interval] * self._node_epsilon))
+        delta = self._by_term(self._system.surrogates.split_outputs(worst.s[:, interval] * self._node_epsilon))
         attained, upper, dx, density = map(self._public, (worst.attained, worst.upper, worst.dx, rate[:, interval]))
         return TrajectoryBound(attained, upper, delta, dx, density, rank_regions(solution, terms.abs(), 10))
 
@@ -185,7 +188,7 @@ class Analysis:
 
     def regions(self, count: int = 10) -> list[Region]:
         """`count` equal stretches of time, ranked by their share of `qoi_bound`. Members and QoIs count equally."""
-        terms = self._solution.adjoint.masses.abs() * self._solution.epsilon[..., None]
+        terms = self._solution.adjoint.weights_dt.abs() * self._solution.epsilon[..., None]
         shares = terms / terms.sum((1, 2, 3), keepdim=True).clamp(min=1e-300)
         return rank_regions(self._solution, shares.sum(-1), count)
 
@@ -209,7 +212,7 @@ class Analysis:
 
     @cached_property
     def _node_epsilon(self) -> Tensor:
-        return self._system.joint.error_bound(self._node_inputs)
+        return self._system.surrogates.error_bound(self._node_inputs)
 
     @cached_property
     def _node_weights(self) -> Tensor:
@@ -218,22 +221,26 @@ class Analysis:
     def _by_term(self, parts: Sequence[Tensor], qoi_axis: int | None = None) -> Any:
         form = self._system.form
         pairs = zip(form.terms, parts, strict=True)
-        return form.by_term(
+        return form.terms.to_user(
             [self._public(part if term.has_sites else part[..., 0, :], qoi_axis) for term, part in pairs]
         )
 
-    def _true(self, truth: Any) -> System | None:
+    def _true(self, truth: Any) -> OdeSystem | None:
         form = self._system.form
-        return None if truth is None else System(form, [Approximation(g, g) for g in form.for_terms("truth", truth)])
+        return (
+            None
+            if truth is None
+            else OdeSystem(form, [Approximation(g, g) for g in form.terms.from_user("truth", truth)])
+        )
 
     def _matrices(self, Q: Any) -> Tensor:
         return weights_on_mesh(Q, self._solution)
 
     def _along(self, delta: Any) -> Tensor:
-        joint, functions = self._system.joint, self._system.form.for_terms("delta", delta, None)
+        surrogates, functions = self._system.surrogates, self._system.form.terms.from_user("delta", delta, None)
 
         def change(k: int, z: Tensor) -> Tensor:
-            n_g = joint.start[k].shape[1]
+            n_g = surrogates.start[k].shape[1]
             if functions[k] is None and isinstance(delta, Mapping):
                 return z.new_zeros(len(z), n_g)
             values = EitherFunction("delta", functions[k]).on_last_axis(z).detach()
@@ -243,4 +250,4 @@ class Analysis:
                 )
             return values
 
-        return joint.each(change, self._solution.z)
+        return surrogates.each(change, self._solution.z)

@@ -8,16 +8,16 @@ from collections.abc import Mapping
 
 import torch
 
-from adaptsurr._tensors import brief
 from adaptsurr.analysis.analysis import Analysis
 from adaptsurr.analysis.notes import event_note, missing_note
-from adaptsurr.analysis.qoi_bound import DUAL, qoi_bounds
+from adaptsurr.basics.tensors import brief
+from adaptsurr.bounds.qoi_bound import DUAL, qoi_bounds
 from adaptsurr.errors import InputError
-from adaptsurr.integration.solution import Solution, integrate
-from adaptsurr.integration.system import System
-from adaptsurr.integration.time_jumps import with_time_jumps
-from adaptsurr.model import Model
-from adaptsurr.statement.problem import Problem, form_of
+from adaptsurr.ode.system import OdeSystem
+from adaptsurr.ode.time_jumps import with_time_jumps
+from adaptsurr.sensitivity.solution import Solution, integrate
+from adaptsurr.statement.problem import Problem, standard_form
+from adaptsurr.surrogates.interface import Model
 
 _PANELS = 256
 
@@ -32,14 +32,14 @@ def analyze(
             |δ| ≤ ε for each output. With 1 or 2, and one ε for all outputs, they form a ball of radius ε.
         panels: The mesh has at least twice this many intervals.
     """
-    form = form_of(problem)
+    form = standard_form(problem)
     if norm not in DUAL:
         raise InputError(f"norm must be 1, 2 or math.inf; got {norm!r}.")
     if not isinstance(panels, int) or panels < 1:
         raise InputError(f"panels must be a positive whole number; got {panels!r}.")
     if norm != math.inf and (len(form.terms) > 1 or form.terms[0].sites > 1):
         raise InputError("norm=1 and norm=2 need one term at one site. Leave norm out, for |δ| ≤ ε in each output.")
-    system = with_time_jumps(System(form, form.for_terms("model", model)))
+    system = with_time_jumps(OdeSystem(form, form.terms.from_user("model", model)))
     # Derivatives are taken along the uncorrected trajectory, whose error grows at each reset.
     tolerance = 1e-7 if any(event.reset for event in form.events) else 1e-5 if form.large else 1e-6
     solution = integrate(system, tolerance, panels=panels)

@@ -2,9 +2,18 @@
 
 from __future__ import annotations
 
+import math
+
 from torch import Tensor
 
-from adaptsurr.integration.solution import Solution
+from adaptsurr.descriptions.answers import Answer
+from adaptsurr.sensitivity.solution import Solution
+
+
+def named_answers(solution: Solution, bounds: Tensor) -> dict[str, Answer]:
+    """Pair the answers with their bounds (n_s, n_q) by name. A missing one is NaN, with an infinite bound."""
+    values = solution.or_missing(solution.qoi, math.nan)
+    return solution.system.form.answer_layout.answers(values, solution.or_missing(bounds, math.inf))
 
 
 def event_note(solution: Solution) -> str:

@@ -8,16 +8,16 @@ from typing import Any
 
 import torch
 
-from adaptsurr._tensors import brief
 from adaptsurr.analysis.analysis import Analysis
 from adaptsurr.analysis.analyze import analyze
+from adaptsurr.analysis.from_table import fit_tables
 from adaptsurr.analysis.regions import Region
+from adaptsurr.basics.tensors import brief
 from adaptsurr.cli.exits import DONE
 from adaptsurr.cli.job import Job
 from adaptsurr.errors import InputError
-from adaptsurr.refinement.calibration import CalibratedModel
-from adaptsurr.refinement.from_table import fit_tables
-from adaptsurr.refinement.reach import Reach, beyond
+from adaptsurr.fitting.calibration import CalibratedModel
+from adaptsurr.fitting.query_region import QueryRegion, beyond
 from adaptsurr.reporting.digest import region_rows
 from adaptsurr.reporting.files import write_json
 from adaptsurr.reporting.tracking import TrackedRun
@@ -77,12 +77,12 @@ def _model(job: Job) -> Any:
 
 
 def _warn_if_extrapolating(analysis: Analysis, job: Job) -> None:
-    models, inputs = (job.form.for_terms("", values) for values in (analysis.model, analysis.z))
+    models, inputs = (job.form.terms.from_user("", values) for values in (analysis.model, analysis.z))
     for term, model, path in zip(job.form.terms, models, inputs, strict=True):
         if isinstance(model, CalibratedModel):
             z, sampled = path.flatten(0, -2), model.sampled
             sampled = torch.stack([sampled[..., 0].amin(0), sampled[..., 1].amax(0)], 1)
-            if Reach(sampled, replace(model.inputs, window=sampled), z[:0], z[:0]).outside(z, margin=0.01).any():
+            if QueryRegion(sampled, replace(model.inputs, window=sampled), z[:0], z[:0]).outside(z, margin=0.01).any():
                 ranges = beyond(z, sampled, term.qualified_inputs, "the samples cover")
                 print(f"warning: the surrogate extrapolates, where its error is a guess: {ranges}.", file=sys.stderr)
 

@@ -9,9 +9,9 @@ from contextlib import redirect_stdout
 from adaptsurr.cli.exits import DONE
 from adaptsurr.cli.job import Job
 from adaptsurr.cli.refine import summarise
+from adaptsurr.observations.sample_table import write_table
 from adaptsurr.reporting.mlflow_logger import MLflowLogger
 from adaptsurr.reporting.progress import Progress
-from adaptsurr.storage.sample_table import write_table
 
 
 def run(job: Job) -> int:
@@ -20,8 +20,8 @@ def run(job: Job) -> int:
         logger = MLflowLogger(job.config.experiment, run_name=job.name, params=job.params(), out=out)
         loop = job.loop(store=store, callbacks=[Progress()])
         form, asked = job.form, loop.ask()
-        asked = asked if form.has_terms else {None: asked}
-        term = form.terms[form.term_index(job.config.term or next(iter(asked), form.terms[0].name))]
+        asked = asked if form.terms.named else {None: asked}
+        term = form.terms[form.terms.position(job.config.term or next(iter(asked), form.terms[0].name))]
         z = asked[term.name].tolist() if term.name in asked else []
         status = DONE
         if loop.done:
@@ -30,11 +30,14 @@ def run(job: Job) -> int:
             logger.on_finish(loop.result)
             status = summarise(loop.result, out)
         else:
-            whose, tell = f" with {term.name}" * form.has_terms, job.command("tell", data="results.csv", term=term.name)
+            whose, tell = (
+                f" with {term.name}" * form.terms.named,
+                job.command("tell", data="results.csv", term=term.name),
+            )
             print(f"{len(z)} to evaluate{whose}. Fill in the outputs, then: {tell}")
             if others := [name for name in asked if name != term.name]:
                 print(f"Points are waiting for {others}. Ask for them with term=NAME.")
-    samples = loop.samples[term.name] if form.has_terms else loop.samples
+    samples = loop.samples[term.name] if form.terms.named else loop.samples
     outputs = term.output_names or term.output_labels(max(samples.y.shape[1], 1))
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")  # a file must keep the names, whatever the console's code page

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from adaptsurr.cli.exits import DONE
 from adaptsurr.errors import InputError
-from adaptsurr.exporting.onnx_file import export_onnx
-from adaptsurr.saving import load_model
+from adaptsurr.interop.model_files import load_model
+from adaptsurr.interop.onnx.export import export_onnx
 
 
 def export(arguments: list[str]) -> int:

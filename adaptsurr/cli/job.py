@@ -13,7 +13,7 @@ from hydra.errors import InstantiationException
 from hydra.utils import get_object, instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from adaptsurr._text import join_command
+from adaptsurr.basics.text import join_command
 from adaptsurr.cli.locations import GROUPS
 from adaptsurr.cli.overrides import quoted
 from adaptsurr.errors import AdaptsurrError, InputError, unknown_name
@@ -57,9 +57,9 @@ class Job:
 
     @cached_property
     def form(self) -> Any:
-        from adaptsurr.statement.problem import form_of
+        from adaptsurr.statement.problem import standard_form
 
-        return form_of(self.problem)
+        return standard_form(self.problem)
 
     def options(self) -> dict[str, Any]:
         """What `refine` and `Refinement` both take, less the store."""
@@ -78,16 +78,16 @@ class Job:
 
     def surrogate(self) -> Any:
         shared, own = self.build("surrogate"), self.build("surrogates")
-        if own is not None and not self.form.has_terms:
+        if own is not None and not self.form.terms.named:
             raise InputError("`surrogates` is for a problem with terms. Use surrogate=NAME.")
-        return shared if own is None else self.form.by_term(self.form.for_terms("surrogates", own, shared))
+        return shared if own is None else self.form.terms.to_user(self.form.terms.from_user("surrogates", own, shared))
 
     def data(self) -> Any:
         """As `refine` takes it. One file is for the term that `term` names."""
         data, term = self.build("data"), self.config.term
-        if term is not None or (self.form.has_terms and isinstance(data, str)):
-            self.form.term_index(term)
-        return {term: data} if self.form.has_terms and isinstance(data, str) else data
+        if term is not None or (self.form.terms.named and isinstance(data, str)):
+            self.form.terms.position(term)
+        return {term: data} if self.form.terms.named and isinstance(data, str) else data
 
     def overrides(self, key: str) -> bool:
         """Whether the command line sets it."""

@@ -15,13 +15,14 @@ from omegaconf import OmegaConf
 from adaptsurr.cli.exits import DONE, NOT_CONVERGED
 from adaptsurr.cli.job import AIM, Job
 from adaptsurr.errors import InputError
-from adaptsurr.refinement.result import Result, Status
-from adaptsurr.refinement.runner import refine
+from adaptsurr.observations.store import Store, store_paths
+from adaptsurr.refinement.stopping.verdict import Status
 from adaptsurr.reporting.digest import answer_lines, totals, variable_rows
 from adaptsurr.reporting.mlflow_logger import MLflowLogger
 from adaptsurr.reporting.progress import Progress
+from adaptsurr.runs.refine import refine
 from adaptsurr.simulators.command import Command
-from adaptsurr.storage.store import Store, store_paths
+from adaptsurr.systems.result import Result
 
 
 def run(job: Job) -> int:
@@ -39,7 +40,7 @@ def run_loop(job: Job, verb: str, loop: Callable[..., Result]) -> int:
     logger = MLflowLogger(job.config.experiment, run_name=job.name, params=job.params(), out=job.out, command=command)
     options |= {"store": store, "timeout": job.config.timeout, "retry": job.config.retry}
     resume = f"To continue: {command}"
-    n, files = _stored(store, job), ", ".join(map(str, store_paths(job.form, store)))
+    n, files = _stored(store, job), ", ".join(map(str, store_paths(job.form.terms, store)))
     start = (
         f"Continuing from the {n} samples in {files}. They must be of this same simulator."
         if n
@@ -100,6 +101,6 @@ def _fingerprint(job: Job, truth: Any) -> str:
 
 def _stored(store: Any, job: Job) -> int:
     """The number of samples in it."""
-    files = zip(store_paths(job.form, store), job.form.terms, strict=True)
+    files = zip(store_paths(job.form.terms, store), job.form.terms, strict=True)
     stores = [Store.for_term(path, term) for path, term in files if path and path.exists()]
     return sum(e.y is not None for each in stores for e in each.evaluations())

@@ -11,14 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64, as_float64
+from adaptsurr.basics.tensors import F64, as_float64
 from adaptsurr.errors import InputError, unknown_name
-from adaptsurr.form import Form
-from adaptsurr.integration.trials import check_before_queries
-from adaptsurr.refinement.options import Options
+from adaptsurr.ode.trial_calls import check_before_queries
+from adaptsurr.refinement.error_bounds.bound_rule import Target
 from adaptsurr.statement.calling import Lifted
 from adaptsurr.statement.control import Control
-from adaptsurr.statement.problem import Problem, form_of
+from adaptsurr.statement.form import StandardForm
+from adaptsurr.statement.problem import Problem, standard_form
 
 _PLAINLY_OPEN = 3.0  # tolerances
 
@@ -59,13 +59,13 @@ class Aim:
 
     def check_derivatives(self, outputs: Sequence[int]) -> None:
         """Test autograd by the variables too, once it is known how many outputs each term has."""
-        form = form_of(self.problem, lifted="constant")
+        form = standard_form(self.problem, lifted="constant")
         check_before_queries(form, outputs)
         self._cut.update(function.name for function in form.functions if not function.by_autograd)
 
-    def form_of(self, problem: Problem, lifted: Lifted = "") -> Form:
+    def standard_form(self, problem: Problem, lifted: Lifted = "") -> StandardForm:
         """Of the problem with other values of its variables. It keeps what `check_derivatives` found."""
-        form = form_of(problem, lifted)
+        form = standard_form(problem, lifted)
         for function in form.functions:
             if function.name in self._cut:
                 function.distrust_autograd()
@@ -77,25 +77,23 @@ class Aim:
         return replace(self.problem, variables=variables, t_span=(self.problem.t_span[0], final_time))
 
 
-def aim_of(form: Form, options: Options, maximize: Any, minimize: Any, constraints: Any, final_time: Any) -> Aim:
+def aim_of(form: StandardForm, target: Target, maximize: Any, minimize: Any, constraints: Any, final_time: Any) -> Aim:
     if (maximize is None) == (minimize is None):
         raise InputError("Give exactly one of maximize= and minimize=: the name of an answer.")
     if not form.named:
         raise InputError('optimize needs answers by name, as in qoi={"height": At("end", ...)}.')
     if not form.problem.variables:
         raise InputError("optimize needs a problem with variables={name: Variable(value, bounds)}.")
-    if options.goal != "qoi":
-        raise InputError('optimize bounds the answers, so goal must be "qoi".')
     if form.backward and (final_time is not None or any(v.control for v in form.problem.variables.values())):
         raise InputError("With a decreasing t_span, only parameters can be optimised: no control, and no final_time.")
-    options.check_lengths(len(form.columns))
+    target.check_count(len(form.columns))
     objective = _columns(form, minimize if maximize is None else maximize)
     if len(objective) > 1:
         raise InputError(f"The objective must be one number, but {maximize or minimize} has {len(objective)} times.")
     if not isinstance(constraints, Mapping | None):
         raise InputError(f"constraints must be a dict of (low, high) by name; got {constraints!r:.100}.")
     low, high = (torch.full((len(form.columns),), end, dtype=F64) for end in (-math.inf, math.inf))
-    rtol, atol = options.rtol.expand_as(low), options.atol.expand_as(low)
+    rtol, atol = target.rtol.expand_as(low), target.atol.expand_as(low)
     for name, limits in (constraints or {}).items():
         columns = _columns(form, name)
         low[columns], high[columns] = ends = _limits(f"The constraint on {name}", limits)
@@ -115,7 +113,7 @@ def aim_of(form: Form, options: Options, maximize: Any, minimize: Any, constrain
     return Aim(form.problem, objective[0], 1.0 if maximize is None else -1.0, low, high, final_time, rtol, atol)
 
 
-def _columns(form: Form, name: Any) -> list[int]:
+def _columns(form: StandardForm, name: Any) -> list[int]:
     found = [i for i, column in enumerate(form.columns) if column.name == name]
     if not found:
         raise unknown_name("answer", name, {column.name for column in form.columns})

@@ -10,14 +10,11 @@ from typing import Any, cast
 import numpy as np
 import torch
 
-from adaptsurr._extras import require
-from adaptsurr.errors import InputError
-from adaptsurr.form import Form
-from adaptsurr.integration.forward import solve
-from adaptsurr.integration.multiple_shooting import solve_from
-from adaptsurr.integration.solution import solver_accuracy
-from adaptsurr.integration.system import System
-from adaptsurr.integration.trajectory import SolveFailed
+from adaptsurr.basics.extras import require
+from adaptsurr.errors import InputError, SolveFailed
+from adaptsurr.ode.forward import solve
+from adaptsurr.ode.multiple_shooting import solve_from
+from adaptsurr.ode.system import OdeSystem
 from adaptsurr.optimisation import grid, nlp
 from adaptsurr.optimisation.aim import Aim
 from adaptsurr.optimisation.grid_control import Collocated, GridControl
@@ -27,8 +24,10 @@ from adaptsurr.optimisation.pointwise import Pointwise
 from adaptsurr.optimisation.scales import Scales, trial_settings, unknown_ranges
 from adaptsurr.optimisation.schedule import FIRST_INTERVALS, Schedule
 from adaptsurr.optimisation.transcription import Transcription
-from adaptsurr.refinement.paths import Path
-from adaptsurr.statement.problem import form_of
+from adaptsurr.refinement.error_bounds.paths import Path
+from adaptsurr.sensitivity.solution import solver_accuracy
+from adaptsurr.statement.form import StandardForm
+from adaptsurr.statement.problem import standard_form
 from adaptsurr.tracing.batched import WrittenOut
 
 _WARM_BARRIER, _RESUMED_BARRIER, _COLD_BARRIER = 1e-5, 1e-3, 1e-2  # the first one, on the first grid
@@ -48,7 +47,7 @@ class Collocation:
 
     def __init__(self, aim: Aim) -> None:
         self.aim = aim
-        self._form = form_of(aim.problem, lifted="free")
+        self._form = standard_form(aim.problem, lifted="free")
         self._refuse_what_it_cannot_do()
         self._guess = Schedule.guessed(aim, self._form)
         self._models: Sequence[Any] = ()
@@ -61,7 +60,7 @@ class Collocation:
     def use(self, models: Sequence[Any]) -> None:
         self._models = models
         self._pointwise = None
-        self._form = self.aim.form_of(self.aim.problem, lifted="free")
+        self._form = self.aim.standard_form(self.aim.problem, lifted="free")
 
     def starts(self) -> list[Schedule]:
         guess = self._guess
@@ -124,10 +123,10 @@ class Collocation:
         violation = self.aim.violation(torch.tensor(program.answers(w) + offsets)).nan_to_num(0).amax(0)
         return Optimistic(max(gains), violation, self._paths(program, w, multipliers))
 
-    def form_at(self, point: Schedule) -> Form:
+    def form_at(self, point: Schedule) -> StandardForm:
         assert self._scales is not None
         ranges = torch.tensor(self._scales.state_ranges(point.x))
-        return replace(self.aim.form_of(point.problem(self.aim)), state_ranges=ranges, guess=point.as_guess())
+        return replace(self.aim.standard_form(point.problem(self.aim)), state_ranges=ranges, guess=point.as_guess())
 
     def note(self, point: Schedule) -> str:
         rises = np.diff(point.u, axis=0)
@@ -212,10 +211,10 @@ class Collocation:
 
     def _paths(self, program: Transcription, w: np.ndarray, multipliers: np.ndarray) -> list[Path]:
         """Each term's inputs at the points, weighed by the Lagrangian's sensitivity to its outputs."""
-        functions, joint = program.functions, program.functions.joint
+        functions, surrogates = program.functions, program.functions.surrogates
         program.linearise_epsilon(w)
         by_s, dt = map(torch.tensor, program.sensitivities(w, multipliers))
-        inputs, slopes = joint.split_inputs(program.inputs(w)), joint.split_outputs(by_s)
+        inputs, slopes = surrogates.split_inputs(program.inputs(w)), surrogates.split_outputs(by_s)
         paths = []
         for k, model in enumerate(self._models):
             z = inputs[k].transpose(0, 1).flatten(0, 1)
@@ -227,8 +226,8 @@ class Collocation:
 
     def _integrated(self, schedule: Schedule) -> Schedule:
         """With the integrator's states. Once the inputs leave their domain or the solve fails, the states are held."""
-        form = self.aim.form_of(schedule.problem(self.aim))
-        system = System(replace(form, state_ranges=unknown_ranges(form.x0)), self._models)
+        form = self.aim.standard_form(schedule.problem(self.aim))
+        system = OdeSystem(replace(form, state_ranges=unknown_ranges(form.x0)), self._models)
         accuracy = solver_accuracy(system, _START_TOLERANCE, None, _START_WORK)
         try:
             # On a fine grid, Newton's method is worth trying even from states at rest.
@@ -239,7 +238,7 @@ class Collocation:
                 return schedule
             trajectory = error.solved
         t = trajectory.times(torch.tensor(schedule.times(schedule.points)))
-        inputs = system.joint.split_inputs(system.inputs(t, trajectory.states(t)))
+        inputs = system.surrogates.split_inputs(system.inputs(t, trajectory.states(t)))
         inside = torch.ones_like(t, dtype=torch.bool)
         for term, z in zip(form.terms, inputs, strict=True):
             inside &= ((z - z.clamp(*term.domain.T)).abs() <= _FAR_OUTSIDE * term.domain.diff()[:, 0]).all((2, 3))
@@ -253,7 +252,7 @@ class Collocation:
                 "Controls cannot yet be optimised in a problem with events. Use final_time= with a constraint in place "
                 "of a terminal event, or make the control a few parameters."
             )
-        if form_of(aim.problem).large:
+        if standard_form(aim.problem).large:
             raise InputError("Controls cannot yet be optimised with over 40 states. Make the control a few parameters.")
         for i, column in enumerate(form.columns):
             if column.kind == "peak" and (aim.low[i].isfinite() or (i == aim.objective and aim.sign < 0)):

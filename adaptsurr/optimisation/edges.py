@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from adaptsurr.form import Form
+from adaptsurr.statement.form import StandardForm
 
 _ROOM = 1e-7  # share of the width by which an edge may be passed, since a run may start on it
 _WIDENING = 1e-2  # share of the width by which an edge is moved, to see whether it limits the optimum
@@ -29,7 +29,7 @@ class Edge(NamedTuple):
         return _WIDENING if self == widened else _ROOM
 
 
-def edges_of(form: Form) -> list[Edge]:
+def edges_of(form: StandardForm) -> list[Edge]:
     """The lower and then the upper edge of each input of each term."""
     edges = []
     for k, term in enumerate(form.terms):

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from adaptsurr._tensors import golden_fractions, subdivided
+from adaptsurr.basics.tensors import golden_fractions, subdivided
 from adaptsurr.optimisation.schedule import Schedule
 
 MOST_INTERVALS = 2000  # beyond these a round takes minutes

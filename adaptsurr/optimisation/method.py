@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from torch import Tensor
 
-from adaptsurr.form import Form
 from adaptsurr.optimisation.edges import Edge
 from adaptsurr.optimisation.perturbation import Perturbation
-from adaptsurr.refinement.paths import Path
+from adaptsurr.refinement.error_bounds.paths import Path
+from adaptsurr.statement.form import StandardForm
 
 PENALTY = 100.0  # on missing a constraint by one unit. Multipliers are of order one in the units of `scales`
 DOMAIN_WEIGHT = 10.0  # on that penalty, so that a constraint which cannot be met gives way before the domain does
@@ -88,7 +88,7 @@ class Method(Protocol):
     def optimistic(self, best: Candidate, start: Any) -> Optimistic | None:
         """The optimum with g anywhere within ε, and its gain over `best`. None if that solve fails."""
 
-    def form_at(self, point: Any) -> Form:
+    def form_at(self, point: Any) -> StandardForm:
         """The problem with its variables set to this point."""
 
     def note(self, point: Any) -> str:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy.sparse import csr_array
 
-from adaptsurr._extras import require
+from adaptsurr.basics.extras import require
 from adaptsurr.optimisation.interrupts import Interrupts
 
 # The search stops at the first of each pair. If rounding keeps it from that, the second is still an optimum.

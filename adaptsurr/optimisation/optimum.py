@@ -9,10 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64
-from adaptsurr.analysis.named import Answer, with_bounds
-from adaptsurr.refinement.result import Result
+from adaptsurr.basics.tensors import F64
+from adaptsurr.descriptions.answers import Answer
+from adaptsurr.descriptions.rounding import with_bounds
 from adaptsurr.statement.control import Control
+from adaptsurr.systems.result import Result
 
 _LAST_DIGIT = 1e-2  # share of its tolerance below which an answer's digits say nothing of the optimum
 

@@ -6,13 +6,14 @@ import hashlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from adaptsurr.analysis.named import Answer
-from adaptsurr.form import Form
+from adaptsurr.descriptions.answers import Answer
+from adaptsurr.fitting.calibration import CalibratedModel
 from adaptsurr.optimisation import words
 from adaptsurr.optimisation.aim import Aim
 from adaptsurr.optimisation.collocation import Collocation
@@ -21,16 +22,21 @@ from adaptsurr.optimisation.method import Optimistic
 from adaptsurr.optimisation.optimum import OptimalAnswer, Optimum, printed_width
 from adaptsurr.optimisation.search import Search
 from adaptsurr.optimisation.shooting import Shooting
-from adaptsurr.refinement.calibration import CalibratedModel
-from adaptsurr.refinement.forecast import Outlook
-from adaptsurr.refinement.goals import Assessment
-from adaptsurr.refinement.result import Result, Round, Status
-from adaptsurr.refinement.stopping import checks
+from adaptsurr.refinement.error_bounds.assessment import Assessment
+from adaptsurr.refinement.error_bounds.bound_rule import Target
+from adaptsurr.refinement.stopping.checks import apply_checks
 from adaptsurr.refinement.stopping.situation import Situation
 from adaptsurr.refinement.stopping.trends import PATIENCE, STREAK, streak
-from adaptsurr.refinement.stopping.verdict import Verdict
+from adaptsurr.refinement.stopping.verdict import Status, Verdict
+from adaptsurr.refinement.summary import Round, Summary
+from adaptsurr.refinement.system_model import SolverSettings
+from adaptsurr.refinement.terms.checkpoint import Outlook
 from adaptsurr.statement.control import Control
-from adaptsurr.statement.problem import form_of
+from adaptsurr.statement.form import StandardForm
+from adaptsurr.statement.problem import standard_form
+from adaptsurr.systems.ode_answers import OdeAnswersModel
+from adaptsurr.systems.ode_assessment import OdeAssessment
+from adaptsurr.systems.result import Result
 
 _NEARLY = 2.0  # times the tolerance, from which a bound is small enough for the grid to be worth refining
 _IMPROVEMENTS = 10  # in one round
@@ -40,8 +46,11 @@ _BELIEVED = 0.3  # share of a violation under which its bound must be, for the s
 _LEFT_FOR_G = 0.1  # share of the objective's tolerance without which no number of queries closes the gap
 
 
-class OptimumPlanner:
-    def __init__(self, aim: Aim) -> None:
+class OptimisedOde(OdeAnswersModel):
+    """An ODE whose variables are set to the optimum on the surrogates, anew in each round."""
+
+    def __init__(self, form: StandardForm, aim: Aim) -> None:
+        super().__init__(form)
         self.aim = aim
         has_controls = any(variable.control for variable in aim.variables.values())
         dimension = len(aim.variables) + (aim.final_time is not None)
@@ -49,16 +58,19 @@ class OptimumPlanner:
         self._gap = Gap()
         self._moves = 0
         self._assessment: Assessment | None = None  # of this round's optimum
-        self._columns = form_of(aim.problem).columns
+        self._columns = standard_form(aim.problem).columns
         variables = [(name, variable.bounds, variable.control) for name, variable in aim.variables.items()]
         text = repr((aim.objective, aim.sign, aim.low.tolist(), aim.high.tolist(), aim.final_time, variables))
-        self.identity = _digest(text)
+        self._identity = _digest(text)
         self._settings = _settings_of(aim)
         self._memory: dict[str, Any] | None = None  # that this round started from
 
-    def solve(
-        self, models: Sequence[CalibratedModel], assess: Callable[[Form], Assessment], memory: dict[str, Any] | None
-    ) -> Assessment:
+    def fingerprint(self, n_outputs: Sequence[int]) -> str:
+        return super().fingerprint(n_outputs) + self._identity
+
+    def solve(self, models: Sequence[CalibratedModel], target: Target, settings: SolverSettings) -> OdeAssessment:
+        assess = partial(self.solve_form, models=models, target=target, settings=settings)
+        memory = settings.memory
         search = self._search
         if search.point is None:
             self.aim.check_derivatives([len(model.size) for model in models])
@@ -68,7 +80,7 @@ class OptimumPlanner:
         search.optimise(models, memory)
         assessment = self._assessed(assess)
         for _ in range(_IMPROVEMENTS):
-            nearly_met = (assessment.model_bound <= _NEARLY * assessment.tolerance).all()
+            nearly_met = (assessment.surrogate_bound <= _NEARLY * assessment.tolerance).all()
             if not nearly_met or not search.improve(assessment.value.numpy()):
                 break
             assessment = self._assessed(assess)
@@ -80,7 +92,7 @@ class OptimumPlanner:
         if search.failure:
             verdict = self._optimiser_failed(now)
         else:
-            verdict = self._misses_a_constraint(now) or self._may_be_bettered(now) or checks.judge(now)
+            verdict = self._misses_a_constraint(now) or self._may_be_bettered(now) or apply_checks(now)
         if verdict.status is None:
             return verdict
 
@@ -112,13 +124,14 @@ class OptimumPlanner:
         violation, i = self._worst_violation(self._assessment)
         return replace(round_, violation=violation, violated=self._columns[i].label if violation else "")
 
-    def finish(self, result: Result) -> Optimum:
+    def result(self, summary: Summary) -> Optimum:
+        result = super().result(summary)
         aim, search, gap = self.aim, self._search, self._gap.total
         solved = result.solution is not None
         answers, active = self._answers(result), self._active_constraints(result)
         edges = search.limiting_edges() if solved else []
-        message = words.converged(answers, gap) if result.status == Status.converged else result.verdict
-        sentences = [message, words.limited_by(edges, result.status), result.remarks, search.note() if solved else ""]
+        message = words.converged(answers, gap) if result.status == Status.converged else summary.reason
+        sentences = [message, words.limited_by(edges, result.status), summary.remarks, search.note() if solved else ""]
         known: dict[str, Any] = {field.name: getattr(result, field.name) for field in fields(result)}
         known |= {"answers": answers, "message": " ".join(filter(None, sentences))}
         return Optimum(
@@ -141,7 +154,7 @@ class OptimumPlanner:
             self._moves = checkpoint["moves"]
             self._search.restore(checkpoint["search"])
 
-    def _assessed(self, assess: Callable[[Form], Assessment]) -> Assessment:
+    def _assessed(self, assess: Callable[[StandardForm], OdeAssessment]) -> OdeAssessment:
         """The present optimum, integrated and bounded as any problem is."""
         aim, assessment = self.aim, assess(self._search.form)
         value, tolerance = assessment.value, assessment.tolerance
@@ -152,11 +165,11 @@ class OptimumPlanner:
         drift = torch.full_like(value, math.inf)
         if len(value) == 1:
             drift[:, aim.objective] = tolerance[:, aim.objective]
-        return replace(assessment, spent=spent, drift=drift)
+        return replace(assessment, tolerance_used=spent, allowed_drift=drift)
 
     def _missed(self, assessment: Assessment) -> Tensor:
         aim, value = self.aim, assessment.value
-        return (aim.violation(value) > _MOST_SPENT * aim.tolerance(value)) & ~assessment.solution.missed
+        return (aim.violation(value) > _MOST_SPENT * aim.tolerance(value)) & ~assessment.missing
 
     def _believably_missed(self, assessment: Assessment) -> Tensor:
         """The constraints (n_s, n_q) that are missed, once the surrogate's error cannot be the cause."""
@@ -169,7 +182,7 @@ class OptimumPlanner:
     def _worst_violation(self, assessment: Assessment) -> tuple[float, int]:
         """The violation that is largest beside its tolerance, and its column."""
         aim, value = self.aim, assessment.value
-        violation = aim.violation(value) * ~assessment.solution.missed
+        violation = aim.violation(value) * ~assessment.missing
         shares = (violation / aim.tolerance(value.clamp(aim.low, aim.high))).nan_to_num(0)
         member, i = divmod(int(shares.argmax()), value.shape[1])
         return violation[member, i].item(), i
@@ -177,7 +190,7 @@ class OptimumPlanner:
     def _answers(self, result: Result) -> dict[str, Answer]:
         if result.solution is None:
             return result.answers
-        tolerances = result.form.by_name(self.aim.tolerance(result.solution.qoi))
+        tolerances = result.form.answer_layout.by_name(self.aim.tolerance(result.solution.qoi))
         objective, answers = self._columns[self.aim.objective].name, dict[str, Answer]()
         for name, answer in result.answers.items():
             width = printed_width(answer.bound, tolerances[name], self._gap.total if name == objective else None)
@@ -193,15 +206,15 @@ class OptimumPlanner:
 
     def _optimiser_failed(self, now: Situation) -> Verdict:
         """With a poor surrogate that is normal, and the last optimum is refined. It must not pass for a new one."""
-        if not now.within:
-            return checks.judge(now)
+        if not now.met_to_first_order:
+            return apply_checks(now)
         hopeless = streak(now.history, Outlook.unoptimised) >= STREAK or now.exhausted
         status = Status.stalled if hopeless else None
         return Verdict(Outlook.unoptimised, now.assessment.bound, status, words.failed(self._search.failure))
 
     def _failure_message(self, now: Situation, verdict: Verdict) -> str:
         """The optimiser's failure comes first. Whatever else stopped the run did so at a point that is no optimum."""
-        if now.within or verdict.outlook == Outlook.infeasible:
+        if now.met_to_first_order or verdict.outlook == Outlook.infeasible:
             return words.unoptimised(self._search.failure)
         return words.failed_first(self._search.failure, verdict.message)
 
@@ -218,13 +231,13 @@ class OptimumPlanner:
             return self._exploring(now, optimistic, f"the constraint on {name} is not met yet")
         if streak(now.history, Outlook.infeasible) < STREAK and not now.exhausted:
             doubt = f"the constraint on {name} seems infeasible"
-            return Verdict(Outlook.infeasible, assessment.bound, message=doubt, elsewhere=optimistic.paths)
+            return Verdict(Outlook.infeasible, assessment.bound, message=doubt, other_paths=optimistic.paths)
         return Verdict(Outlook.infeasible, assessment.bound, Status.blocked, words.infeasible(aim, assessment, missed))
 
     def _may_be_bettered(self, now: Situation, perturbed: bool = False) -> Verdict | None:
         """The bound tests the surrogate where the optimum goes. This tests it where it is too gloomy to go."""
         assessment, i = now.assessment, self.aim.objective
-        if not now.within or assessment.solution.missed[:, i].any():
+        if not now.met_to_first_order or assessment.missing[:, i].any():
             return None
         optimistic = self._search.optimistic(perturbed)
         gap = self._search.gap(optimistic, assessment.value.numpy())
@@ -244,17 +257,17 @@ class OptimumPlanner:
 
     def _exploring(self, now: Situation, optimistic: Optimistic | None, doubt: str, advice: str = "") -> Verdict:
         """It stalls once the gap has not halved over as many queries as it took to get here, and at least twenty."""
-        gaps = [forecast.plan["gap"] for forecast in now.history if forecast.plan and forecast.outlook == Outlook.gap]
+        gaps = [past.memory["gap"] for past in now.history if past.memory and past.outlook == Outlook.gap]
         window = max(2 * PATIENCE, len(now.history) // 2)
         if len(gaps) > window and min([self._gap.total, *gaps[-window:]]) >= 0.5 * min(gaps[:-window]):
             return Verdict(Outlook.gap, now.assessment.bound, Status.stalled, advice or words.barely_feasible(doubt))
         paths = optimistic.paths if optimistic else None
-        return Verdict(Outlook.gap, now.assessment.bound, message=doubt, elsewhere=paths or [])
+        return Verdict(Outlook.gap, now.assessment.bound, message=doubt, other_paths=paths or [])
 
 
 def _settings_of(aim: Aim) -> str:
     """A digest of what a user may change between two runs of one problem. A grid checked for some suits no others."""
-    form = form_of(aim.problem)
+    form = standard_form(aim.problem)
     values = [variable.value for variable in aim.variables.values()]
     guesses = [(v.times.tolist(), v.values.tolist()) if isinstance(v, Control) else v for v in values]
     domains = [term.domain.tolist() for term in form.terms]

@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import slices_of
-from adaptsurr.form import Form
-from adaptsurr.integration.joint import Joint
-from adaptsurr.integration.trials import starting_inputs
+from adaptsurr.basics.tensors import slices_of
+from adaptsurr.ode.stacked_surrogates import StackedSurrogates
+from adaptsurr.ode.trial_calls import starting_inputs
 from adaptsurr.optimisation.aim import Aim
 from adaptsurr.optimisation.scales import trial_settings
 from adaptsurr.optimisation.schedule import Schedule
+from adaptsurr.statement.form import StandardForm
 from adaptsurr.statement.problem import start_of
 from adaptsurr.tracing.batched import Batched, Differentiated, WrittenOut
 
@@ -36,19 +36,21 @@ class Tangents(NamedTuple):
 class Pointwise:
     """From y = (t, x, u, s) to the named `outputs`, end to end. g is ĝ, or ĝ + s·ε once there are tangents to ε."""
 
-    def __init__(self, form: Form, aim: Aim, models: Sequence[Any], known: dict[str, WrittenOut]) -> None:
+    def __init__(self, form: StandardForm, aim: Aim, models: Sequence[Any], known: dict[str, WrittenOut]) -> None:
         """`known` has the user's functions as earlier rounds wrote them out, and gains those of this one."""
         self.form = form
         self.models = models
         self.free_time = aim.final_time is not None
-        self.joint = Joint(form.terms, models, torch.cat([starting_inputs(form, term) for term in form.terms], -1))
+        self.surrogates = StackedSurrogates(
+            form.terms, models, torch.cat([starting_inputs(form, term) for term in form.terms], -1)
+        )
         self.n_u = len(aim.variables)
         self.n_x = form.x0.shape[1] - self.n_u
         self.n_s = 0
         self.outputs: dict[str, np.ndarray] = {}
         self._tangents: Tangents | None = None
         self._z_slices = slices_of([term.sites * term.n_z for term in form.terms])
-        self._g_slices = slices_of(self.joint.g_sizes)
+        self._g_slices = slices_of(self.surrogates.g_sizes)
 
         of_g = {"rates": form.dynamics, "running": form.running}
         of_g |= {f"answer {form.columns[i].name}": form.columns[i].value for i in (aim.objective, *aim.constrained)}
@@ -61,7 +63,7 @@ class Pointwise:
     def optimistic(self) -> Pointwise:
         """A copy whose y has an s for each entry of g. It shares the recordings of the user's functions."""
         other = copy.copy(self)
-        other.n_s = sum(self.joint.g_sizes)
+        other.n_s = sum(self.surrogates.g_sizes)
         return other
 
     def __call__(
@@ -124,8 +126,8 @@ class Pointwise:
 
     def linearise_epsilon(self, z: Tensor) -> None:
         """Each point gets its own tangent to ε, at its inputs z (P, Z). ε itself is too rough for Newton's method."""
-        slopes = [self._epsilon_slopes(k, points).numpy() for k, points in enumerate(self.joint.split_inputs(z))]
-        self._tangents = Tangents(z.numpy(), self.joint.each(self.epsilon, z).numpy(), slopes)
+        slopes = [self._epsilon_slopes(k, points).numpy() for k, points in enumerate(self.surrogates.split_inputs(z))]
+        self._tangents = Tangents(z.numpy(), self.surrogates.each(self.epsilon, z).numpy(), slopes)
 
     def epsilon(self, k: int, z: Tensor) -> Tensor:
         """Term k's, but no larger than g itself: (m, n_z) -> (m, n_g)."""
@@ -136,7 +138,9 @@ class Pointwise:
         """g (C · P, G), and its derivatives by y if those of z are given."""
         distinct, original = _distinct_rows(z, copies)
         inputs = torch.from_numpy(z[distinct])
-        mean, mean_z = (self.joint.predict(inputs), []) if z_y is None else self.joint.slopes(inputs, verify=False)
+        mean, mean_z = (
+            (self.surrogates.predict(inputs), []) if z_y is None else self.surrogates.slopes(inputs, verify=False)
+        )
         g = mean.numpy()[original]
         g_z = [slope.numpy()[original] for slope in mean_z]
         epsilon = np.zeros_like(s)

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import ROUNDOFF
+from adaptsurr.basics.tensors import ROUNDOFF
 from adaptsurr.optimisation.aim import Aim
 from adaptsurr.optimisation.packing import packed, unpacked
 

@@ -11,13 +11,13 @@ import torch
 from scipy.interpolate import BSpline, make_interp_spline
 from torch import Tensor
 
-from adaptsurr._tensors import as_float64
+from adaptsurr.basics.tensors import as_float64
 from adaptsurr.errors import InputError
-from adaptsurr.form import Form
-from adaptsurr.integration.multiple_shooting import Guess
+from adaptsurr.ode.multiple_shooting import Guess
 from adaptsurr.optimisation.aim import Aim
 from adaptsurr.optimisation.packing import packed, unpacked
 from adaptsurr.statement.control import Control
+from adaptsurr.statement.form import StandardForm
 from adaptsurr.statement.problem import Problem
 
 FIRST_INTERVALS = 30
@@ -35,7 +35,7 @@ class Schedule(NamedTuple):
     x: np.ndarray  # at nodes and middles: (n_s, 2 K + 1, n_x)
 
     @classmethod
-    def guessed(cls, aim: Aim, form: Form) -> Schedule:
+    def guessed(cls, aim: Aim, form: StandardForm) -> Schedule:
         """With the states at rest."""
         t0, tf = form.t_span
         asked = [column.when for column in form.columns if not isinstance(column.when, str)]

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from adaptsurr.form import Form
 from adaptsurr.optimisation.edges import Edge
 from adaptsurr.optimisation.gap import Gap
 from adaptsurr.optimisation.method import PENALTY, Candidate, Formulation, Method, Optimistic
 from adaptsurr.optimisation.perturbation import OPPOSED, TOGETHER, Perturbation
+from adaptsurr.statement.form import StandardForm
 
 _RETREAT = 0.3  # share of a perturbation that is tried if the solver fails
 _MOST_ESCAPES = 5  # each takes at least one more variable, or stretch of a control, off its saddle
@@ -41,7 +41,7 @@ class Search:
         self._restarted = False
 
     @property
-    def form(self) -> Form:
+    def form(self) -> StandardForm:
         return self.method.form_at(self.point)
 
     @property

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from adaptsurr.form import Form
 from adaptsurr.optimisation.aim import Aim
 from adaptsurr.optimisation.edges import ACCURACY, Edge, edges_of
 from adaptsurr.optimisation.method import Candidate, Formulation, Optimistic
@@ -17,8 +16,9 @@ from adaptsurr.optimisation.parameter_program import Descent, ParameterProgram
 from adaptsurr.optimisation.perturbation import Perturbation
 from adaptsurr.optimisation.scales import Scales, Units, trial_settings
 from adaptsurr.optimisation.simulations import Box, Simulation, Simulator
-from adaptsurr.refinement.paths import path_of
-from adaptsurr.statement.problem import form_of
+from adaptsurr.statement.form import StandardForm
+from adaptsurr.statement.problem import standard_form
+from adaptsurr.systems.ode_assessment import term_sensitivities
 
 _SURVEY_TOLERANCE = 1e-3  # for the integrator, in the runs that only set the scales
 _TOLERANCE = 1e-2  # share of the finest precision that an answer needs
@@ -32,7 +32,7 @@ class Shooting:
 
     def __init__(self, aim: Aim) -> None:
         self.aim, self._box = aim, Box(aim)
-        form = form_of(aim.problem)
+        form = standard_form(aim.problem)
         self._n_x, self._edges = form.x0.shape[1], edges_of(form)
         self._watched: list[Edge] = []  # each costs as much as an answer, so only those that an optimum has passed
         self._models: Sequence[Any] = ()
@@ -103,14 +103,14 @@ class Shooting:
         if (last := self._simulate(p)) is None or (failure and not aim.is_plainly_open(gain, best.objective)):
             return None
         columns = [aim.objective, *aim.constrained]
-        weights = (last.solution.adjoint.masses[..., columns].abs() / torch.tensor(units.unit[columns])).sum(-1)
-        paths = [path_of(last.solution, k, weights) for k in range(len(self._models))]
+        weights_dt = last.solution.adjoint.weights_dt[..., columns] / torch.tensor(units.unit[columns])
+        paths = [term.path(term.absolute_weights.sum(-1)) for term in term_sensitivities(last.solution, weights_dt)]
         violation = torch.tensor(program.violations(p)[: len(aim.low)])
         return Optimistic(max(gain + (0 if failure else residual), 0), violation, paths)
 
-    def form_at(self, point: np.ndarray) -> Form:
+    def form_at(self, point: np.ndarray) -> StandardForm:
         ranges = None if self._state_ranges is None else torch.tensor(self._state_ranges)
-        form = self.aim.form_of(self._box.problem(point))
+        form = self.aim.standard_form(self._box.problem(point))
         guess = self._simulator.guess_for(point, form) if self._simulator else None
         return replace(form, state_ranges=ranges, guess=guess)
 
@@ -164,7 +164,7 @@ class Shooting:
         system = run.solution.system
         t = run.solution.mesh.node_times
         z = system.inputs(t, run.solution.x)
-        inputs = system.joint.split_inputs(z)
+        inputs = system.surrogates.split_inputs(z)
         return {
             edge: (edge.side * (inputs[edge.term][..., edge.input] - edge.limit)).max().item() / edge.width
             for edge in self._edges

@@ -14,19 +14,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adaptsurr._numpy_functions import as_given
-from adaptsurr.analysis.qoi_bound import qoi_bounds
-from adaptsurr.errors import InputError
-from adaptsurr.form import Form
-from adaptsurr.integration.functionals import read
-from adaptsurr.integration.multiple_shooting import Guess
-from adaptsurr.integration.solution import Solution, integrate
-from adaptsurr.integration.system import System
-from adaptsurr.integration.trajectory import SolveFailed, Trajectory
+from adaptsurr.bounds.qoi_bound import qoi_bounds
+from adaptsurr.derivatives.numpy_function import as_given
+from adaptsurr.errors import InputError, SolveFailed
+from adaptsurr.ode.multiple_shooting import Guess
+from adaptsurr.ode.system import OdeSystem
+from adaptsurr.ode.trajectory import Trajectory
 from adaptsurr.optimisation.aim import Aim
 from adaptsurr.optimisation.edges import Edge
 from adaptsurr.optimisation.scales import unknown_ranges
+from adaptsurr.sensitivity.functionals import read
+from adaptsurr.sensitivity.solution import Solution, integrate
 from adaptsurr.statement.answers import Peak
+from adaptsurr.statement.form import StandardForm
 from adaptsurr.statement.problem import Problem, start_of
 
 _PANELS = 16  # few, since the bounds of a trial only steer the search
@@ -71,7 +71,7 @@ class Simulator:
         self.edges, self._aim, self._box, self._models = tuple(edges), aim, Box(aim), models
         self._tolerance, self._state_ranges = tolerance, state_ranges
         self._known: dict[bytes, Simulation | None] = {}
-        self._first_form: Form | None = None
+        self._first_form: StandardForm | None = None
         self._work = 0.0
         self.refusal = ""  # why the last trial that gave nothing did so
 
@@ -85,7 +85,7 @@ class Simulator:
                 self._known[p.tobytes()], self.refusal = None, str(error).rstrip(".")
         return self._known[p.tobytes()]
 
-    def guess_for(self, p: np.ndarray, form: Form) -> Guess | None:
+    def guess_for(self, p: np.ndarray, form: StandardForm) -> Guess | None:
         """The path of the nearest point that was simulated, moved to this form's start and stretched to its span."""
         known = [(np.frombuffer(key), run) for key, run in self._known.items() if run is not None]
         if not known:
@@ -108,7 +108,7 @@ class Simulator:
         ranges = unknown_ranges(form.x0)
         if self._state_ranges is not None:
             ranges[: len(self._state_ranges)] = torch.tensor(self._state_ranges)
-        system = System(replace(form, state_ranges=ranges, guess=self.guess_for(p, form)), self._models, trial=True)
+        system = OdeSystem(replace(form, state_ranges=ranges, guess=self.guess_for(p, form)), self._models, trial=True)
         solution = integrate(system, self._tolerance, panels=_PANELS, work=max(_LEAST_WORK, _WORK_GROWTH * self._work))
         self._work = solution.work
         for i in (aim.objective, *aim.constrained):
@@ -124,9 +124,9 @@ class Simulator:
             return None
         return Simulation(solution.qoi.numpy(), by_p, qoi_bounds(solution, np.inf).numpy(), solution)
 
-    def _form_of(self, problem: Problem) -> Form:
+    def _form_of(self, problem: Problem) -> StandardForm:
         """The parameters are states here, so every trial can use the first one's functions and their recordings."""
-        form = self._aim.form_of(problem, lifted="constant")
+        form = self._aim.standard_form(problem, lifted="constant")
         if form.large:  # its functions keep their patterns of zeros, which the parameters may change
             return form
         first = self._first_form = self._first_form or form

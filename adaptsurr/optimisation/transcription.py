@@ -276,7 +276,7 @@ class Transcription:
 
     def _add_domain(self) -> None:
         self._edge_rows: dict[edges.Edge, np.ndarray] = {}
-        inputs = self.functions.joint.split_inputs(torch.from_numpy(self._points.distinct(self._output("inputs"))))
+        inputs = self.functions.surrogates.split_inputs(torch.from_numpy(self._points.distinct(self._output("inputs"))))
         every, widened = edges.edges_of(self.functions.form), self.formulation.widened
         for pair in zip(every[::2], every[1::2], strict=True):
             places = inputs[pair[0].term][..., pair[0].input].reshape(-1, 1).numpy()

@@ -7,13 +7,14 @@ from collections.abc import Mapping, Sequence
 
 from torch import Tensor
 
-from adaptsurr.analysis.named import Answer, rounded
+from adaptsurr.descriptions.answers import Answer
+from adaptsurr.descriptions.rounding import rounded
 from adaptsurr.optimisation.aim import Aim
 from adaptsurr.optimisation.edges import Edge
 from adaptsurr.optimisation.gap import Gap
 from adaptsurr.optimisation.optimum import printed_width
-from adaptsurr.refinement.goals import Assessment
-from adaptsurr.refinement.result import Status
+from adaptsurr.refinement.error_bounds.assessment import Assessment
+from adaptsurr.refinement.stopping.verdict import Status
 
 RESTLESS = (
     "This is no optimum: each test of one found a better point beside it. The objective may be rough, or have a "
@@ -53,7 +54,7 @@ def infeasible(aim: Aim, assessment: Assessment, missed: Tensor) -> str:
     widths = printed_width(assessment.bound, aim.tolerance(assessment.value))
     for i in missed.any(0).nonzero()[:, 0].tolist():
         member = int(violation[:, i].argmax())
-        name = assessment.solution.system.form.columns[i].label
+        name = assessment.layout.labels[i]
         closest = rounded(assessment.value[member, i].item(), widths[member, i].item())
         sentences.append(
             f"The constraint on {name}, from {aim.low[i]:.12g} to {aim.high[i]:.12g}, is not met by any g within ε: "

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 import adaptsurr as asr
-from adaptsurr._extras import require
+from adaptsurr.basics.extras import require
 
 VOLUME = 0.1  # m³
 NOZZLE = 0.58 * 8e-7  # m², times the factor for choked flow

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 import adaptsurr as asr
-from adaptsurr._extras import require
+from adaptsurr.basics.extras import require
 from adaptsurr.errors import unknown_name
 
 RADIUS = 0.168  # m

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import adaptsurr as asr
-from adaptsurr._extras import require
+from adaptsurr.basics.extras import require
 
 PRESSURE = 101325.0
 WALL = 1000.0  # K

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 import adaptsurr as asr
-from adaptsurr._extras import require
+from adaptsurr.basics.extras import require
 
 FUEL = 0.04464206  # its mass fraction at the start, for an equivalence ratio of 0.8
 IGNITED = 1800.0  # K

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 import adaptsurr as asr
-from adaptsurr._extras import require
+from adaptsurr.basics.extras import require
 
 CELLS = 20
 PRESSURE = 9e6  # Pa

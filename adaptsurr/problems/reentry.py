@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 import adaptsurr as asr
-from adaptsurr._extras import require
+from adaptsurr.basics.extras import require
 
 EARTH_RADIUS = 6371.0
 MU = 398600.0  # km³/s²

@@ -1,1 +1,1 @@
-"""The loop: fit, solve, bound, then stop or choose where to query."""
+"""The refinement loop. It knows its model only through `system_model.SystemModel`, and nothing of time."""

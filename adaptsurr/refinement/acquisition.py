@@ -1,4 +1,7 @@
-"""Rules for choosing the next queries. Each takes the candidates and a count k, and returns up to k points."""
+"""Acquisitions: rules for choosing the next queries. Each takes candidates and a count k, and returns up to k points.
+
+Configuration files name the four public rules by this module's path.
+"""
 
 from __future__ import annotations
 
@@ -8,146 +11,134 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64, by_columns
-from adaptsurr.refinement.candidates import Candidates
-from adaptsurr.refinement.reach import Reach
+from adaptsurr.basics.tensors import F64, LARGEST
+from adaptsurr.fitting.query_region import QueryRegion
+from adaptsurr.refinement.error_bounds.candidates import SAME_POINT, Candidates
 
 Acquisition = Callable[[Candidates, int], Tensor]
 
+_BATCH_SPACING = 2e-3  # of the path's extent. Two queries of a batch that are closer than this tell the same
+_TIE = 1e-6  # scores that agree to this share are equal but for roundoff
+_SOBOL_POINTS = 2048  # far more than a budget, so that the furthest of them is nearly the furthest of the domain
+_WEIGHT_WHERE_NONE = 0.25  # of the mean weight: enough to fill a wide gap, and too little to lead the choice
+
 
 def lookahead(candidates: Candidates, count: int) -> Tensor:
-    """The points that leave the smallest bound once their values are known, each given those before it."""
-    model, z = candidates.model, candidates.z
-    covariance = model.raw_covariance(z)
-    if covariance is None:
+    """Choose the points that leave the smallest bound once their values are known, each given those before it.
+
+    A surrogate without an error covariance cannot predict that, and gets `density`.
+    """
+    after_query = candidates.rule.look_ahead(candidates)
+    if after_query is None:
         return density(candidates, count)
-    u = model.inputs.to_unit(z)
-    same = model.inputs.same_setting(z, z)[..., None]
-    low, high = (corner.expand_as(u) for corner in model.sampled_box(z))
-    allowed, chosen = candidates.allowed.clone(), list[int]()
+    allowed = candidates.allowed.clone()
+    chosen: list[int] = []
     while len(chosen) < count and allowed.any():
-        if chosen:
-            covariance = _given(covariance, chosen[-1])
-        variance = covariance.diagonal(dim1=1, dim2=2).clamp(min=1e-300)
-        left = torch.addcmul(variance[:, None], covariance / variance[..., None], covariance, value=-1)
-        step = left.clamp_(min=0).sqrt_().permute(1, 2, 0).mul_(model.factor)  # (query, point, n_g)
-        # A query widens the box round the samples, so no kink comes to hide at a point that is inside it.
-        beyond = ((u < low) | (u > high)).any(1).nonzero()[:, 0]
-        if len(beyond):
-            boxes = _widened(low[beyond], high[beyond], u[:, None], same[:, beyond])
-            step.index_add_(1, beyond, model.hidden_kink(u[beyond], *boxes))
-        widths = model.outputs.width(candidates.g, step).permute(2, 0, 1)
-        best = _best(-(widths @ candidates.weights.T[..., None]).sum((0, 2)), allowed)
-        low, high = _widened(low, high, u[best], same[best])
+        best = _best(-after_query.bounds(), allowed)
         chosen.append(best)
         if len(chosen) < count:
-            allowed &= _apart(candidates, best)
+            after_query.assume_query(best)
+            allowed &= _apart_from(candidates, best)
     return candidates.z[chosen]
 
 
-def _given(covariance: Tensor, index: int) -> Tensor:
-    """The covariance (n_g, m, m) that is left once the value at one of its points is known."""
-    column = covariance[:, index]
-    return covariance - column[..., None] * (column / column[:, index, None].clamp(min=1e-300))[:, None]
-
-
-def _widened(low: Tensor, high: Tensor, query: Tensor, same_setting: Tensor) -> tuple[Tensor, Tensor]:
-    """The corners of each point's box of samples, after a query."""
-    query = by_columns(torch.broadcast_tensors(query, low)[0])
-    if same_setting.all():
-        return query.minimum(low), query.maximum(high)
-    return torch.where(same_setting, query.minimum(low), low), torch.where(same_setting, query.maximum(high), high)
-
-
-def gain(candidates: Candidates, z: Tensor) -> float:
-    """About how much a query at z (n_z,) takes off the bound."""
-    model, reach = candidates.model, candidates.reach
-    points = torch.cat([z[None], candidates.z])
-    if (covariance := model.raw_covariance(points)) is None:  # then ε is taken to go with the gap between samples
-        gap = reach.gap(candidates.z, reach.succeeded)
-        left = (reach.gap(candidates.z, z[None]) / gap).nan_to_num(1).clamp(max=1)[:, None]
-    else:
-        variance = covariance.diagonal(dim1=1, dim2=2).clamp(min=1e-300)
-        left = (1 - covariance[:, 0] / variance * covariance[:, 0] / variance[:, :1]).clamp(0, 1).sqrt().T[1:]
-    removable = (candidates.epsilon - model.noise * candidates.g.abs()).clamp(min=0)
-    return (candidates.weights * removable * (1 - left)).sum().item()
-
-
 def density(candidates: Candidates, count: int) -> Tensor:
-    """The peaks of the bound's density. It needs only ε, so it works with any surrogate."""
+    """Choose the peaks of the bound's density |w|ᵀε. It needs only ε, so it works with any surrogate."""
     return _peaks(candidates, candidates.density, count)
 
 
 def variance(candidates: Candidates, count: int) -> Tensor:
-    """A baseline: the largest ε on the trajectory, whatever its effect."""
-    return _peaks(candidates, (candidates.epsilon / candidates.model.spread_at(candidates.g)).sum(-1), count)
+    """Choose the largest ε on the path, whatever its effect on the answers. It is a baseline."""
+    relative_epsilon = candidates.epsilon / candidates.model.spread_at(candidates.g)
+    return _peaks(candidates, relative_epsilon.sum(-1), count)
 
 
 def space_filling(candidates: Candidates, count: int) -> Tensor:
-    """A baseline: points that fill the domain, wherever the trajectory is."""
-    return fill_domain(candidates.reach, count)
+    """Choose points that fill the domain, wherever the path is. It is a baseline."""
+    return fill_domain(candidates.region, count)
+
+
+ACQUISITIONS: dict[str, Acquisition] = {rule.__name__: rule for rule in (lookahead, density, variance, space_filling)}
 
 
 def widest_gap(candidates: Candidates, taken: Tensor) -> Tensor:
-    """The point, if any, that best fills a gap between samples where g matters. It does not trust ε at all."""
-    reach = candidates.reach
-    gap = reach.gap(candidates.z, torch.cat([reach.succeeded, taken]))
+    """Choose the point, if any, that best fills a gap between the samples and the points `taken` (k, n_z).
+
+    It minimises the weighted sum of squared distances to the nearest sample, so it does not trust ε at all.
+    """
+    region = candidates.region
+    gap = region.gap(candidates.z, torch.cat([region.succeeded, taken]))
     allowed = candidates.allowed & (gap > 0)
-    left = torch.minimum(gap, reach.distances(candidates.z, candidates.z))
+    if not allowed.any():
+        return candidates.z[:0]
+    gap_after_query = torch.minimum(gap, region.distances(candidates.z, candidates.z))
     weights = (candidates.weights * candidates.model.spread_at(candidates.g)).sum(-1)
-    # Where g has no effect at all, it may be short of a threshold.
-    score = -left.square() @ torch.where(weights > 0, weights, weights.mean() / 4)
-    return candidates.z[[_best(score, allowed)] if allowed.any() else []]
+    # Where g has no effect at all, it may be just short of a threshold.
+    weights = torch.where(weights > 0, weights, _WEIGHT_WHERE_NONE * weights.mean())
+    return candidates.z[[_best(-gap_after_query.square() @ weights, allowed)]]
 
 
 def bisections(candidates: Candidates, count: int) -> Tensor:
-    """The middles of the brackets whose halving gains more than a query elsewhere, which takes about half the rest."""
-    (middles, shares), reach = candidates.brackets, candidates.reach
-    worth = (shares > (1 - shares.sum()) / 2) | ~candidates.allowed.any()
+    """Choose the middles of those brackets of jumps whose halving gains more than a query elsewhere.
+
+    A bisection halves its bracket's share of the bound. A query elsewhere is taken to gain a quarter of the share
+    that lies in no bracket.
+    """
+    middles, shares = candidates.brackets
+    region = candidates.region
+    smooth_share = 1 - shares.sum()
+    worthwhile = (shares > smooth_share / 2) | ~candidates.allowed.any()
     chosen = middles[:0]
-    for z in middles[worth].split(1) if worth.any() else ():  # the members of an ensemble share their brackets
-        if len(chosen) < count and reach.gap(z, chosen) > reach.gap(z, reach.succeeded):
+    for middle in middles[worthwhile]:
+        z = middle[None]
+        # The members of an ensemble cross the same bracket, which needs only one query.
+        if len(chosen) < count and region.gap(z, chosen) > region.gap(z, region.succeeded):
             chosen = torch.cat([chosen, z])
     return chosen
 
 
-def fill_domain(reach: Reach, count: int) -> Tensor:
-    """Of a long Sobol sequence, the points furthest from all that were tried."""
-    reach = replace(reach, scales=replace(reach.scales, window=reach.domain))
-    pool = reach.from_unit(torch.quasirandom.SobolEngine(len(reach.domain)).draw(2048, dtype=F64))
-    gap = reach.gap(pool, torch.cat([reach.succeeded, reach.failed]))
-    if len(reach.succeeded):
-        gap[reach.near_failure(pool)] = 0
+def fill_domain(region: QueryRegion, count: int) -> Tensor:
+    """Choose from a Sobol sequence over the whole domain, each time the point furthest from all that were tried."""
+    region = replace(region, scales=replace(region.scales, window=region.domain))
+    sobol = torch.quasirandom.SobolEngine(len(region.domain))
+    pool = region.from_unit(sobol.draw(_SOBOL_POINTS, dtype=F64))
+    gap = region.gap(pool, torch.cat([region.succeeded, region.failed]))
+    if len(region.succeeded):
+        gap[region.near_failure(pool)] = 0
     chosen: list[int] = []
-    while len(chosen) < count and gap.max() > 1e-6:
-        chosen.append(_best(gap, gap > 0))
-        gap = torch.minimum(gap, reach.gap(pool, pool[chosen[-1:]]))
+    while len(chosen) < count and gap.max() > SAME_POINT:
+        best = _best(gap, gap > 0)
+        chosen.append(best)
+        gap = torch.minimum(gap, region.gap(pool, pool[[best]]))
     return pool[chosen]
 
 
 def _peaks(candidates: Candidates, score: Tensor, count: int) -> Tensor:
-    """Take the peak, damp the score as far round it as the nearest sample, and repeat."""
-    reach, allowed, chosen = candidates.reach, candidates.allowed.clone(), list[int]()
-    gap = reach.gap(candidates.z, reach.succeeded)
+    """Take the highest score, damp the scores round it as if ε grew with the squared gap to a sample, and repeat."""
+    region = candidates.region
+    allowed = candidates.allowed.clone()
+    gap = region.gap(candidates.z, region.succeeded)
+    chosen: list[int] = []
     while len(chosen) < count and allowed.any():
-        chosen.append(_best(score, allowed))
-        closer = torch.minimum(gap, reach.gap(candidates.z, candidates.z[chosen[-1:]]))
-        score, gap = score * (closer / gap).nan_to_num(0) ** 2, closer
-        allowed &= _apart(candidates, chosen[-1])
+        best = _best(score, allowed)
+        chosen.append(best)
+        new_gap = torch.minimum(gap, region.gap(candidates.z, candidates.z[[best]]))
+        score = score * (new_gap / gap).nan_to_num(0) ** 2
+        gap = new_gap
+        allowed &= _apart_from(candidates, best)
     return candidates.z[chosen]
 
 
-def _apart(candidates: Candidates, index: int) -> Tensor:
-    """Which candidates may join a batch that has this one."""
-    reach, z = candidates.reach, candidates.z
-    return reach.gap(z, z[[index]]) > max(2e-3 * reach.extent(z).norm().item(), 1e-6)
+def _apart_from(candidates: Candidates, index: int) -> Tensor:
+    """Say which candidates are far enough from this one to join its batch (m,)."""
+    region = candidates.region
+    spacing = max(_BATCH_SPACING * region.extent(candidates.z).norm().item(), SAME_POINT)
+    return region.gap(candidates.z, candidates.z[[index]]) > spacing
 
 
 def _best(score: Tensor, allowed: Tensor) -> int:
-    """The first allowed index with the top score, up to roundoff, so that a tie falls the same way in any units."""
+    """Return the first allowed index with the top score up to roundoff, so that ties fall alike in any units."""
     score = score.masked_fill(~allowed, -torch.inf)
     top = score.max()
-    return int(((score >= top - 1e-6 * top.abs().clamp(max=1e300)) & allowed).int().argmax())
-
-
-ACQUISITIONS: dict[str, Acquisition] = {rule.__name__: rule for rule in (lookahead, density, variance, space_filling)}
+    tied = score >= top - _TIE * top.abs().clamp(max=LARGEST)
+    return int((tied & allowed).int().argmax())

@@ -1,105 +1,109 @@
-"""The next queries, and what the loop expects of them."""
+"""Which term to query next, and at which points."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import as_float64
+from adaptsurr.basics.tensors import as_float64
 from adaptsurr.errors import InputError
-from adaptsurr.model import Checked
-from adaptsurr.refinement.acquisition import bisections, density, gain, widest_gap
-from adaptsurr.refinement.candidates import Candidates
-from adaptsurr.refinement.forecast import Forecast
-from adaptsurr.refinement.goals import LOOSEST
-from adaptsurr.refinement.options import Options
-from adaptsurr.refinement.parts import Part, scales_to_store
-from adaptsurr.refinement.rounds import State
+from adaptsurr.fitting.query_region import QueryRegion
+from adaptsurr.refinement.acquisition import Acquisition, bisections, density, widest_gap
+from adaptsurr.refinement.error_bounds.candidates import Candidates
+from adaptsurr.refinement.rounds import RoundResult
 from adaptsurr.refinement.stopping.confirmation import CONFIRMATIONS
+from adaptsurr.refinement.terms.term_fit import TermFit
 
 _NEGLIGIBLE = 0.03  # share of the bound, under which a term is left alone however cheap it is
 
 
 class Choice(NamedTuple):
-    part: Part
+    """The points z (k, n_z) to query next, all of one term."""
+
+    fit: TermFit
     z: Tensor
 
 
-def choose(state: State, options: Options, count: int) -> Choice:
-    """All the points of a round are of one term. Terms are confirmed in turn, the cheapest first."""
-    parts, candidates, left = state.parts, state.candidates, state.verdict.confirmations_left
-    if any(left):
-        k = min((k for k in range(len(parts)) if left[k]), key=lambda k: parts[k].account.term.cost)
-        return Choice(parts[k], _points(candidates[k], left[k], options, count))
-    offers = {k: _points(candidates[k], 0, options, count) for k in _worth_asking(candidates)}
+def choose(round_: RoundResult, acquisition: Acquisition, count: int) -> Choice:
+    """Choose up to `count` points, of the term whose first point takes most off the bound for its cost.
 
-    def worth(k: int) -> float:
+    Once the bound is met, the terms are confirmed in turn, the cheapest first.
+    """
+    costs = [fit.term.spec.cost for fit in round_.fits]
+    confirmations_left = round_.verdict.confirmations_left
+    unconfirmed = [k for k, left in enumerate(confirmations_left) if left]
+    if unconfirmed:
+        k = min(unconfirmed, key=costs.__getitem__)
+        return Choice(
+            round_.fits[k], _confirming_points(round_.candidates[k], acquisition, count, confirmations_left[k])
+        )
+
+    offers = {k: _points(round_.candidates[k], acquisition, count) for k in _terms_worth_asking(round_.candidates)}
+
+    def gain_for_cost(k: int) -> float:
         if not len(offers[k]):
             return -1.0
-        return gain(candidates[k], offers[k][0]) / parts[k].account.term.cost
+        candidates = round_.candidates[k]
+        return candidates.rule.gain(candidates, offers[k][0]) / costs[k]
 
-    k = max(offers, key=worth) if len(offers) > 1 else next(iter(offers))
-    return Choice(parts[k], offers[k])
-
-
-def _worth_asking(candidates: list[Candidates]) -> list[int]:
-    """Without weights, each term's part is its ε beside its spread, which `candidates` has put in their place."""
-    open_ = [k for k, choices in enumerate(candidates) if not choices.exhausted] or [0]
-    weighted = [k for k in open_ if candidates[k].weighted] or open_
-    parts = {k: (candidates[k].weights * candidates[k].epsilon).sum().item() for k in weighted}
-    return [k for k in weighted if not parts[k] < _NEGLIGIBLE * sum(parts.values())]
+    k = max(offers, key=gain_for_cost) if len(offers) > 1 else next(iter(offers))
+    return Choice(round_.fits[k], offers[k])
 
 
-def forecasts(state: State, choice: Choice, goal: str) -> list[Forecast]:
-    (part, z), assessment, verdict = choice, state.assessment, state.verdict
-    model = part.model
-    rows = Checked(model).finite_prediction(z), model.raw_step(z) + model.bracket(z), model.error_bound(z)
-    return [
-        Forecast(
-            part.account.surrogate_name,
-            goal,
-            len(part.reach.succeeded),
-            prediction,
-            raw,
-            epsilon,
-            value=assessment.value.flatten().tolist() if assessment else [],
-            bound=[] if verdict.bound is None else verdict.bound.clamp(max=1e300).flatten().tolist(),
-            outlook=verdict.outlook,
-            ode_tolerance=assessment.next_ode_tolerance() if assessment else LOOSEST,
-            logarithmic=model.outputs.log.tolist(),
-            problem=state.problem,
-            scales=scales_to_store(part.frame.scales),
-            work=state.work,
-            focus=None if part.frame.focus is None else part.frame.focus.tolist(),
-            turn=sum(other.account.finished for other in state.parts),
-            plan=state.plan,
-        )
-        for prediction, raw, epsilon in torch.stack(rows, 1).tolist()
-    ]
+def _terms_worth_asking(candidates: Sequence[Candidates]) -> list[int]:
+    """Return the terms that have a new point and a share of the bound that is not negligible.
+
+    If the answers give no term a weight, each term's share is that of its ε beside its spread.
+    """
+    with_new_points = [k for k, of_term in enumerate(candidates) if not of_term.exhausted] or [0]
+    with_weights = [k for k in with_new_points if candidates[k].has_weights] or with_new_points
+    bounds = {k: (candidates[k].weights * candidates[k].epsilon).sum().item() for k in with_weights}
+    least = _NEGLIGIBLE * sum(bounds.values())
+    return [k for k, bound in bounds.items() if not bound < least]  # a bound of NaN is not negligible
 
 
-def _points(choices: Candidates, left: int, options: Options, count: int) -> Tensor:
-    """Of the queries that are `left` to confirm, all but one go to the widest gaps, in case ε is blind there."""
-    count = min(count, left) if left else count
-    guided = count if not left else int(left - count < CONFIRMATIONS <= left)
-    points = bisections(choices, guided)
-    if rest := guided - len(points):
-        more = _checked(options.acquisition(choices, rest), choices, rest)
-        if left and not choices.reach.on_path(more, choices.z).all():  # only the trajectory's own points confirm
-            more = density(choices, rest)
-        points = torch.cat([points, more[choices.reach.gap(more, points) > 0]])
-    for _ in range(count - guided or not len(points)):
-        points = torch.cat([points, widest_gap(choices, points)])
-    return points if len(points) else bisections(choices, 1)
+def _confirming_points(candidates: Candidates, acquisition: Acquisition, count: int, left: int) -> Tensor:
+    """Choose up to `count` of the queries that are `left` to confirm a bound.
+
+    The last but one is the acquisition's. All others go to the widest gaps, in case ε misses a feature there.
+    """
+
+    def on_the_path(candidates: Candidates, count: int) -> Tensor:
+        """Only the path's own points confirm a bound."""
+        points = _lawful(acquisition(candidates, count), candidates.region, count)
+        return points if candidates.region.on_path(points, candidates.z).all() else density(candidates, count)
+
+    count = min(count, left)
+    includes_last_but_one = left - count < CONFIRMATIONS <= left
+    n_acquired = int(includes_last_but_one)
+    return _points(candidates, on_the_path, n_acquired, n_gaps=count - n_acquired)
 
 
-def _checked(points: Tensor, choices: Candidates, count: int) -> Tensor:
+def _points(candidates: Candidates, acquisition: Acquisition, n_acquired: int, n_gaps: int = 0) -> Tensor:
+    """Choose `n_acquired` points by bisecting jumps and by the acquisition, and `n_gaps` in the widest gaps."""
+    region = candidates.region
+    points = bisections(candidates, n_acquired)
+    n_more = n_acquired - len(points)
+    if n_more:
+        acquired = _lawful(acquisition(candidates, n_more), region, n_more)
+        points = torch.cat([points, acquired[region.gap(acquired, points) > 0]])
+    if not len(points):
+        n_gaps = max(n_gaps, 1)
+    for _ in range(n_gaps):
+        points = torch.cat([points, widest_gap(candidates, points)])
+    return points if len(points) else bisections(candidates, 1)
+
+
+def _lawful(points: Tensor, region: QueryRegion, count: int) -> Tensor:
     """Hold a user's acquisition to the rules: in the domain, whole where it must be, and nothing twice."""
-    points, reach = as_float64(points, "The acquisition's points"), choices.reach
-    if points.dim() != 2 or points.shape[1] != len(reach.domain) or len(points) > count:
-        raise InputError(f"An acquisition must return up to ({count}, {len(reach.domain)}); got {tuple(points.shape)}.")
-    points = reach.clip(torch.where(reach.scales.whole, points.round(), points))
-    repeated = (reach.distances(points, points) == 0).tril(-1).any(1)
-    return points[(reach.gap(points, torch.cat([reach.succeeded, reach.failed])) > 0) & ~repeated]
+    points = as_float64(points, "The acquisition's points")
+    n_z = len(region.domain)
+    if points.dim() != 2 or points.shape[1] != n_z or len(points) > count:
+        raise InputError(f"An acquisition must return up to ({count}, {n_z}); got {tuple(points.shape)}.")
+    points = region.clip(torch.where(region.scales.whole, points.round(), points))
+    repeats_an_earlier = (region.distances(points, points) == 0).tril(-1).any(1)
+    untried = region.gap(points, torch.cat([region.succeeded, region.failed])) > 0
+    return points[untried & ~repeats_an_earlier]

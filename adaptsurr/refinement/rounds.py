@@ -1,201 +1,227 @@
-"""One round: fit, solve, bound, and judge."""
+"""One round of the loop: fit the surrogates, solve the model on them, bound its answers, and decide whether to stop."""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from adaptsurr.analysis.replay import Replay
-from adaptsurr.form import Form
-from adaptsurr.integration.solution import Solution
-from adaptsurr.integration.trajectory import SolveFailed
-from adaptsurr.integration.trials import fingerprint
-from adaptsurr.model import Checked
-from adaptsurr.refinement.account import Account
-from adaptsurr.refinement.calibration import CalibratedModel
-from adaptsurr.refinement.candidates import Candidates, candidates
-from adaptsurr.refinement.forecast import Forecast
-from adaptsurr.refinement.goals import LEAST_WORK, LOOSEST, Assessment, assess
+from adaptsurr.basics.tensors import TINY
+from adaptsurr.errors import SolveFailed
+from adaptsurr.refinement.error_bounds.assessment import Assessment
+from adaptsurr.refinement.error_bounds.candidates import Candidates, candidates_along
+from adaptsurr.refinement.error_bounds.paths import Path
 from adaptsurr.refinement.options import Options
-from adaptsurr.refinement.parts import Part, fit_part, reframed, stored_frame, warm_start, would_fit
-from adaptsurr.refinement.paths import Path, path_of
-from adaptsurr.refinement.planner import Planner
-from adaptsurr.refinement.result import Status
-from adaptsurr.refinement.stopping import words
-from adaptsurr.refinement.stopping.checks import judge
+from adaptsurr.refinement.query_paths import paths_beyond_first_order, paths_until_failure
+from adaptsurr.refinement.stopping import messages
 from adaptsurr.refinement.stopping.dimension import unless_too_many_inputs
 from adaptsurr.refinement.stopping.situation import Situation
-from adaptsurr.refinement.stopping.unsolved import judge_unsolved, settled
-from adaptsurr.refinement.stopping.verdict import Verdict
+from adaptsurr.refinement.stopping.unsolved import is_accurate, judge_unsolved
+from adaptsurr.refinement.stopping.verdict import Status, Verdict
+from adaptsurr.refinement.system_model import SolverSettings, SystemModel
+from adaptsurr.refinement.terms.checkpoint import Checkpoint
+from adaptsurr.refinement.terms.term_fit import FitSetup, TermFit, fit_term, warm_start
+from adaptsurr.refinement.terms.term_state import TermState
 
-_PASSES = 3  # fits in one round, while the trajectory keeps asking for other scales
-_GROWTH = 4  # a solve may take this many times the work of the last
-
-Solved = Assessment | SolveFailed
+_MOST_FITS = 3  # in one round. Scales and path depend on each other, and what is left unsettled waits a round
+_WORK_GROWTH = 4  # a solve may take this many times the work of the last, before the surrogate is blamed for it
+_WORK_GROWTH_AFTER_LIMIT = 2  # the next round's limit over one that was reached, in case the model does need more
 
 
 @dataclass(frozen=True)
-class State:
-    """Where a round left the run. `assessment` is None if the ODE could not be solved."""
+class RoundResult:
+    """Where a round left the run.
 
-    parts: list[Part]
-    candidates: list[Candidates]  # for each part
+    Attributes:
+        fits, candidates: For each term, its surrogate and the points that it could query next.
+        assessment: The answers and their bound. None if the model could not be solved.
+        verdict: Whether to stop.
+        work: What the next round's limit on work is based on.
+        seconds: The time that went on "fit" and on "analyze".
+        memory: The model's own, for the next round.
+    """
+
+    fits: list[TermFit]
+    candidates: list[Candidates]
     assessment: Assessment | None
     verdict: Verdict
-    problem: str  # its fingerprint
-    work: float  # of the solve
+    work: float
     seconds: dict[str, float]
-    plan: dict[str, Any] | None
+    memory: dict[str, Any] | None
 
 
-class LastRound(NamedTuple):
-    """What saves the next round some work. It could all be rebuilt from the store."""
+class _Attempt(NamedTuple):
+    """A solve on one set of fits. `work` is as in `RoundResult`."""
 
-    parts: list[Part]
-    problem: str  # its fingerprint
+    fits: list[TermFit]
+    outcome: Assessment | SolveFailed
+    work: float
 
 
 def run_round(
-    form: Form, accounts: Sequence[Account], options: Options, planner: Planner | None, last: LastRound | None
-) -> State:
-    start, fitting = time.perf_counter(), 0.0
-    identity = (
-        last.problem
-        if last
-        else fingerprint(form, [account.n_g or 0 for account in accounts]) + (planner.identity if planner else "")
-    )
-    histories = [account.ledger.history(account.surrogate_name, identity) for account in accounts]
-    history = histories[0] if len(accounts) == 1 else sorted((f for h in histories for f in h), key=lambda f: f.turn)
-    tolerance, work = (history[-1].ode_tolerance, _GROWTH * history[-1].work) if history else (LOOSEST, 0)
-    earlier: Sequence[Part | None] = last.parts if last else [None] * len(accounts)
-    frames, warm = list(map(stored_frame, accounts, histories)), list(map(warm_start, accounts, histories, earlier))
+    system: SystemModel,
+    terms: Sequence[TermState],
+    options: Options,
+    fingerprint: str,
+    previous_fits: Sequence[TermFit | None],
+) -> RoundResult:
+    """Run one round on the evaluations at hand.
 
-    def assessed(models: list[CalibratedModel], limit: float) -> Assessment:
-        one = partial(assess, models=models, options=options, ode_tolerance=tolerance, work=limit)
-        return planner.solve(models, one, history[-1].plan if history else None) if planner else one(form)
-
-    passes: list[tuple[list[Part], Solved, float]] = []
-    for _ in range(_PASSES):
-        began = time.perf_counter()
-        parts = list(map(fit_part, accounts, frames, warm, earlier))
-        fitting += time.perf_counter() - began
-        solved, spent = _solve(assessed, parts, max(work, LEAST_WORK))
-        if isinstance(solved, SolveFailed) and passes and _can_go_on_with(*passes[-1][:2]):
-            if planner:  # it must go back to the last models too
-                passes.append((passes[-1][0], *_solve(assessed, passes[-1][0], max(work, LEAST_WORK))))
-            break  # the new scales did harm
-        passes.append((parts, solved, spent))
-        frames = [reframed(part, *_weighted_inputs(solved, k)) for k, part in enumerate(parts)]
-        if all(frame is part.frame for frame, part in zip(frames, parts, strict=True)):
-            break
-
-    parts, solved, spent = passes[-1]
-    while (judged := _judge(solved, parts, history, identity, planner)) is None:
-        solved, spent = _solve(assessed, parts, max(work, LEAST_WORK))
-    verdict, choices = judged
-    verdict = unless_too_many_inputs(verdict, parts, choices, history, options)
-    assessment = solved if isinstance(solved, Assessment) else None
-    seconds = {"fit": fitting, "analyze": time.perf_counter() - start - fitting}
-    return State(parts, choices, assessment, verdict, identity, spent, seconds, planner.memory() if planner else None)
+    All that it needs from earlier rounds is in the terms' stores, so a continued run repeats an unbroken one.
+    `previous_fits` only save time.
+    """
+    return _Round(system, terms, options, fingerprint, previous_fits).run()
 
 
-def _can_go_on_with(parts: list[Part], solved: Solved) -> bool:
-    """Whether these fits solved the ODE, and would be improved by queries along its trajectory."""
-    if isinstance(solved, SolveFailed):
-        return False
-    return all(would_fit(part, _weighted_inputs(solved, k)[0]) for k, part in enumerate(parts))
+class _Round:
+    """The steps of one round, and what they share."""
+
+    def __init__(
+        self,
+        system: SystemModel,
+        terms: Sequence[TermState],
+        options: Options,
+        fingerprint: str,
+        previous_fits: Sequence[TermFit | None],
+    ) -> None:
+        self.system = system
+        self.terms = terms
+        self.options = options
+        self.fingerprint = fingerprint
+        self.previous_fits = previous_fits
+        self.term_histories = [term.stored.history(fingerprint) for term in terms]
+        self.history = _in_one_order(self.term_histories)
+        self.settings = _solver_settings(self.history, system)
+        self.fitting_seconds = 0.0
+
+    def run(self) -> RoundResult:
+        start = time.perf_counter()
+        attempt = self.fit_and_solve()
+        while (judged := self.judge(attempt)) is None:
+            attempt = self.solve(attempt.fits)
+        verdict, candidates = judged
+        verdict = unless_too_many_inputs(verdict, attempt.fits, candidates, self.history, self.options)
+        return RoundResult(
+            fits=attempt.fits,
+            candidates=candidates,
+            assessment=attempt.outcome if isinstance(attempt.outcome, Assessment) else None,
+            verdict=verdict,
+            work=attempt.work,
+            seconds={"fit": self.fitting_seconds, "analyze": time.perf_counter() - start - self.fitting_seconds},
+            memory=self.system.memory(),
+        )
+
+    def fit_and_solve(self) -> _Attempt:
+        """Fit and solve, and do so again while the solved path asks for other scales than were fitted on."""
+        setups = [
+            FitSetup.restored(term, history[-1] if history else None)
+            for term, history in zip(self.terms, self.term_histories, strict=True)
+        ]
+        starts = list(map(warm_start, self.terms, self.term_histories, self.previous_fits))
+        fallback: list[TermFit] | None = None
+        for _ in range(_MOST_FITS):
+            began = time.perf_counter()
+            fits = list(map(fit_term, self.terms, setups, starts, self.previous_fits))
+            self.fitting_seconds += time.perf_counter() - began
+
+            attempt = self.solve(fits)
+            solved = isinstance(attempt.outcome, Assessment)
+            if not solved and fallback is not None:
+                # The new scales did harm. Solving again also takes a model with a memory back to the last fits.
+                return self.solve(fallback)
+
+            paths = _inputs_and_weights(attempt.outcome)
+            setups = [fit.setup_for(z, weights) for fit, (z, weights) in zip(fits, paths, strict=True)]
+            if all(setup is fit.setup for setup, fit in zip(setups, fits, strict=True)):
+                break
+            # Fits that would ignore new samples on their own path cannot improve, so they are no fallback.
+            can_improve = all(fit.would_use_samples_at(z) for fit, (z, _) in zip(fits, paths, strict=True))
+            fallback = fits if solved and can_improve else None
+        return attempt
+
+    def solve(self, fits: list[TermFit]) -> _Attempt:
+        """Solve within the limit on work. That is raised at once only if the fits are accurate on the part solved."""
+        models = [fit.model for fit in fits]
+        settings = self.settings
+        while True:
+            try:
+                assessment = self.system.solve(models, self.options.target, settings)
+            except SolveFailed as failure:
+                last_work = settings.work_limit / _WORK_GROWTH
+                if not failure.out_of_work:
+                    return _Attempt(fits, failure, last_work)
+                if not all(map(is_accurate, self.candidates(paths_until_failure(failure, fits), fits))):
+                    return _Attempt(fits, failure, _WORK_GROWTH_AFTER_LIMIT * last_work)
+                settings = replace(settings, work_limit=_WORK_GROWTH * settings.work_limit)
+            else:
+                return _Attempt(fits, assessment, assessment.work)
+
+    def judge(self, attempt: _Attempt) -> tuple[Verdict, list[Candidates]] | None:
+        """Return the verdict and the candidates for the next query, or None if the model must be solved again."""
+        fits, outcome, _ = attempt
+        vocabulary = self.system.vocabulary
+        if isinstance(outcome, SolveFailed):
+            candidates = self.candidates(paths_until_failure(outcome, fits), fits)
+            return judge_unsolved(outcome, fits, candidates, self.history, vocabulary), candidates
+
+        paths = outcome.paths()
+        candidates = self.candidates(paths, fits)
+        situation = Situation(
+            outcome, fits, paths, candidates, self.history, self.fingerprint, self.system.goal, vocabulary
+        )
+        verdict = self.system.judge(situation)
+        if verdict is None:
+            return None
+        if verdict.status is None and verdict.other_paths is not None:
+            return self.query_elsewhere(verdict, fits, candidates)
+        if verdict.status is None and (verdict.replay is not None or verdict.weights_say_nothing):
+            candidates = self.candidates(paths_beyond_first_order(outcome, verdict.replay, fits), fits)
+        return verdict, candidates
+
+    def query_elsewhere(
+        self, verdict: Verdict, fits: list[TermFit], on_own_path: list[Candidates]
+    ) -> tuple[Verdict, list[Candidates]]:
+        """Take the candidates from the verdict's other paths, or failing that from the model's own. Else stall."""
+        elsewhere = self.candidates(verdict.other_paths or [], fits)
+        for candidates in (elsewhere, on_own_path):
+            if not all(of_term.exhausted for of_term in candidates):
+                return verdict, candidates
+        return replace(verdict, status=Status.stalled, message=messages.nowhere_left(verdict)), on_own_path
+
+    def candidates(self, paths: Sequence[Path], fits: Sequence[TermFit]) -> list[Candidates]:
+        rule = self.options.target.rule
+        return [candidates_along(path, fit.model, fit.region, rule) for path, fit in zip(paths, fits, strict=False)]
 
 
-def _judge(
-    solved: Solved, parts: list[Part], history: list[Forecast], identity: str, planner: Planner | None
-) -> tuple[Verdict, list[Candidates]] | None:
-    """The verdict, and what to choose the next query from. None if the planner has changed the problem."""
-    if isinstance(solved, SolveFailed):
-        choices = _along_failure(solved, parts)
-        return judge_unsolved(solved, parts, choices, history), choices
-    choices = _candidates([(solved.solution, solved.urgency())], parts)
-    now = Situation(solved, parts, choices, history, identity)
-    verdict = planner.judge(now) if planner else judge(now)
-    if verdict is None:
-        return None
-    if verdict.status is None and verdict.elsewhere is not None:
-        others = list(map(_along, verdict.elsewhere, parts))
-        choices = choices if all(other.exhausted for other in others) else others
-        if all(each.exhausted for each in choices):
-            verdict = replace(verdict, status=Status.stalled, message=words.nowhere_left(verdict))
-    elif verdict.status is None and (verdict.replay is not None or verdict.blind):
-        failure = verdict.replay.failure if verdict.replay else None
-        choices = _candidates(_beyond_first_order(solved, verdict.replay), parts, failure)
-    return verdict, choices
+def _in_one_order(term_histories: list[list[Checkpoint]]) -> list[Checkpoint]:
+    """Merge the terms' checkpoints. One term's are in order already, even in a store that does not number them."""
+    if len(term_histories) == 1:
+        return term_histories[0]
+    checkpoints = [checkpoint for history in term_histories for checkpoint in history]
+    return sorted(checkpoints, key=lambda checkpoint: checkpoint.n_finished)
 
 
-def _solve(assessed: Callable[..., Assessment], parts: list[Part], work: float) -> tuple[Solved, float]:
-    """The outcome, and the work to go by next time. Only a model that is good so far may raise the limit at once."""
-    while True:
-        try:
-            assessment = assessed([part.model for part in parts], work)
-        except SolveFailed as error:
-            if not error.out_of_work or not all(map(settled, _along_failure(error, parts))):
-                return error, work / _GROWTH * (2 if error.out_of_work else 1)
-            work *= _GROWTH
-        else:
-            return assessment, assessment.solution.work
+def _solver_settings(history: list[Checkpoint], system: SystemModel) -> SolverSettings:
+    if not history:
+        return SolverSettings(system.loosest_tolerance, system.least_work, memory=None)
+    last = history[-1]
+    return SolverSettings(last.solver_tolerance, max(_WORK_GROWTH * last.work, system.least_work), last.memory)
 
 
-def _weighted_inputs(solved: Solved, k: int) -> tuple[Tensor, Tensor | None]:
-    """Term k's inputs along the trajectory, and what each counts for in the answer, if there is one."""
-    if isinstance(solved, SolveFailed):
-        return solved.inputs[k], None
-    shares = solved.sensitivity * solved.spread[..., None]
-    path = path_of(solved.solution, k, (shares / shares.sum((1, 2, 3), keepdim=True).clamp(min=1e-300)).sum(-1))
-    return path.z, path.weights.sum(-1) if path.weights.any() else path.dt
+def _inputs_and_weights(outcome: Assessment | SolveFailed) -> list[tuple[Tensor, Tensor | None]]:
+    """Return each term's inputs (m, n_z), and what each counts for in the answers (m,), if there are answers.
 
-
-def _along_failure(error: SolveFailed, parts: list[Part]) -> list[Candidates]:
-    found = []
-    for part, inputs in zip(parts, error.inputs, strict=True):
-        model, z = part.model, part.reach.clip(inputs)
-        Checked(model.model).finite_prediction(model.inputs.forward(z))
-        found.append(candidates(z, None, z.new_ones(len(z)), model.error_bound(z), model, part.reach))
+    A point counts by the effect of a change of g by its own spread. Every answer and member counts equally.
+    """
+    if isinstance(outcome, SolveFailed):
+        return [(z, None) for z in outcome.inputs]
+    whole_effect = outcome.effect_of([term.spread for term in outcome.terms]).clamp(min=TINY)
+    found: list[tuple[Tensor, Tensor | None]] = []
+    for term in outcome.terms:
+        shares = term.absolute_weights * term.spread[..., None] / whole_effect[:, None, None, None]
+        path = term.path(shares.sum(-1))
+        found.append((path.z, path.weights.sum(-1) if path.weights.any() else path.measure))
     return found
-
-
-def _candidates(
-    solutions: list[tuple[Solution, Tensor]], parts: list[Part], failure: SolveFailed | None = None
-) -> list[Candidates]:
-    """From solutions, each with its weights |w| dt, and from as far as a replay got before its `failure`."""
-    found = []
-    for k, part in enumerate(parts):
-        paths = [path_of(solution, k, weights) for solution, weights in solutions]
-        if failure and len(failure.inputs[k]):
-            paths.append(_evenly_weighted(part.reach.clip(failure.inputs[k]), part.model))
-        found.append(_along(Path(*map(torch.cat, zip(*paths, strict=True))), part))
-    return found
-
-
-def _evenly_weighted(z: Tensor, model: CalibratedModel) -> Path:
-    """The points z (m, n_z), with weights for which their part of the bound is one."""
-    g, epsilon = model.predict(z).detach(), model.error_bound(z)
-    weights = 1 / model.spread_at(g)
-    return Path(z, g, epsilon, weights / (weights * epsilon).sum().clamp(min=1e-300), z.new_ones(len(z)))
-
-
-def _along(path: Path, part: Part) -> Candidates:
-    return candidates(path.z, path.weights, path.dt, path.epsilon, part.model, part.reach)
-
-
-def _beyond_first_order(assessment: Assessment, replay: Replay | None) -> list[tuple[Solution, Tensor]]:
-    """Where first order has failed, its weights share the choice with the replays' own, and with even ones."""
-    solution = assessment.solution
-    paths = [(solution, assessment.urgency()), (solution, solution.mesh.weights[..., None] / assessment.spread)]
-    for other in replay.solutions if replay else ():
-        masses = other.adjoint.masses.abs()
-        shares = masses / (masses * other.epsilon[..., None]).sum((0, 1, 2, 3)).clamp(min=1e-300)
-        paths.append((other, shares.sum(-1)))
-    return [(path, weights / (weights * path.epsilon).sum().clamp(min=1e-300)) for path, weights in paths]

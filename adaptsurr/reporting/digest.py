@@ -6,12 +6,14 @@ import math
 
 import torch
 
-from adaptsurr._tensors import F64, brief
-from adaptsurr.analysis.named import Answer, rounded
 from adaptsurr.analysis.regions import Region
+from adaptsurr.basics.tensors import F64, brief
+from adaptsurr.descriptions.answers import Answer
+from adaptsurr.descriptions.rounding import rounded
 from adaptsurr.optimisation.optimum import Optimum, printed_width
-from adaptsurr.refinement.result import Result, Round, TermResult
+from adaptsurr.refinement.summary import Round, TermResult
 from adaptsurr.statement.control import Control
+from adaptsurr.systems.result import Result
 
 
 def furthest(figures: Round | Result) -> tuple[float, float, float]:
@@ -102,7 +104,9 @@ def constraint_rows(result: Result) -> list[list[str]]:
 
 def totals(result: Result) -> tuple[int, int]:
     """The samples and failures of all terms."""
-    return sum(len(part.samples) for part in result.parts), sum(len(part.failures) for part in result.parts)
+    return sum(len(part.samples) for part in result.term_results), sum(
+        len(part.failures) for part in result.term_results
+    )
 
 
 def scale_rows(part: TermResult) -> list[list[str]]:

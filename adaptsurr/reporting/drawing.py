@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from adaptsurr._tensors import F64, evenly_spaced
+from adaptsurr.basics.tensors import F64, evenly_spaced
 from adaptsurr.errors import InputError
-from adaptsurr.integration.solution import Solution
-from adaptsurr.refinement.result import Result
+from adaptsurr.sensitivity.solution import Solution
+from adaptsurr.systems.result import Result
 
 LINE, MARK, FAIL, FAINT = "#1f5fa8", "#d97b00", "#c01c28", "#9aa5b1"
 PANELS = 12

@@ -13,12 +13,13 @@ import torch
 
 from adaptsurr import __version__
 from adaptsurr.errors import InputError
+from adaptsurr.interop.model_files import save_model
+from adaptsurr.observations.sample_table import write_table
 from adaptsurr.optimisation.optimum import Optimum
-from adaptsurr.refinement.result import Result, TermResult
+from adaptsurr.refinement.summary import TermResult
 from adaptsurr.reporting.digest import totals
-from adaptsurr.saving import save_model
 from adaptsurr.statement.control import LINEAR, Control
-from adaptsurr.storage.sample_table import write_table
+from adaptsurr.systems.result import Result
 
 FORMAT = 1
 
@@ -46,9 +47,9 @@ def write_result(result: Result, folder: Path) -> list[Path]:
             for name, part in result.terms.items()
         }
     else:
-        summary |= _findings(result.parts[0])
+        summary |= _findings(result.term_results[0])
     write_json(summary | {"rounds": [asdict(round_) for round_ in result.rounds]}, folder / "result.json")
-    paths = [folder / "result.json", *(_write_samples(part, folder) for part in result.parts)]
+    paths = [folder / "result.json", *(_write_samples(part, folder) for part in result.term_results)]
     (folder / "model.npz").unlink(missing_ok=True)  # an earlier run's
     with suppress(InputError):  # there is none yet, or it holds code
         save_model(result.model, folder / "model.npz")

@@ -15,12 +15,14 @@ from typing import Any
 from torch import Tensor
 
 from adaptsurr.errors import InputError
-from adaptsurr.refinement.result import Callback, Result, Round, TermResult
+from adaptsurr.interop.model_files import save_model
+from adaptsurr.refinement.summary import Round, TermResult
 from adaptsurr.reporting.digest import furthest
 from adaptsurr.reporting.files import write_result
 from adaptsurr.reporting.report import write_report
 from adaptsurr.reporting.tracking import TrackedRun
-from adaptsurr.saving import save_model
+from adaptsurr.runs.callbacks import Callback
+from adaptsurr.systems.result import Result
 
 
 class MLflowLogger(Callback):
@@ -75,7 +77,7 @@ class MLflowLogger(Callback):
                 files.append(folder / "report.html")
             run, self._run = self._started(), None
             run.log_files(files)
-            for part in (part for part in result.parts if part.model is not None and run.keeping_up):
+            for part in (part for part in result.term_results if part.model is not None and run.keeping_up):
                 with _harmless("Logging the model to MLflow"):
                     # MLflow prints a progress bar, and advice that does not apply.
                     with warnings.catch_warnings(action="ignore"), redirect_stderr(io.StringIO()):

@@ -7,12 +7,12 @@ import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from adaptsurr._tensors import F64
+from adaptsurr.basics.tensors import F64
 from adaptsurr.errors import InputError
 from adaptsurr.optimisation.optimum import Optimum
-from adaptsurr.refinement.result import Result
 from adaptsurr.reporting.drawing import LINE, MARK, grid, text
 from adaptsurr.statement.control import Control
+from adaptsurr.systems.result import Result
 
 
 def controls(result: Result) -> Figure:

@@ -10,10 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from adaptsurr._tensors import evenly_spaced
-from adaptsurr.analysis.envelope import envelope
+from adaptsurr.basics.tensors import evenly_spaced
+from adaptsurr.bounds.envelope import envelope
 from adaptsurr.errors import InputError
-from adaptsurr.refinement.result import Result
 from adaptsurr.reporting.digest import furthest, furthest_member, ranked_regions
 from adaptsurr.reporting.drawing import (
     FAINT,
@@ -30,6 +29,7 @@ from adaptsurr.reporting.drawing import (
 )
 from adaptsurr.reporting.optimum_plots import controls, objective
 from adaptsurr.reporting.term_plots import calibration, outputs, samples
+from adaptsurr.systems.result import Result
 
 __all__ = ["calibration", "controls", "convergence", "density", "objective", "outputs", "samples", "states"]
 
@@ -83,7 +83,7 @@ def density(result: Result) -> Figure:
     """The rate at which the bound grows, by term, with the three regions that have most of it. Sites get a map."""
     solution, terms = solution_of(result), result.form.terms
     t = result.form.clock(solution.mesh.t)
-    rates = [rate.sum(-1) for rate in solution.system.joint.split_outputs(_rates(result))]
+    rates = [rate.sum(-1) for rate in solution.system.surrogates.split_outputs(_rates(result))]
     mapped = [k for k, term in enumerate(terms) if term.sites > 1]
     figure, (ax, *maps) = grid(1 + len(mapped))
     colours = [LINE, *(f"C{k}" for k in range(2, len(terms) + 1))]
@@ -103,7 +103,7 @@ def _rates(result: Result) -> Tensor:
     """|w| ε at the nodes (n_t, G). Members and QoIs have their own units, so each counts equally."""
     solution = solution_of(result)
     t, system = solution.mesh.t, solution.system
-    epsilon = system.joint.error_bound(system.inputs(solution.mesh.node_times, solution.x))
+    epsilon = system.surrogates.error_bound(system.inputs(solution.mesh.node_times, solution.x))
     if result.trajectory_bound:
         shares = epsilon / epsilon.sum(-1, keepdim=True).clamp(min=1e-300)
         rates = (result.trajectory_bound.density.reshape(system.n_s, -1, 1) * shares)[:, :, None]

@@ -12,11 +12,13 @@ from typing import TextIO
 
 from torch import Tensor
 
-from adaptsurr._tensors import brief
-from adaptsurr._text import printable
-from adaptsurr.refinement.records import Failure
-from adaptsurr.refinement.result import Callback, Result, Round
+from adaptsurr.basics.tensors import brief
+from adaptsurr.basics.text import printable
+from adaptsurr.observations.samples import Failure
+from adaptsurr.refinement.summary import Round
 from adaptsurr.reporting.digest import furthest, headline, optimum_line
+from adaptsurr.runs.callbacks import Callback
+from adaptsurr.systems.result import Result
 
 
 class Progress(Callback):

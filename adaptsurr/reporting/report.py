@@ -15,11 +15,11 @@ from typing import Any
 import torch
 
 from adaptsurr import __version__
-from adaptsurr._tensors import F64, brief, format_point
-from adaptsurr.analysis.named import rounded
+from adaptsurr.basics.tensors import F64, brief, format_point
+from adaptsurr.descriptions.rounding import rounded
 from adaptsurr.errors import InputError
 from adaptsurr.optimisation.optimum import Optimum
-from adaptsurr.refinement.result import Result, Status
+from adaptsurr.refinement.stopping.verdict import Status
 from adaptsurr.reporting.digest import (
     answer_lines,
     constraint_rows,
@@ -32,6 +32,7 @@ from adaptsurr.reporting.digest import (
     totals,
     variable_rows,
 )
+from adaptsurr.systems.result import Result
 
 _NEXT = {
     Status.converged: "Use the answer. For a smaller bound, continue from the same store with a smaller rtol.",
@@ -86,7 +87,7 @@ def write_report(
                     for plot in (plots.samples, plots.outputs, plots.calibration)
                 },
             }
-            for part in result.parts
+            for part in result.term_results
         ],
     )
     Path(path).write_text(page, encoding="utf-8", errors="replace")

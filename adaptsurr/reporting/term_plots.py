@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from adaptsurr._tensors import F64, evenly_spaced
+from adaptsurr.basics.tensors import F64, evenly_spaced
 from adaptsurr.errors import InputError
-from adaptsurr.refinement.result import Result, TermResult
+from adaptsurr.refinement.summary import TermResult
 from adaptsurr.reporting.digest import furthest_member
 from adaptsurr.reporting.drawing import (
     FAIL,
@@ -27,6 +27,7 @@ from adaptsurr.reporting.drawing import (
     text,
     with_legend,
 )
+from adaptsurr.systems.result import Result
 
 
 def samples(result: Result, term: str | None = None) -> Figure:
@@ -76,8 +77,9 @@ def outputs(result: Result, term: str | None = None) -> Figure:
     solution_of(result)
     part, across, paths = _part(result, term)
     assert part.model is not None
-    (z, y), paths, site = _some_samples(part, 1000), paths[furthest_member(result)], part.term.sites // 2
-    path, label = paths[site], f"t, at site {site}" if part.term.has_sites else "t"
+    spec = result.form.terms[result.form.terms.position(term)]
+    (z, y), paths, site = _some_samples(part, 1000), paths[furthest_member(result)], spec.sites // 2
+    path, label = paths[site], f"t, at site {site}" if spec.has_sites else "t"
     if z.shape[1] == 1:
         scales = part.model.inputs
         low, high = scales.to_unit(torch.cat([*paths, z])).aminmax()
@@ -97,7 +99,7 @@ def outputs(result: Result, term: str | None = None) -> Figure:
 
 def calibration(result: Result, term: str | None = None) -> Figure:
     """Each query's error over the ε that was claimed before it. Above one, ε was too small, and was then widened."""
-    part = result.parts[result.form.term_index(term)]
+    part = result.term_results[result.form.terms.position(term)]
     if not part.checks:
         raise InputError("No query has tested ε yet.")
     ratios = torch.stack([check.error / check.epsilon for check in part.checks]).clamp(1e-4, 1e12)
@@ -128,8 +130,8 @@ def _scale_axis(ax: Any, which: str, part: TermResult, i: int) -> None:
 
 def _part(result: Result, term: str | None) -> tuple[TermResult, Tensor, Tensor]:
     """The term, the nodes, and its inputs there: (n_s, sites, n_t, n_z). They are empty if the ODE was not solved."""
-    k, solution = result.form.term_index(term), result.solution
+    k, solution = result.form.terms.position(term), result.solution
     if solution is None:
-        return result.parts[k], torch.zeros(0), torch.zeros(0, 0, 0, result.parts[k].term.n_z)
-    z = solution.system.joint.split_inputs(solution.system.inputs(solution.mesh.node_times, solution.x))[k]
-    return result.parts[k], result.form.clock(solution.mesh.t), z.transpose(1, 2)
+        return result.term_results[k], torch.zeros(0), torch.zeros(0, 0, 0, result.term_results[k].term.n_z)
+    z = solution.system.surrogates.split_inputs(solution.system.inputs(solution.mesh.node_times, solution.x))[k]
+    return result.term_results[k], result.form.clock(solution.mesh.t), z.transpose(1, 2)

@@ -18,7 +18,7 @@ from urllib.parse import quote, unquote, urlsplit
 
 from filelock import FileLock
 
-from adaptsurr._text import printable
+from adaptsurr.basics.text import printable
 from adaptsurr.errors import InputError
 from adaptsurr.reporting.courier import Courier
 

@@ -14,17 +14,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from adaptsurr._labels import LabelError
-from adaptsurr._text import decoded, split_command
+from adaptsurr.basics.labels import LabelError
+from adaptsurr.basics.text import decoded, split_command
 from adaptsurr.errors import InputError
+from adaptsurr.observations.observation import observation_of
 from adaptsurr.simulators import ending, faults
-from adaptsurr.simulators.evaluation import MAX_OUTPUT_BYTES, checked_timeout, outcome_of, outputs_in_order
+from adaptsurr.simulators.evaluation import MAX_OUTPUT_BYTES, checked_timeout, outputs_in_order
 from adaptsurr.simulators.printed_outputs import printed_outputs
 from adaptsurr.simulators.process import Child, describe
 from adaptsurr.simulators.template import Template
 
 if TYPE_CHECKING:
-    from adaptsurr.form import TermForm
+    from adaptsurr.descriptions.terms import TermSpec
     from adaptsurr.statement.problem import Problem
 
 _STDIN, _STDOUT, _STDERR = "stdin.txt", "stdout.txt", "stderr.txt"
@@ -78,11 +79,11 @@ class Command:
 
     def for_problem(self, problem: Problem, term: str | None = None) -> Command:
         """A copy that knows the problem's names, and so can be called by hand. `refine` does this itself."""
-        from adaptsurr.statement.problem import term_of  # it loads torch, which a worker does not need
+        from adaptsurr.statement.problem import term_of
 
         return self.for_term(term_of(problem, term))
 
-    def for_term(self, term: TermForm) -> Command:
+    def for_term(self, term: TermSpec) -> Command:
         bound = copy.copy(self)
         vars(bound).update(_inputs=term.input_labels, _outputs=term.output_names)
         fields = [Template(text, term.input_labels).fields for text in [*self._arguments, *self._files.values()]]
@@ -165,7 +166,7 @@ class Command:
     def _read(self, path: Path, z: list[float]) -> np.ndarray:
         text = re.sub(r"\r\n?", "\n", decoded(path.read_bytes()))
         parsed = self._parse(text) if self._parse else printed_outputs(text, self._outputs)
-        outcome = outcome_of(outputs_in_order(parsed, self._outputs, z))
+        outcome = observation_of(z, outputs_in_order(parsed, self._outputs, z))
         if outcome.failure:
             raise ValueError(outcome.failure)
         return np.array(outcome.y)

@@ -14,12 +14,13 @@ from pathlib import Path
 from typing import Any
 
 from adaptsurr.errors import AdaptsurrError
+from adaptsurr.observations.observation import Observation
 from adaptsurr.simulators import ending, faults
-from adaptsurr.simulators.evaluation import Outcome, Truth, evaluate
+from adaptsurr.simulators.evaluation import Truth, evaluate
 from adaptsurr.simulators.faults import Lost, Unavailable
 
 Point = list[float]
-Keep = Callable[[Point, Outcome], None]
+Keep = Callable[[Observation], None]
 
 _POLL = 0.1  # s
 _GRACE = 1.0  # s, after SIGTERM, for calls to hand in what they have just finished
@@ -56,12 +57,12 @@ class Dispatcher:
         """Returns the points that were lost. Any other fault is raised, once the rest of the batch is kept."""
         errors: list[tuple[Point, BaseException]] = []
 
-        def settle(z: Point, outcome: Outcome | BaseException) -> None:
+        def settle(z: Point, outcome: Observation | BaseException) -> None:
             if isinstance(outcome, BaseException):
                 errors.append((z, faults.of_executor(outcome)))
             elif outcome.y is not None or not ending.signalled():  # the signal may have hit the solver too
                 try:
-                    keep(z, outcome)
+                    keep(outcome)
                 except Exception as error:
                     errors.append((z, error))
 
@@ -80,7 +81,7 @@ class Dispatcher:
         for z in points:
             ending.release()
             try:
-                outcome: Outcome | Exception = evaluate(self._truth, z, self._stop_file)
+                outcome: Observation | Exception = evaluate(self._truth, z, self._stop_file)
             except Exception as error:
                 outcome = error
             settle(z, outcome)
@@ -88,7 +89,7 @@ class Dispatcher:
                 return
 
     def _at_once(self, points: list[Point], settle: Callable[..., None]) -> None:
-        futures: dict[Future[Outcome], Point] = {}
+        futures: dict[Future[Observation], Point] = {}
 
         def collect(timeout: float, until: str = FIRST_COMPLETED) -> None:
             for future in wait(futures, timeout, until).done:
@@ -110,7 +111,7 @@ class Dispatcher:
             raise
         self._wind_down(futures, collect)
 
-    def _wind_down(self, futures: dict[Future[Outcome], Point], collect: Callable[..., None]) -> None:
+    def _wind_down(self, futures: dict[Future[Observation], Point], collect: Callable[..., None]) -> None:
         """After Ctrl-C, wait for the calls that are running. After SIGTERM, only for those that cannot be ended."""
         try:
             if futures and ending.terminated():
@@ -157,7 +158,7 @@ class Dispatcher:
             raise Unavailable(f"The executor could not run a query: {type(error).__name__}: {error}") from error
 
 
-def _attempt(truth: Truth, z: Point, stop_file: str) -> Outcome | AdaptsurrError:
+def _attempt(truth: Truth, z: Point, stop_file: str) -> Observation | AdaptsurrError:
     """Our own faults are returned, since Dask would log a raised one with its traceback."""
     try:
         return evaluate(truth, z, stop_file)
@@ -165,5 +166,5 @@ def _attempt(truth: Truth, z: Point, stop_file: str) -> Outcome | AdaptsurrError
         return fault
 
 
-def _outcome(future: Future[Outcome]) -> Outcome | BaseException:
+def _outcome(future: Future[Observation]) -> Observation | BaseException:
     return future.exception() or future.result()

@@ -12,16 +12,15 @@ from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from adaptsurr._arrays import float_array
-from adaptsurr._labels import LabelError, in_order, labelled
-from adaptsurr._text import printable
+from adaptsurr.basics.labels import LabelError, in_order, labelled
+from adaptsurr.basics.text import printable
 from adaptsurr.errors import InputError
+from adaptsurr.observations.observation import Observation, observation_of
 from adaptsurr.simulators import ending, faults
 
 if TYPE_CHECKING:
-    from adaptsurr.form import TermForm
+    from adaptsurr.descriptions.terms import TermSpec
 
-MAX_OUTPUTS = 1000
 MAX_OUTPUT_BYTES = 64 * 2**20
 
 Truth = Callable[[np.ndarray], Any]
@@ -31,10 +30,10 @@ Truth = Callable[[np.ndarray], Any]
 class Bindable(Protocol):
     """A simulator that needs its term's names, or can check itself against them."""
 
-    def for_term(self, term: TermForm) -> Truth: ...
+    def for_term(self, term: TermSpec) -> Truth: ...
 
 
-def bind(truth: Truth, term: TermForm) -> Truth:
+def bind(truth: Truth, term: TermSpec) -> Truth:
     if not callable(truth):
         raise InputError(f"truth must be a function of one NumPy array; got {truth!r:.100}.")
     return _ByName(truth.for_term(term) if isinstance(truth, Bindable) else truth, term.output_names)
@@ -63,16 +62,7 @@ def checked_timeout(seconds: float | None) -> float | None:
     return None if seconds is None or math.isinf(seconds) else float(seconds)
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """The outputs, or why there are none."""
-
-    y: tuple[float, ...] | None
-    failure: str | None = None
-    seconds: float | None = None
-
-
-def evaluate(truth: Truth, z: list[float], stop_file: str | None = None) -> Outcome:
+def evaluate(truth: Truth, z: list[float], stop_file: str | None = None) -> Observation:
     """Call `truth` on its own copy of z. The point's failure is data, so it is returned. This may run anywhere."""
     if (process := multiprocessing.current_process()).daemon:  # as Dask's workers are, which forbids them children
         process.daemon = False
@@ -86,21 +76,8 @@ def evaluate(truth: Truth, z: list[float], stop_file: str | None = None) -> Outc
         fault = faults.of_exception(error)
         if isinstance(fault, faults.Unavailable | faults.Lost):
             raise fault from (error.__cause__ if fault is error else error)
-        return Outcome(None, printable(str(fault)), time.perf_counter() - start)
+        return Observation(z, None, printable(str(fault)), time.perf_counter() - start)
     finally:
         ending.hold()
         ending.STOP_FILE.reset(token)
-    return outcome_of(value, time.perf_counter() - start)
-
-
-def outcome_of(value: Any, seconds: float | None = None) -> Outcome:
-    """Read what a simulator returned: a number, or numbers in a list, an array or a tensor."""
-    try:
-        y = float_array(value, "The simulator's output")
-    except InputError as error:
-        return Outcome(None, printable(str(error)), seconds)
-    if y.squeeze().ndim > 1 or not 0 < y.size <= MAX_OUTPUTS:
-        return Outcome(None, f"Expected a vector of 1 to {MAX_OUTPUTS} outputs; got shape {y.shape}.", seconds)
-    if not np.isfinite(y).all():
-        return Outcome(None, f"The output is not finite: {y.flatten().tolist()!r:.200}", seconds)
-    return Outcome(tuple(y.flatten().tolist()), None, seconds)
+    return observation_of(z, value, time.perf_counter() - start)

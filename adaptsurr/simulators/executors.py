@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
-from adaptsurr._extras import require
+from adaptsurr.basics.extras import require
 from adaptsurr.errors import InputError
 from adaptsurr.simulators import ending
 from adaptsurr.simulators.faults import Lost, Unavailable

@@ -23,7 +23,7 @@ from adaptsurr.simulators.faults import Lost, Unavailable
 from adaptsurr.simulators.server_queue import ServerQueue
 
 if TYPE_CHECKING:
-    from adaptsurr.form import TermForm
+    from adaptsurr.descriptions.terms import TermSpec
     from adaptsurr.statement.problem import Problem
 
 _BUSY = (429, 503)
@@ -68,11 +68,11 @@ class UMBridge:
 
     def for_problem(self, problem: Problem, term: str | None = None) -> UMBridge:
         """Check the model's name and sizes against the problem. `refine` does this itself."""
-        from adaptsurr.statement.problem import term_of  # it loads torch, which a worker does not need
+        from adaptsurr.statement.problem import term_of
 
         return self.for_term(term_of(problem, term))
 
-    def for_term(self, term: TermForm) -> UMBridge:
+    def for_term(self, term: TermSpec) -> UMBridge:
         if self._model["name"] not in (models := self._request("Info", "models")):
             raise unknown_name("UM-Bridge model", self._model["name"], models)
         outputs = self._request("OutputSizes", "outputSizes", self._model)

@@ -1,1 +1,1 @@
-"""What a user writes, and `form_of`, which turns it into the form that every other layer takes."""
+"""What a user writes, and `standard_form`, which turns it into the form that every other layer takes."""

@@ -7,11 +7,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from adaptsurr._numpy_functions import column_count
-from adaptsurr._tensors import ROUNDOFF, as_float64
+from adaptsurr.basics.tensors import ROUNDOFF, as_float64
+from adaptsurr.derivatives.numpy_function import column_count
 from adaptsurr.errors import InputError, unknown_name
-from adaptsurr.form import Column
 from adaptsurr.statement.calling import Convention
+from adaptsurr.statement.form import ScalarAnswer
 
 
 @dataclass(frozen=True)
@@ -48,22 +48,22 @@ class Peak:
 
 
 def answer_fields(qoi: Any, calls: Convention, t_span: tuple[float, float], events: list[str]) -> dict[str, Any]:
-    """The Form's `terminal`, `running`, `columns` and `named`."""
-    named, columns, integrals = isinstance(qoi, Mapping), list[Column](), dict[str, QoI]()
+    """The StandardForm's `terminal`, `running`, `columns` and `named`."""
+    named, columns, integrals = isinstance(qoi, Mapping), list[ScalarAnswer](), dict[str, QoI]()
     if named and (not qoi or not all(isinstance(name, str) and name for name in qoi)):
         raise InputError(f"A dict of answers needs a name, as text, for each; got {list(qoi)}.")
     for name, answer in qoi.items() if named else [] if qoi is None or isinstance(qoi, QoI) else [("qoi", qoi)]:
         label = f"The answer {name}" if named else "qoi"
         if isinstance(answer, QoI):
             integrals[name] = answer
-            columns.append(Column(name, "integral"))
+            columns.append(ScalarAnswer(name, "integral"))
         elif isinstance(answer, Peak):
-            columns.append(Column(name, "peak", calls.of_g(label, answer.value)))
+            columns.append(ScalarAnswer(name, "peak", calls.of_g(label, answer.value)))
         elif isinstance(answer, At):
             value, (moments, listed) = calls.of_g(label, answer.value), _moments(label, answer.when, t_span, events)
             for when in moments:
                 inner = -when if calls.backward and not isinstance(when, str) else when
-                columns.append(Column(name, "at", value, inner, f"{when:g}" if listed else ""))
+                columns.append(ScalarAnswer(name, "at", value, inner, f"{when:g}" if listed else ""))
         else:
             kinds = "an adaptsurr.QoI(terminal=..., running=...), an At or a Peak"
             raise InputError(f"{label} must be {kinds}{'' if named else ', or a dict of them'}; got {answer!r:.100}.")

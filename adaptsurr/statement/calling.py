@@ -11,10 +11,10 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
-from adaptsurr._functions import Function
-from adaptsurr._numpy_functions import NumpyFunction, as_given
+from adaptsurr.derivatives.function import Function
+from adaptsurr.derivatives.numpy_function import NumpyFunction, as_given
 from adaptsurr.errors import InputError
-from adaptsurr.form import TermForm
+from adaptsurr.statement.form import TermForm
 from adaptsurr.statement.variables import Values
 
 Role = Literal["", "dynamics", "running", "terminal", "reset"]

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function
 
-from adaptsurr._numpy_functions import inside_numpy
-from adaptsurr._tensors import F64, as_float64
+from adaptsurr.basics.tensors import F64, as_float64
+from adaptsurr.derivatives.numpy_function import inside_numpy
 from adaptsurr.errors import InputError, unknown_name
 from adaptsurr.tables.text_table import read_table
 

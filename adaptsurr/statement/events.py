@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from adaptsurr.errors import InputError
-from adaptsurr.form import EventForm
 from adaptsurr.statement.calling import Convention
+from adaptsurr.statement.form import EventForm
 
 
 @dataclass(frozen=True)

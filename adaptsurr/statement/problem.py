@@ -11,14 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adaptsurr._functions import Function
-from adaptsurr._tensors import F64, as_float64
+from adaptsurr.basics.tensors import F64, as_float64
+from adaptsurr.derivatives.function import Function
+from adaptsurr.descriptions.terms import Terms
 from adaptsurr.errors import InputError, unknown_name
-from adaptsurr.form import Form, TermForm
 from adaptsurr.statement.answers import At, Peak, QoI, answer_fields
 from adaptsurr.statement.calling import Convention, Lifted
 from adaptsurr.statement.events import Event, event_forms
-from adaptsurr.statement.fmu import fmu_fields
+from adaptsurr.statement.fmu.problem_fields import fmu_fields
+from adaptsurr.statement.form import StandardForm, TermForm
 from adaptsurr.statement.terms import Term, named_terms, term_form
 from adaptsurr.statement.values import breakpoints_within, initial_state, labels_of, longest_step, span
 from adaptsurr.statement.variables import Values, Variable
@@ -77,7 +78,7 @@ class Problem:
     def __post_init__(self) -> None:
         if self.inputs is None:
             object.__setattr__(self, "inputs", _time_and_state)
-        form = form_of(self)  # so that a fault shows where the problem is written
+        form = standard_form(self)  # so that a fault shows where the problem is written
         tidy = {"t_span": span(self.t_span), "domain": None if self.terms else form.terms[0].domain}
         if not callable(self.x0):
             tidy["x0"] = form.x0 if form.is_ensemble else form.x0[0]
@@ -109,7 +110,7 @@ class Problem:
         return cls(**fmu_fields(path, t_span, inputs, outputs, qoi, start_values), domain=domain, stiff=stiff)
 
 
-def form_of(problem: Problem, lifted: Lifted = "") -> Form:
+def standard_form(problem: Problem, lifted: Lifted = "") -> StandardForm:
     """The way in."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be an adaptsurr.Problem; got {type(problem).__name__}.")
@@ -138,12 +139,12 @@ def form_of(problem: Problem, lifted: Lifted = "") -> Form:
     if calls.backward:
         inner, t0, breakpoints = (0.0 - t_span[0], 0.0 - t_span[1]), -t0, [0.0 - t for t in breakpoints]
         jumps = [0.0 - t for t in jumps]
-    terms = tuple(
+    terms = Terms(
         term_form(name, term, calls.of_state(f"{name}.inputs" if name else "inputs", term.inputs), t0, members[0])
         for name, term in _terms(problem).items()
     )
     calls, events = replace(calls, terms=terms), event_forms(problem.event, calls)
-    return Form(
+    return StandardForm(
         problem=problem,
         x0=members,
         is_ensemble=x0.dim() == 2,
@@ -167,8 +168,8 @@ def start_of(problem: Problem) -> Function:
 
 
 def term_of(problem: Problem, name: str | None) -> TermForm:
-    form = form_of(problem)
-    return form.terms[form.term_index(name)]
+    form = standard_form(problem)
+    return form.terms[form.terms.position(name)]
 
 
 def _terms(problem: Problem) -> dict[str | None, Term]:

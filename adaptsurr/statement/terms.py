@@ -11,9 +11,9 @@ from typing import Any
 
 from torch import Tensor
 
-from adaptsurr._functions import Function
+from adaptsurr.derivatives.function import Function
 from adaptsurr.errors import InputError
-from adaptsurr.form import TermForm
+from adaptsurr.statement.form import TermForm
 from adaptsurr.statement.values import domain_of, labels_of, scales_of
 
 
@@ -64,5 +64,15 @@ def term_form(name: str | None, term: Term, inputs: Function, t0: Tensor, x0: Te
         shape = f" {inputs.name} returns shape {tuple(z0.shape)}; with sites, give it a row for each."
         raise InputError(f"{f'Term {name}: ' if name else ''}{error}{shape * (z0.numel() > 6 or sites > 1)}") from None
     return TermForm(
-        name, inputs, sites, z0.dim() == 2, domain, labels, names, outputs or None, scales, output_scales, term.cost
+        name=name,
+        inputs=inputs,
+        sites=sites,
+        has_sites=z0.dim() == 2,
+        domain=domain,
+        input_labels=labels,
+        input_names=names,
+        output_names=outputs or None,
+        input_scales=scales,
+        asked_output_scales=output_scales,
+        cost=term.cost,
     )

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from adaptsurr._labels import columns_in_order, in_order, is_frame, labelled
-from adaptsurr._tensors import ROUNDOFF, as_float64
+from adaptsurr.basics.labels import columns_in_order, in_order, is_frame, labelled
+from adaptsurr.basics.tensors import ROUNDOFF, as_float64
 from adaptsurr.errors import InputError, unknown_name
 
 _MOST_STEPS = 50_000  # half of what a solve may take, which leaves it room for shorter ones

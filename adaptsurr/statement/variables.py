@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from adaptsurr._numpy_functions import as_given, inside_numpy
-from adaptsurr._tensors import as_float64
+from adaptsurr.basics.tensors import as_float64
+from adaptsurr.derivatives.numpy_function import as_given, inside_numpy
 from adaptsurr.errors import InputError
 from adaptsurr.statement.control import Control
 

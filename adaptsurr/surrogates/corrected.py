@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from adaptsurr._numpy_functions import EitherFunction
-from adaptsurr._tensors import as_float64
+from adaptsurr.basics.tensors import as_float64
+from adaptsurr.derivatives.numpy_function import EitherFunction
 from adaptsurr.errors import InputError
-from adaptsurr.model import Checked, LookAhead, Model, Surrogate, WarmStart, check_surrogate_on
 from adaptsurr.surrogates.gaussian_process import GaussianProcess
+from adaptsurr.surrogates.interface import CheckedModel, LookAhead, Model, Surrogate, WarmStart, check_surrogate_on
 from adaptsurr.surrogates.scales import InputScales, OutputScales
 
 
@@ -67,7 +67,7 @@ class CorrectedModel:
     """It can look ahead and warm-start if the model of the difference can."""
 
     def __init__(self, cheap: _Cheap, difference: Model) -> None:
-        self._cheap, self._difference = cheap, Checked(difference)
+        self._cheap, self._difference = cheap, CheckedModel(difference)
         if isinstance(difference, LookAhead):
             self.error_covariance = difference.error_covariance
         if isinstance(difference, WarmStart):

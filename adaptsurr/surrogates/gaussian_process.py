@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64
+from adaptsurr.basics.tensors import F64
 from adaptsurr.surrogates.evidence import evidence
 from adaptsurr.surrogates.gp_model import Correlation, GaussianProcessModel, StationaryCorrelation
 from adaptsurr.surrogates.scaling import standardise
@@ -38,7 +38,7 @@ class GaussianProcess:
 
     @torch.no_grad()
     def fit(self, z: Tensor, y: Tensor, domain: Tensor) -> GaussianProcessModel:
-        from adaptsurr.surrogates.kernels import Custom, Stationary  # GPyTorch is slow to import
+        from adaptsurr.surrogates.kernels import Custom, Stationary
 
         scaling, u, v = standardise(z, y, domain)
         correlation: Correlation

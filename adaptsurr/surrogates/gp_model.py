@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import LARGE_BLOCK, are_many, by_columns
-from adaptsurr.model import BLOCK
+from adaptsurr.basics.tensors import LARGE_BLOCK, are_many, by_columns
 from adaptsurr.surrogates.gp_evaluation import TREND, Columns, Rows
+from adaptsurr.surrogates.interface import BLOCK
 from adaptsurr.surrogates.scaling import Scaling
 
 SIGMAS = 2.0

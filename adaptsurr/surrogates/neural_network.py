@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64, evenly_spaced
+from adaptsurr.basics.tensors import F64, evenly_spaced
 from adaptsurr.errors import InputError
 from adaptsurr.surrogates.evidence import evidence
 from adaptsurr.surrogates.linear_posterior import LinearPosterior

@@ -14,7 +14,7 @@ from itertools import combinations_with_replacement
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64
+from adaptsurr.basics.tensors import F64
 from adaptsurr.surrogates.linear_posterior import LinearPosterior
 from adaptsurr.surrogates.scaling import Scaling, standardise
 from adaptsurr.surrogates.selection import select

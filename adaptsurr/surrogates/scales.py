@@ -8,8 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import are_many
-from adaptsurr.surrogates.scaling import domain_width
+from adaptsurr.basics.tensors import are_many, domain_width
 
 _LARGEST_LOG = 200.0  # so that a wild fit overflows neither ĝ nor its square
 _LARGEST_SQUARED = 1e150  # without overflow

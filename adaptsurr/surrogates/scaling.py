@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import as_float64
+from adaptsurr.basics.tensors import as_float64, domain_width
 from adaptsurr.errors import InputError
 
 MAX_SAMPLES = 5000
@@ -43,12 +43,6 @@ def standardise(z: Any, y: Any, domain: Any) -> tuple[Scaling, Tensor, Tensor]:
         raise InputError(f"fit needs between 1 and {MAX_SAMPLES} samples; got {len(z)}.")
     scaling = Scaling(domain.mean(1), domain_width(domain), y.mean(0), output_spread(y))
     return scaling, scaling.inputs(z), (y - scaling.mean) / scaling.spread
-
-
-def domain_width(domain: Tensor) -> Tensor:
-    """The width of each input's range. One that is a single value has that value's size."""
-    low, high = domain.unbind(1)
-    return torch.where(high > low, high - low, torch.where(high != 0, high.abs(), 1.0))
 
 
 def output_spread(y: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64, evenly_spaced
+from adaptsurr.basics.tensors import F64, evenly_spaced
 from adaptsurr.surrogates.evidence import array_evidence, decompose
 from adaptsurr.surrogates.search import Point, Search
 

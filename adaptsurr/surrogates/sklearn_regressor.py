@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64, distances
+from adaptsurr.basics.tensors import F64, distances
 from adaptsurr.errors import InputError
 from adaptsurr.surrogates.scaling import Scaling, standardise
 

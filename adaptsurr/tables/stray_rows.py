@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from adaptsurr._labels import name_key
+from adaptsurr.basics.labels import name_key
 from adaptsurr.errors import InputError
 from adaptsurr.tables.numerals import plain_number
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
 
-from adaptsurr._labels import name_key, places_of, without_unit
+from adaptsurr.basics.labels import name_key, places_of, without_unit
 from adaptsurr.errors import InputError, unknown_name
 from adaptsurr.tables import stray_rows
 from adaptsurr.tables.numerals import Notation, plain_number

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from adaptsurr._functions import Function
+from adaptsurr.derivatives.function import Function
 from adaptsurr.tracing.recording import as_torch, record
 from adaptsurr.tracing.symbolic_operations import symbolic_operations
 from adaptsurr.tracing.symbols import Listing

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from adaptsurr._tensors import golden_fractions
+from adaptsurr.basics.tensors import golden_fractions
 from adaptsurr.errors import InputError
 from adaptsurr.tracing.operations import Operation
 from adaptsurr.tracing.recording import as_numpy, as_torch, record

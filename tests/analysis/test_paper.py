@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import adaptsurr as asr
-from experiments.reference import bundled, paper_problem, table
+from testbed.reference import bundled, paper_problem, table
 
 
 @cache

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from adaptsurr.problems import zermelo
-from experiments.reference import DATA, TRUE_QOI
+from testbed.reference import DATA, TRUE_QOI
 
 JOB = ("problem=zermelo", "store=s.db")
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from mlflow import MlflowClient
 
-from experiments.reference import TRUE_QOI
+from testbed.reference import TRUE_QOI
 from tests.helpers import adaptsurr
 
 

@@ -7,7 +7,7 @@ import torch
 import adaptsurr as asr
 from adaptsurr.optimisation.planner import OptimumPlanner
 from adaptsurr.optimisation.search import Search
-from experiments.designs import final
+from testbed.designs import final
 
 AIM = {"minimize": "cost", "constraints": {"distance": (1, None)}}
 

@@ -13,8 +13,8 @@ import adaptsurr as asr
 from adaptsurr.optimisation import grid, nlp, search
 from adaptsurr.optimisation.method import Candidate
 from adaptsurr.optimisation.transcription import Transcription
-from experiments.designs import Exact
-from experiments.lazy_designs import LAZY_DESIGNS
+from testbed.designs import Exact
+from testbed.lazy_designs import LAZY_DESIGNS
 from tests.helpers import Counted
 
 

@@ -9,8 +9,8 @@ import pytest
 import torch
 
 import adaptsurr as asr
-from experiments.designs import Exact, final
-from experiments.lazy_designs import LAZY_DESIGNS
+from testbed.designs import Exact, final
+from testbed.lazy_designs import LAZY_DESIGNS
 
 
 def finds(result, optimum):

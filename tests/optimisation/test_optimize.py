@@ -10,8 +10,8 @@ import torch
 import adaptsurr as asr
 from adaptsurr.optimisation import nlp
 from adaptsurr.problems import goddard
-from experiments.designs import OPTIMA, Exact, final
-from experiments.missions import fly
+from testbed.designs import OPTIMA, Exact, final
+from testbed.missions import fly
 from tests.helpers import Counted
 
 cost = lambda z: np.cosh(z[0])

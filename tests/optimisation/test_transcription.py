@@ -14,7 +14,7 @@ from adaptsurr.optimisation.scales import Scales
 from adaptsurr.optimisation.schedule import Schedule
 from adaptsurr.optimisation.transcription import Transcription
 from adaptsurr.refinement.options import Options
-from adaptsurr.statement.problem import form_of
+from adaptsurr.statement.problem import standard_form
 from adaptsurr.tracing.batched import Batched
 
 PROBLEM = asr.Problem(
@@ -39,8 +39,8 @@ class Smooth:
 
 
 def program_and_point(final_time, optimistic):
-    form, lifted = form_of(PROBLEM), form_of(PROBLEM, lifted="free")
-    aim = aim_of(form, Options.checked(form), "end", None, {"peak": (None, 2)}, final_time)
+    form, lifted = standard_form(PROBLEM), standard_form(PROBLEM, lifted="free")
+    aim = aim_of(form, Options.checked(form.answer_layout).target, "end", None, {"peak": (None, 2)}, final_time)
     random, offsets = np.random.default_rng(0), np.zeros((1, 2))
     start = Schedule.guessed(aim, lifted)
     start = start._replace(x=random.random(start.x.shape))

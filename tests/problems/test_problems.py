@@ -5,7 +5,7 @@ import torch
 
 import adaptsurr as asr
 from adaptsurr.problems import blowdown, explosion, glider, hodgkin_huxley, robertson
-from experiments.reference import CLOSED_FORM, TRUE_QOI, bundled, direct_solve
+from testbed.reference import CLOSED_FORM, TRUE_QOI, bundled, direct_solve
 from tests.helpers import holds, program, tensor
 
 

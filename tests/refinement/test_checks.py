@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 import adaptsurr as asr
-from adaptsurr.refinement.forecast import Outlook
-from adaptsurr.refinement.run import Run
-from adaptsurr.refinement.runner import dispatchers_for, drive
+from adaptsurr.refinement.options import Options
 from adaptsurr.refinement.stopping import checks, confirmation
-from adaptsurr.statement.problem import form_of
+from adaptsurr.refinement.terms.checkpoint import Outlook
+from adaptsurr.runs.querying import dispatchers_for, run_to_the_end
+from adaptsurr.runs.run import Run
+from adaptsurr.systems.kinds import model_of
 from tests.helpers import WAVE_INTEGRAL, holds, integral, scalar, wave
 
 
@@ -47,7 +48,7 @@ def names_a_transient():
 NEVER = integral(event=asr.Event(lambda t, x: x[0] + 9, name="e"), qoi=asr.At("e", lambda t, x, g: t))
 CASES = {
     checks.an_answer_is_missing: lambda: asr.refine(NEVER, wave).status == "blocked",
-    checks.leans_on_the_outside: blocked_by_other_units,
+    checks.depends_on_the_outside: blocked_by_other_units,
     checks.transient_leaves_the_domain: names_a_transient,
     checks.first_order_fails: follows_the_replay,
     checks.unconfirmed: finds_a_bump,
@@ -65,28 +66,32 @@ def test_check(check, monkeypatch):
     assert not CASES[check]()
 
 
-def forecast(**changes):
-    return lambda test: test._replace(forecast=replace(test.forecast, **changes))
+def with_checkpoint(**changes):
+    return lambda query: query._replace(checkpoint=replace(query.checkpoint, **changes))
 
 
 SPOILT = {
-    confirmation.asked_for_another_goal: forecast(goal="trajectory"),
-    confirmation.asked_before_the_bound_was_met: forecast(outlook=Outlook.open),
-    confirmation.fell_outside_epsilon: lambda test: test._replace(y=[test.y[0] + 0.1]),
-    confirmation.moved_the_answer: forecast(value=[WAVE_INTEGRAL + 0.1]),
-    confirmation.lies_off_the_trajectory: lambda test: test._replace(z=[1.5]),
+    confirmation.asked_for_another_goal: with_checkpoint(goal="trajectory"),
+    confirmation.asked_before_the_bound_was_met: with_checkpoint(outlook=Outlook.open),
+    confirmation.fell_outside_epsilon: lambda query: query._replace(
+        test=query.test._replace(y=[query.test.y[0] + 0.1])
+    ),
+    confirmation.moved_the_answer: with_checkpoint(value=[WAVE_INTEGRAL + 0.1]),
+    confirmation.lies_off_the_path: lambda query: query._replace(z=[1.5]),
 }
 
 
 @pytest.mark.parametrize("objection", confirmation.OBJECTIONS)
-def test_objection(objection, monkeypatch):
-    form = form_of(integral(domain=[(0, 2)]))
-    run = Run(form, asr.GaussianProcess())
-    path = drive(run, dispatchers_for(form, wave, None, None), retry=False).analysis.z
-    *earlier, last = run.accounts[0].ledger.tests("GaussianProcess")
+def test_each_objection_alone_stops_a_query_from_confirming(objection, monkeypatch):
+    system = model_of(integral(domain=[(0, 2)]))
+    run = Run(system, Options.checked(system.answers), surrogate=asr.GaussianProcess())
+    path = run_to_the_end(run, dispatchers_for(system.terms, wave, None, None), retry=False).analysis.z
+    *earlier, last = run.loop.terms[0].stored.queries
+    final = run.loop.current_round()
+    claim = confirmation.Claim(final.assessment, "qoi", final.fits[0].region, path)
 
-    def left(test):
-        return confirmation.confirm([*earlier, test], run._state.assessment, run._state.parts[0].reach, path)[0]
+    def left(query):
+        return confirmation.confirm([*earlier, query], claim)[0]
 
     assert (left(last), left(SPOILT[objection](last))) == (0, 2)
     monkeypatch.setattr(confirmation, "OBJECTIONS", set(confirmation.OBJECTIONS) - {objection})

@@ -6,7 +6,7 @@ import torch
 
 import adaptsurr as asr
 from adaptsurr.refinement.acquisition import ACQUISITIONS
-from experiments.reference import TRUE_QOI, bundled, true_path
+from testbed.reference import TRUE_QOI, bundled, true_path
 from tests.helpers import WAVE_INTEGRAL, Counted, holds, integral, scalar, tensor, wave
 
 

@@ -9,10 +9,10 @@ from scipy.integrate import cumulative_trapezoid
 
 import adaptsurr as asr
 from adaptsurr.problems import ignition
-from experiments import ordinary
-from experiments.awkward import awkward
-from experiments.climb import aerodynamics
-from experiments.reference import TRUE_QOI
+from testbed import ordinary
+from testbed.awkward import awkward
+from testbed.climb import aerodynamics
+from testbed.reference import TRUE_QOI
 from tests.helpers import Counted, holds, integral, scalar, wave
 
 

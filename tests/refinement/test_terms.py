@@ -8,7 +8,7 @@ import torch
 
 import adaptsurr as asr
 from adaptsurr.problems import pipe
-from experiments.reference import TRUE_QOI
+from testbed.reference import TRUE_QOI
 from tests.helpers import WAVE_INTEGRAL, Counted, holds, wave
 
 TRUTH = {"a": wave, "b": lambda z: 1 / (1 + 9 * z[0] ** 2)}

@@ -6,14 +6,15 @@ import pytest
 import torch
 
 import adaptsurr as asr
-from adaptsurr._tensors import F64
-from adaptsurr.refinement.acquisition import _apart, lookahead
-from adaptsurr.refinement.calibration import with_factor
-from adaptsurr.refinement.candidates import _distinct, candidates
-from adaptsurr.refinement.fitting import Fit
-from adaptsurr.refinement.paths import Path, _drawn
-from adaptsurr.refinement.reach import Reach
-from adaptsurr.refinement.records import Samples
+from adaptsurr.basics.tensors import F64
+from adaptsurr.fitting.calibration import with_factor
+from adaptsurr.fitting.fit import Fit
+from adaptsurr.fitting.query_region import QueryRegion
+from adaptsurr.observations.samples import Samples
+from adaptsurr.refinement.acquisition import _apart_from, lookahead
+from adaptsurr.refinement.error_bounds.candidates import _distinct, candidates_along
+from adaptsurr.refinement.error_bounds.paths import Path, _importance_sample
+from adaptsurr.refinement.error_bounds.worst_case import WorstCase
 from adaptsurr.surrogates.scales import InputScales, OutputScales
 
 DOMAIN = torch.tensor([[0.0, 1.0], [0.0, 2.0]], dtype=F64)
@@ -42,7 +43,7 @@ def plain_lookahead(choices, count):
     for _ in range(count):
         chosen.append(min(allowed.nonzero()[:, 0].tolist(), key=bound))
         covariance, box = after(chosen[-1])
-        allowed &= _apart(choices, chosen[-1])
+        allowed &= _apart_from(choices, chosen[-1])
     return z[chosen]
 
 
@@ -55,8 +56,9 @@ def test_lookahead_leaves_the_smallest_bound(settings):
     outputs = OutputScales.of(y, torch.tensor([False, True]))
     fit = Fit(asr.GaussianProcess().fit(sampled, outputs.forward(y), DOMAIN), inputs, outputs, Samples(sampled, y))
     model = with_factor(fit, torch.tensor([1.0, 2.0]), torch.zeros(1, dtype=F64), DOMAIN)
-    reach = Reach(DOMAIN, inputs, sampled, sampled[:0])
-    choices = candidates(path, random(60, 2, seed=2), path.new_ones(60), model.error_bound(path), model, reach)
+    region = QueryRegion(DOMAIN, inputs, sampled, sampled[:0])
+    weighted = Path(path, model.predict(path), model.error_bound(path), random(60, 2, seed=2), path.new_ones(60))
+    choices = candidates_along(weighted, model, region, WorstCase())
     assert lookahead(choices, 4).equal(plain_lookahead(choices, 4))
 
 
@@ -65,14 +67,13 @@ def test_distinct_rows_are_those_of_torch():
     assert _distinct(z).equal(z.unique(dim=0))
 
 
-@pytest.mark.parametrize("qois", [(), (3,)])
-def test_points_drawn_from_many_sites_keep_the_sums_and_the_range(qois):
-    shape = 2, 100, 50, 3  # members, intervals, nodes, sites
+def test_points_drawn_from_many_sites_keep_the_sums_and_the_range():
+    shape = 2, 5000, 3  # members, points, sites
     z, epsilon = random(*shape, 2), random(*shape, 2, seed=1) ** 4
-    weights, dt = random(*shape, 2, *qois, seed=2) ** 4, random(*shape, seed=3)
-    drawn = _drawn(Path(*(part.movedim(3, 1) for part in (z, 2 * z, epsilon, weights, dt))))
+    weights, dt = random(*shape, 2, seed=2) ** 4, random(*shape, seed=3)
+    drawn = _importance_sample(Path(*(part.movedim(2, 1) for part in (z, 2 * z, epsilon, weights, dt))))
     assert len(drawn.z) < dt.numel() / 4
     assert drawn.g.equal(2 * drawn.z)
-    torch.testing.assert_close(drawn.z.aminmax(dim=0), z.flatten(0, 3).aminmax(dim=0), rtol=0, atol=0)
-    torch.testing.assert_close(drawn.dt.sum(), dt.sum(), rtol=0.1, atol=0)
-    torch.testing.assert_close(drawn.weights.sum(0), weights.flatten(0, 3).sum(0), rtol=0.1, atol=0)
+    torch.testing.assert_close(drawn.z.aminmax(dim=0), z.flatten(0, 2).aminmax(dim=0), rtol=0, atol=0)
+    torch.testing.assert_close(drawn.measure.sum(), dt.sum(), rtol=0.1, atol=0)
+    torch.testing.assert_close(drawn.weights.sum(0), weights.flatten(0, 2).sum(0), rtol=0.1, atol=0)

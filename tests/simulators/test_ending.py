@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import adaptsurr as asr
-from adaptsurr.storage.store import Store
+from adaptsurr.observations.store import Store
 from tests.helpers import eventually, integral, running
 
 # The first call is quick, and the others wait for a file.

@@ -16,7 +16,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import adaptsurr as asr
-from adaptsurr._text import join_command, split_command
+from adaptsurr.basics.text import join_command, split_command
 from adaptsurr.simulators.executors import processes
 from adaptsurr.simulators.faults import tries_allowed
 from tests.helpers import WAVE_INTEGRAL, adaptsurr, holds, integral, wave

@@ -7,9 +7,9 @@ import pytest
 from distributed import KilledWorker
 
 import adaptsurr as asr
+from adaptsurr.observations.observation import Observation
+from adaptsurr.observations.store import Store
 from adaptsurr.simulators import faults
-from adaptsurr.simulators.evaluation import Outcome
-from adaptsurr.storage.store import Store
 from tests.helpers import integral, wave
 
 PROBLEM = integral(input_names=["a"], output_names=["lift"])
@@ -51,7 +51,7 @@ def test_a_stored_point_that_was_given_up_too_soon_is_tried_again():
     store.add_pending([[0.123]], [None])
     for alone in (False, True, True):
         store.record_loss(1, alone, "node down")
-    store.record([(1, [0.123], Outcome(None, "in any words"))])
+    store.record([(1, Observation([0.123], None, "in any words"))])
     result = asr.refine(PROBLEM, wave, budget=2, store="s.db")
     assert result.failures == ()
     assert [0.123] in result.samples.z.tolist()

@@ -92,7 +92,7 @@ def test_units_move_a_chosen_point_by_a_mesh_cell_at_most(name):
 
 def test_polynomial_is_exact_for_a_cubic():
     from adaptsurr.problems import zermelo
-    from experiments.reference import direct_solve
+    from testbed.reference import direct_solve
 
     result = asr.refine(zermelo.problem(), zermelo.truth, asr.Polynomial(), rtol=1e-7)
     assert holds(result, direct_solve(zermelo.problem(), zermelo.truth, rtol=1e-13)[0])

@@ -8,14 +8,14 @@ import torch
 from torch.testing import assert_close
 
 import adaptsurr as asr
-from adaptsurr._tensors import F64, FEW_POINTS, far_apart, gaps, nearest_of
-from adaptsurr.model import value_and_slopes
-from adaptsurr.refinement.calibration import with_factor
-from adaptsurr.refinement.fitting import Fit
-from adaptsurr.refinement.records import Samples
+from adaptsurr.basics.tensors import F64, FEW_POINTS, far_apart, gaps, nearest_of
+from adaptsurr.fitting.calibration import with_factor
+from adaptsurr.fitting.fit import Fit
+from adaptsurr.fitting.pieces import PiecewiseModel
+from adaptsurr.observations.samples import Samples
 from adaptsurr.surrogates.gp_model import StationaryCorrelation
+from adaptsurr.surrogates.interface import value_and_slopes
 from adaptsurr.surrogates.kernels import Stationary
-from adaptsurr.surrogates.pieces import PiecewiseModel
 from adaptsurr.surrogates.scales import InputScales, OutputScales
 
 DOMAIN = torch.tensor([[0.0, 1.0], [0.0, 1.0]], dtype=F64)

@@ -1,4 +1,7 @@
-"""A bound within the tolerance must stay so through further queries. These are the reasons for one not to count."""
+"""A bound within the tolerance must stay so through further queries, which thereby confirm it.
+
+Each function in `OBJECTIONS` is a reason for a query not to count as a confirmation.
+"""
 
 from __future__ import annotations
 
@@ -7,57 +10,58 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from adaptsurr._tensors import F64
-from adaptsurr.refinement.forecast import Outlook, Test
-from adaptsurr.refinement.goals import Assessment
-from adaptsurr.refinement.reach import Reach
+from adaptsurr.basics.tensors import F64
+from adaptsurr.fitting.query_region import QueryRegion
+from adaptsurr.refinement.error_bounds.assessment import Assessment
+from adaptsurr.refinement.terms.checkpoint import Outlook, Query
 
-CONFIRMATIONS = 2
-FEW = 8  # with fewer samples, a query beyond ε may be the edge of an unseen feature
+CONFIRMATIONS = 2  # for each term: one where ε is largest, and one in the widest gap, in case ε is wrong
+FEW_SAMPLES = 8  # with fewer, a query that falls beyond ε may be the edge of an unseen feature
 _SURPRISE = 3.0  # times ε, beyond which a query confirms nothing however many samples there are
 
 
-class Witness(NamedTuple):
-    """A query, beside the round that it is to confirm."""
+class Claim(NamedTuple):
+    """The present round's bound, as one term's queries are to confirm it."""
 
-    test: Test
     assessment: Assessment
-    reach: Reach
-    path: Tensor  # the term's inputs along the trajectory: (m, n_z)
+    goal: str
+    region: QueryRegion
+    path: Tensor  # the term's inputs (m, n_z)
 
-    def then(self, name: str) -> Tensor:
-        return torch.tensor(getattr(self.test.forecast, name), dtype=F64).reshape(self.assessment.value.shape)
-
-
-def asked_for_another_goal(witness: Witness) -> bool:
-    forecast, assessment = witness.test.forecast, witness.assessment
-    return forecast.goal != assessment.options.goal or len(forecast.value) != assessment.value.numel()
+    def shaped(self, stored: list[float]) -> Tensor:
+        """Return a checkpoint's flat answers or bounds as (n_s, n_q)."""
+        return torch.tensor(stored, dtype=F64).reshape(self.assessment.value.shape)
 
 
-def asked_before_the_bound_was_met(witness: Witness) -> bool:
-    """It was then part of reaching the bound, and no test of it. The tolerance may have been tightened since."""
-    met = witness.test.forecast.outlook == Outlook.within
-    return not met or bool((witness.then("bound") > witness.assessment.tolerance).any())
+def asked_for_another_goal(query: Query, claim: Claim) -> bool:
+    """Another run on the same store may have bounded other answers."""
+    return query.checkpoint.goal != claim.goal or len(query.checkpoint.value) != claim.assessment.value.numel()
 
 
-def fell_outside_epsilon(witness: Witness) -> bool:
-    forecast, _, y = witness.test
-    return not forecast.covers(y, 1 if forecast.round < FEW else _SURPRISE)
+def asked_before_the_bound_was_met(query: Query, claim: Claim) -> bool:
+    """Such a query was part of reaching the bound, and no test of it. The tolerance may have been tightened since."""
+    if query.checkpoint.outlook != Outlook.within:
+        return True
+    return bool((claim.shaped(query.checkpoint.bound) > claim.assessment.tolerance).any())
 
 
-def moved_the_answer(witness: Witness) -> bool:
-    """By more than the bound of that time, which was therefore wrong."""
-    assessment = witness.assessment
-    return bool(
-        (
-            (witness.then("value") - assessment.value).abs()
-            > witness.then("bound") + assessment.solver_error + assessment.drift
-        ).any()
-    )
+def fell_outside_epsilon(query: Query, claim: Claim) -> bool:
+    """The true value showed that ε was too small."""
+    allowed = 1 if query.checkpoint.n_samples < FEW_SAMPLES else _SURPRISE
+    return not query.test.is_within(allowed)
 
 
-def lies_off_the_trajectory(witness: Witness) -> bool:
-    return not witness.reach.on_path(witness.path.new_tensor([witness.test.z]), witness.path)
+def moved_the_answer(query: Query, claim: Claim) -> bool:
+    """The answer has since moved by more than the bound of that time, which was therefore wrong."""
+    assessment = claim.assessment
+    moved = (claim.shaped(query.checkpoint.value) - assessment.value).abs()
+    allowed = claim.shaped(query.checkpoint.bound) + assessment.solver_error + assessment.allowed_drift
+    return bool((moved > allowed).any())
+
+
+def lies_off_the_path(query: Query, claim: Claim) -> bool:
+    """It tested ε where the model no longer goes."""
+    return not claim.region.on_path(claim.path.new_tensor([query.z]), claim.path)
 
 
 OBJECTIONS = (
@@ -65,16 +69,20 @@ OBJECTIONS = (
     asked_before_the_bound_was_met,
     fell_outside_epsilon,
     moved_the_answer,
-    lies_off_the_trajectory,
+    lies_off_the_path,
 )
 
 
-def confirm(tests: list[Test], assessment: Assessment, reach: Reach, path: Tensor) -> tuple[int, Tensor]:
-    """How many confirmations one term still needs, and the largest bound over those that it has."""
-    left, bound = CONFIRMATIONS, assessment.bound
-    for test in tests[: -CONFIRMATIONS - 1 : -1]:
-        witness = Witness(test, assessment, reach, path)
-        if any(objection(witness) for objection in OBJECTIONS):
+def confirm(queries: list[Query], claim: Claim) -> tuple[int, Tensor]:
+    """Return how many confirmations a term still needs, and the largest bound since the first that it has.
+
+    Only its latest queries count, back to the first that meets an objection.
+    """
+    left = CONFIRMATIONS
+    bound = claim.assessment.bound
+    for query in reversed(queries[-CONFIRMATIONS:]):
+        if any(objection(query, claim) for objection in OBJECTIONS):
             break
-        left, bound = left - 1, torch.maximum(bound, witness.then("bound"))
+        left -= 1
+        bound = torch.maximum(bound, claim.shaped(query.checkpoint.bound))
     return left, bound

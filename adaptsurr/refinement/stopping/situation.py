@@ -1,105 +1,136 @@
-"""The facts of a round that the checks share. The costly ones are worked out only when asked for."""
+"""The facts of a round that the stopping checks share. The costly ones are worked out only when asked for."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from adaptsurr.analysis.replay import Replay
-from adaptsurr.refinement.candidates import Candidates
-from adaptsurr.refinement.forecast import Forecast, Outlook
-from adaptsurr.refinement.goals import Assessment
-from adaptsurr.refinement.parts import Part
-from adaptsurr.refinement.paths import path_of
-from adaptsurr.refinement.stopping.confirmation import CONFIRMATIONS, FEW, confirm
+from adaptsurr.fitting.query_region import WELL_OUTSIDE, QueryRegion
+from adaptsurr.refinement.error_bounds.assessment import Assessment, Replay
+from adaptsurr.refinement.error_bounds.candidates import Candidates
+from adaptsurr.refinement.error_bounds.paths import Path
+from adaptsurr.refinement.stopping.confirmation import CONFIRMATIONS, FEW_SAMPLES, Claim, confirm
+from adaptsurr.refinement.terms.checkpoint import Checkpoint, Outlook
+from adaptsurr.refinement.terms.term_fit import TermFit
 
-_NARROW = 0.02  # share of the run that brackets may take up, if nothing but a replay tests the errors
+_NARROW_BRACKETS = 0.02  # share of the path that jumps' brackets may take up, if nothing but a replay tests the errors
+
+
+class Vocabulary(NamedTuple):
+    """The words that messages use for one kind of model."""
+
+    model: str = "model"
+    path: str = "solution"
+    solver: str = "solver"
 
 
 class Confirmation(NamedTuple):
-    left: tuple[int, ...]  # queries, for each term
-    bound: Tensor  # the largest over the confirming queries
-    blind: bool  # some are for a term that seems not to matter
+    """How far the bound is confirmed."""
+
+    left: tuple[int, ...]  # the queries that each term still needs
+    bound: Tensor  # the largest over the confirming queries (n_s, n_q)
+    weights_say_nothing: bool  # whether some of those queries are for a term that seems not to matter
 
 
 @dataclass(frozen=True)
 class Situation:
+    """A round whose model was solved.
+
+    Attributes:
+        assessment: The answers and their first-order bound.
+        fits, paths, candidates: For each term, its surrogate, where the model used it, and where it could be queried.
+        history: The checkpoints of all finished queries of this model, oldest first.
+        fingerprint, goal, vocabulary: The model's.
+    """
+
     assessment: Assessment
-    parts: list[Part]
+    fits: list[TermFit]
+    paths: list[Path]
     candidates: list[Candidates]
-    history: list[Forecast]  # of all finished queries of this problem, oldest first
-    problem: str  # its fingerprint
+    history: list[Checkpoint]
+    fingerprint: str
+    goal: str
+    vocabulary: Vocabulary
 
     @cached_property
     def exhausted(self) -> bool:
-        """Whether the trajectory has no new point to query."""
-        return all(choices.exhausted for choices in self.candidates)
+        """Whether no term's path has a new point to query."""
+        return all(of_term.exhausted for of_term in self.candidates)
 
     @cached_property
-    def within(self) -> bool:
+    def met_to_first_order(self) -> bool:
         """Whether the first-order bound meets the tolerance."""
         return bool((self.assessment.bound <= self.assessment.tolerance).all())
 
     @cached_property
     def met(self) -> bool:
-        """Whether it does after the replay too."""
-        return self.within and bool((self.bound <= self.assessment.tolerance).all())
+        """Whether the bound meets the tolerance after the replay too, if one is due."""
+        return self.met_to_first_order and bool((self.bound <= self.assessment.tolerance).all())
 
     @cached_property
     def bound(self) -> Tensor:
+        """The first-order bound, raised to cover any replay and, once they are complete, the confirming rounds."""
         assessment = self.assessment
         if self.replay is None:
             return assessment.bound
-        earlier = assessment.bound if any(self.confirmation.left) else self.confirmation.bound
-        return torch.maximum(earlier, self.replay.change + assessment.solver_error)
+        first_order = assessment.bound if any(self.confirmation.left) else self.confirmation.bound
+        return torch.maximum(first_order, self.replay.change + assessment.solver_error)
 
     @cached_property
     def replay(self) -> Replay | None:
-        """It costs several solves, so it waits for the end, unless one has failed before."""
-        doubted = any(forecast.outlook == Outlook.nonlinear for forecast in self.history)
-        return self.assessment.replay() if self.within and (doubted or not any(self.confirmation.left)) else None
+        """The replay, if one is due. It costs several solves, so it waits for the end, unless one has failed before."""
+        if not self.met_to_first_order:
+            return None
+        failed_before = any(checkpoint.outlook == Outlook.nonlinear for checkpoint in self.history)
+        return self.assessment.replay() if failed_before or not any(self.confirmation.left) else None
 
     @cached_property
     def confirmation(self) -> Confirmation:
-        lefts, bound, blind = [], self.assessment.bound, False
-        for k, (part, choices) in enumerate(zip(self.parts, self.candidates, strict=True)):
-            account, reach, path = part.account, part.reach, self.inputs(k)
-            tests = account.ledger.tests(account.surrogate_name)
-            own = [test for test in tests if test.forecast.problem in (self.problem, None)]
-            left, largest = confirm(own, self.assessment, reach, path)
-            unseen = self._queries_while_blind(k, path) if self.hardly_depends_on(k) else 0
-            lefts.append(0 if choices.exhausted else max(left, unseen))
-            bound, blind = torch.maximum(bound, largest), blind or unseen > 0
-        return Confirmation(tuple(lefts), bound, blind)
+        left = []
+        bound = self.assessment.bound
+        weights_say_nothing = False
+        for k, fit in enumerate(self.fits):
+            queries = [query for query in fit.term.stored.queries if query.checkpoint.is_of_model(self.fingerprint)]
+            to_confirm, largest_bound = confirm(queries, Claim(self.assessment, self.goal, fit.region, self.paths[k].z))
+            to_explore = self._exploring_queries(k) if self._may_matter_unseen(k) else 0
+            left.append(0 if self.candidates[k].exhausted else max(to_confirm, to_explore))
+            bound = torch.maximum(bound, largest_bound)
+            weights_say_nothing |= to_explore > 0
+        return Confirmation(tuple(left), bound, weights_say_nothing)
 
-    def hardly_depends_on(self, k: int) -> bool:
-        """Then any ε passes, yet g may matter beyond a threshold. So samples on the trajectory must speak for it."""
-        assessment = self.assessment
-        unfired = not all(times for member in assessment.solution.event_times() for times in member.values())
-        return unfired or bool((assessment.total(assessment.of_term(k)) <= assessment.tolerance).any())
+    @cached_property
+    def well_outside(self) -> list[Tensor]:
+        """For each term, a mask shaped like its g: where its inputs are well outside its domain."""
+        return self.where(lambda region, z: region.outside(z, WELL_OUTSIDE))
 
-    def _queries_while_blind(self, k: int, path: Tensor) -> int:
-        """How many more term k needs, where only the replay can show that it matters.
+    def where(self, test: Callable[[QueryRegion, Tensor], Tensor]) -> list[Tensor]:
+        """Apply test(region, z (m, n_z)) -> (m,) to each term's points. The masks are shaped like the terms' g."""
+        pairs = zip(self.assessment.terms, self.fits, strict=True)
+        return [term.where(partial(test, fit.region)) for term, fit in pairs]
+
+    def _may_matter_unseen(self, k: int) -> bool:
+        """Say whether first order could miss term k's effect.
+
+        If the answers hardly depend on it, any ε passes, yet g may matter beyond a threshold of the model.
+        """
+        term = self.assessment.terms[k]
+        hardly_matters = bool((term.effect_of(term.size) <= self.assessment.tolerance).any())
+        return self.assessment.may_hide_a_threshold() or hardly_matters
+
+    def _exploring_queries(self, k: int) -> int:
+        """Return how many more queries term k needs on its path, where only the replay can show that it matters.
 
         A replay leaves the brackets of jumps out, so they must be narrow. A wide one may be a wave between few samples.
         """
-        part, assessment = self.parts[k], self.assessment
-        missing = FEW - int(part.reach.on_path(part.reach.succeeded, path).sum())
-        if part.model.piece(path[:1]) is None:
-            return missing
-        along = path_of(assessment.solution, k, assessment.urgency())
-        time_in_brackets = along.dt[part.model.bracket(along.z).any(-1)].sum()
-        return max(missing, CONFIRMATIONS) if time_in_brackets > _NARROW * along.dt.sum() else missing
-
-    def inputs(self, k: int) -> Tensor:
-        """Term k's, along the trajectory: (m, n_z)."""
-        return path_of(self.assessment.solution, k, self.assessment.urgency()).z
-
-    def where(self, test: Callable[[Part, Tensor], Tensor]) -> Tensor:
-        """test(part, z (m, n_z)) -> (m,), for every output along the trajectory: (n_s, N, 3, G)."""
-        return self.assessment.each(lambda k, z, _: test(self.parts[k], z)[:, None])
+        fit = self.fits[k]
+        path = self.paths[k]
+        missing = FEW_SAMPLES - int(fit.region.on_path(fit.region.succeeded, path.z).sum())
+        in_brackets = path.measure[fit.model.bracket(path.z).any(-1)].sum()
+        if in_brackets > _NARROW_BRACKETS * path.measure.sum():
+            return max(missing, CONFIRMATIONS)
+        return missing

@@ -1,35 +1,58 @@
-"""When the ODE could not be solved. A poor surrogate may well break it, so that alone ends nothing."""
+"""The stopping rule for a model that could not be solved. A poor surrogate may well break it, so that ends nothing."""
 
 from __future__ import annotations
 
-from adaptsurr.integration.trajectory import SolveFailed
-from adaptsurr.refinement.candidates import Candidates
-from adaptsurr.refinement.forecast import Forecast, Outlook
-from adaptsurr.refinement.parts import Part
-from adaptsurr.refinement.reach import OFF_THE_EDGE
-from adaptsurr.refinement.result import Status
-from adaptsurr.refinement.stopping import words
-from adaptsurr.refinement.stopping.trends import PATIENCE, SETTLED, STREAK, streak
-from adaptsurr.refinement.stopping.verdict import Verdict
+from adaptsurr.errors import SolveFailed
+from adaptsurr.fitting.query_region import OFF_THE_EDGE
+from adaptsurr.refinement.error_bounds.candidates import Candidates
+from adaptsurr.refinement.stopping import messages
+from adaptsurr.refinement.stopping.situation import Vocabulary
+from adaptsurr.refinement.stopping.trends import ACCURATE, PATIENCE, STREAK, streak
+from adaptsurr.refinement.stopping.verdict import Status, Verdict
+from adaptsurr.refinement.terms.checkpoint import Checkpoint, Outlook
+from adaptsurr.refinement.terms.term_fit import TermFit
+
+_PATIENCE_WHILE_INACCURATE = 3 * PATIENCE  # each failed solve shows only a little more of the path
+_MAIN_PART = 0.5  # of the bound. A jump's bracket that has more is not yet located
 
 
-def settled(candidates: Candidates) -> bool:
-    """Whether the model is about right wherever it can still be improved."""
-    close = candidates.epsilon <= SETTLED * candidates.model.size_at(candidates.g)
-    where = candidates.allowed if candidates.allowed.any() else ~candidates.allowed
-    return bool(close[where].all() and not (candidates.brackets.shares > 0.5).any())
+def is_accurate(candidates: Candidates) -> bool:
+    """Say whether a surrogate is about right wherever it can still be queried, or everywhere if it cannot be."""
+    close = candidates.epsilon <= ACCURATE * candidates.model.size_at(candidates.g)
+    if candidates.allowed.any():
+        close = close[candidates.allowed]
+    return bool(close.all() and not (candidates.brackets.shares > _MAIN_PART).any())
 
 
 def judge_unsolved(
-    error: SolveFailed, parts: list[Part], candidates: list[Candidates], history: list[Forecast]
+    failure: SolveFailed,
+    fits: list[TermFit],
+    candidates: list[Candidates],
+    history: list[Checkpoint],
+    vocabulary: Vocabulary,
 ) -> Verdict:
-    """Once the model is good along the part that was solved, the fault is the problem's, and is raised."""
-    lasted, accurate = streak(history, Outlook.unsolved), all(map(settled, candidates))
-    if not all(choices.exhausted for choices in candidates) and lasted < (STREAK if accurate else 3 * PATIENCE):
-        return Verdict(Outlook.unsolved, message=str(error))
-    outside = any(part.reach.outside(z, OFF_THE_EDGE).any() for part, z in zip(parts, error.inputs, strict=True))
-    if not accurate and not outside:
-        return Verdict(Outlook.unsolved, None, Status.stalled, words.too_uncertain(lasted, error))
-    if error.stiff or not outside:
-        raise error
-    return Verdict(Outlook.unsolved, None, Status.blocked, words.broke_outside(parts, error))
+    """Go on querying the part that was solved, until that has lasted too long.
+
+    Raises:
+        SolveFailed: `failure` itself, once the surrogates are accurate on that part. The fault is then the model's.
+    """
+    lasted = streak(history, Outlook.unsolved)
+    accurate = all(map(is_accurate, candidates))
+    can_query = not all(of_term.exhausted for of_term in candidates)
+    if can_query and lasted < (STREAK if accurate else _PATIENCE_WHILE_INACCURATE):
+        return Verdict(Outlook.unsolved, message=str(failure))
+
+    left_the_domain = any(
+        fit.region.outside(z, OFF_THE_EDGE).any() for fit, z in zip(fits, failure.inputs, strict=True)
+    )
+    if not accurate and not left_the_domain:
+        message = (
+            f"After {lasted} queries the surrogate is still too uncertain for the {vocabulary.model} to be solved with "
+            f"it. g may be noisy, or too sharp for this surrogate. {failure}"
+        )
+        return Verdict(Outlook.unsolved, None, Status.stalled, message)
+    if failure.blames_the_model or not left_the_domain:
+        raise failure
+    leaving = messages.leaving_the_domain(fits, failure.inputs, vocabulary)
+    message = f"{leaving} Beyond it the surrogate only extrapolates. {failure}"
+    return Verdict(Outlook.unsolved, None, Status.blocked, message)

@@ -1,0 +1,1 @@
+"""Arrays, labels, text and small numerical tools that every layer uses."""

@@ -1,0 +1,1 @@
+"""The terms and answers of any kind of model: their names, domains and shapes."""

@@ -1,1 +1,0 @@
-"""Fitted models for use outside Python."""

@@ -1,0 +1,1 @@
+"""From samples to a calibrated model: scales, jumps of g, and an ε that is tested."""

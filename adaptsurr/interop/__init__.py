@@ -1,0 +1,1 @@
+"""Fitted models as files: adaptsurr's own format, and ONNX."""

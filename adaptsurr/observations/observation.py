@@ -1,0 +1,45 @@
+"""The record of one call of the true g. A simulator's worker uses it, so it must not load torch."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from adaptsurr.basics.arrays import float_array
+from adaptsurr.basics.text import printable
+from adaptsurr.errors import InputError
+
+MAX_OUTPUTS = 1000  # each output gets its own surrogate, so a longer vector is most likely a whole field by mistake
+
+
+@dataclass(frozen=True)
+class Observation:
+    """What the true g gave at one point.
+
+    Attributes:
+        z: The inputs.
+        y: The outputs, or None if the call failed.
+        failure: Why it failed.
+        seconds: How long the call took. None if it was not timed, or never answered.
+    """
+
+    z: list[float]
+    y: tuple[float, ...] | None
+    failure: str | None = None
+    seconds: float | None = None
+
+
+def observation_of(z: list[float], value: Any, seconds: float | None = None) -> Observation:
+    """Read what a simulator returned at z. Anything but a vector of finite numbers is recorded as a failure."""
+    try:
+        y = float_array(value, "The simulator's output")
+    except InputError as error:
+        return Observation(z, None, printable(str(error)), seconds)
+    if y.squeeze().ndim > 1 or not 0 < y.size <= MAX_OUTPUTS:
+        return Observation(z, None, f"Expected a vector of 1 to {MAX_OUTPUTS} outputs; got shape {y.shape}.", seconds)
+    outputs = y.flatten().tolist()
+    if not np.isfinite(y).all():
+        return Observation(z, None, f"The output is not finite: {outputs!r:.200}", seconds)
+    return Observation(z, tuple(outputs), None, seconds)

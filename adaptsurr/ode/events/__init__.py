@@ -1,0 +1,1 @@
+"""Finding events in the steps of a solve."""

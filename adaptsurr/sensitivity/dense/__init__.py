@@ -1,0 +1,1 @@
+"""The linearisation of a small system, by transition matrices."""

@@ -1,0 +1,1 @@
+"""How a perturbation passes an event or a jump of the dynamics."""

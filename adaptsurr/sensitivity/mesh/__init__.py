@@ -1,0 +1,1 @@
+"""The mesh and the quadrature rule on which the ODE is linearised."""

@@ -1,0 +1,1 @@
+"""The linearisation of a large system, by sweeps over sparse Jacobians."""

@@ -1,0 +1,1 @@
+"""Problems whose equations are in a Functional Mock-up Unit."""

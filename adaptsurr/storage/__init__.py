@@ -1,1 +1,0 @@
-"""Evaluations at rest: the store, and the tables and arrays that users hand in."""

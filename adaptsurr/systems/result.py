@@ -1,0 +1,102 @@
+"""What `refine` returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from adaptsurr.analysis.analysis import Analysis, TrajectoryBound
+from adaptsurr.basics.tensors import brief
+from adaptsurr.descriptions.answers import Answer
+from adaptsurr.descriptions.terms import Terms, TermSpec
+from adaptsurr.refinement.stopping.verdict import Status
+from adaptsurr.refinement.summary import Figures, Round, Summary, TermResult
+from adaptsurr.sensitivity.solution import Solution
+from adaptsurr.statement.form import StandardForm
+from adaptsurr.statement.problem import Problem
+
+# The fields that `Result` takes from its terms.
+_BY_TERM = ("samples", "failures", "model", "checks", "jumps", "input_scales", "output_scales")
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The answer of a run, its bound, and all that the run found out.
+
+    With terms, each of `samples` to `output_scales` is a dict by their names.
+
+    Attributes:
+        status: Why the run stopped. Only "converged" claims that the bound is within the tolerance and confirmed.
+        message: The same in words, with what to do next.
+        qoi: The answer on the surrogate: a float, or a tensor with an axis for an ensemble and one for several QoIs.
+        bound: The bound on its error, in the same shape. For goal="trajectory" it is on ‖δx‖_Q.
+        tolerance: What the bound had to meet.
+        n_queries: The calls of the true g that this run made, failed ones included.
+        samples: The successful evaluations, as `Samples`.
+        failures: The failed ones, each with its `z` and `reason`.
+        model: The calibrated surrogate, with `predict` and `error_bound`.
+        checks: For each query, the surrogate's `error` there beside the `epsilon` that it had claimed.
+        jumps: The jumps of g that the trajectory crosses, each with `before`, `after` and `size`.
+        input_scales, output_scales: The scales that the surrogate was fitted on.
+        analysis: The last trajectory with its sensitivities. None while the ODE cannot be solved.
+        rounds: A `Round` for each fit.
+        problem: The problem that was solved.
+        trajectory_bound: For goal="trajectory", the worst case behind `bound`.
+        answers: If the problem's qoi is a dict, each answer's `value` and `bound` by name.
+
+    Example:
+        >>> result = asr.refine(problem, truth)
+        >>> print(result.status, result.qoi, "±", result.bound)
+    """
+
+    status: Status
+    message: str
+    qoi: Any
+    bound: Any
+    tolerance: Any
+    n_queries: int
+    samples: Any
+    failures: Any
+    model: Any
+    checks: Any
+    jumps: Any
+    input_scales: Any
+    output_scales: Any
+    analysis: Analysis | None
+    rounds: tuple[Round, ...]
+    problem: Problem
+    trajectory_bound: TrajectoryBound | None
+    answers: dict[str, Answer]
+    # Private: the same with every axis, for the reports.
+    form: StandardForm
+    term_results: tuple[TermResult, ...]
+    solution: Solution | None
+
+    @classmethod
+    def of(cls, summary: Summary, terms: Terms[TermSpec], **of_the_model: Any) -> Result:
+        """Build it from the loop's summary, and the fields that depend on the kind of model."""
+        by_term = {name: terms.to_user([getattr(term, name) for term in summary.terms]) for name in _BY_TERM}
+        figures = Figures.of(summary.assessment, summary.bound)
+        return cls(
+            status=summary.status,
+            message=f"{summary.reason} {summary.remarks}".strip(),
+            qoi=figures.qoi,
+            bound=figures.bound,
+            tolerance=figures.tolerance,
+            n_queries=summary.n_queries,
+            rounds=summary.rounds,
+            term_results=summary.terms,
+            **by_term,
+            **of_the_model,
+        )
+
+    @property
+    def terms(self) -> dict[str, TermResult]:
+        """Each term's `n_queries`, `share` of the bound, `samples`, `model` and so on. Empty without terms."""
+        return {result.term.name: result for result in self.term_results if result.term.name}
+
+    def __repr__(self) -> str:
+        return (
+            f"Result({self.status}: qoi={brief(self.qoi)}, bound={brief(self.bound, 3)}, "
+            f"tolerance={brief(self.tolerance, 3)}, n_queries={self.n_queries})"
+        )

@@ -1,0 +1,118 @@
+"""An FMU of FMI 2 from the C file beside this one, and one of FMI 3 from CasADi's exporter."""
+
+import json
+import subprocess
+from pathlib import Path
+from zipfile import ZipFile
+
+import casadi
+import fmpy
+import numpy as np
+import pytest
+from fmpy.simulation import instantiate_fmu
+from scipy.integrate import solve_ivp
+
+import adaptsurr as asr
+from adaptsurr.derivatives.numpy_function import WithJacobian
+from tests.helpers import constant, holds, program
+
+HERE, HEADERS = Path(__file__).parent, Path(fmpy.__file__).parent / "c-code"
+FIELDS = {"t_span": (0, 10), "inputs": ["mach"], "outputs": ["drag"], "domain": [(0, 0.25)], "qoi": "body.h"}
+drag = lambda z: 0.5 + 0.2 * np.tanh(34 * z[0] - 2.5)
+
+
+def built(*macros, edit=("", ""), platform=fmpy.platform):
+    unused = (name for name in dir(fmpy.fmi2.FMU2Model) if name.startswith("fmi2"))  # FMPy wants them all
+    Path("rest.c").write_text("".join(f"__attribute__((weak)) int {name}() {{ return 3; }}\n" for name in unused))
+    flags = [*(f"-D{macro}" for macro in macros), "rest.c"]
+    subprocess.run(
+        [program("gcc"), "-shared", "-fPIC", "-I", HEADERS, *flags, HERE / "fall.c", "-o", "fall.so", "-lm"], check=True
+    )
+    with ZipFile("fall.fmu", "w") as archive:
+        archive.writestr("modelDescription.xml", (HERE / "modelDescription.xml").read_text().replace(*edit))
+        archive.write("fall.so", f"binaries/{platform}/fall{fmpy.sharedLibraryExtension}")
+    return "fall.fmu"
+
+
+def exported():
+    dae = casadi.DaeBuilder("fall")
+    h, v = (dae.add(name, "local", "continuous", {"start": start}) for name, start in (("h", 500), ("v", 0)))
+    g, mach = dae.add("drag", "input", "continuous"), dae.add("mach", "output", "continuous")
+    dae.eq(dae.der(h), -v)
+    dae.eq(dae.der(v), 9.81 - 0.01 * g * v**2)
+    dae.eq(mach, v / 340)
+    files = dae.export_fmu({"no_warning": True})
+    return dae.pack_fmu(dae.compile_fmu(files, {"include_dirs": [str(HEADERS)]}), {})
+
+
+def by_fmpy(path, name, **start_values):
+    """FMPy's own simulation, with g set from the FMU's state whenever it gives its derivatives."""
+    description = fmpy.read_model_description(path, validate=False)
+    instance = instantiate_fmu(folder := fmpy.extract(path, str(Path.cwd() / "unpacked")), description, "ModelExchange")
+    references = {variable.name: [variable.valueReference] for variable in description.modelVariables}
+    second = description.fmiVersion == "2.0"
+    get, put = (instance.getReal, instance.setReal) if second else (instance.getFloat64, instance.setFloat64)
+    method = "getDerivatives" if second else "getContinuousStateDerivatives"
+    derivatives = getattr(instance, method)
+    setattr(instance, method, lambda *a: (put(references["drag"], [drag(get(references["mach"]))]), derivatives(*a))[1])
+    options = {"stop_time": 10, "relative_tolerance": 1e-9, "output": [name], "start_values": start_values}
+    return fmpy.simulate_fmu(folder, False, model_description=description, fmu_instance=instance, **options)[name][-1]
+
+
+def test_fmi_2():
+    problem = asr.Problem.from_fmu(built(), **FIELDS, start_values={"area": 0.02, "body.v": 5})
+    assert (problem.state_names, problem.x0.tolist()) == (["body.h", "body.v"], [500, 5])
+    assert holds(asr.refine(problem, drag), by_fmpy("fall.fmu", "body.h", **{"area": 0.02, "body.v": 5}))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_fmi_3_with_its_own_derivatives():
+    problem = asr.Problem.from_fmu(path := exported(), **FIELDS | {"qoi": "h"}, stiff=True)
+    assert isinstance(problem.dynamics, WithJacobian)
+    assert holds(asr.refine(problem, drag), by_fmpy(path, "h"))
+
+
+def test_wrong_derivatives_are_dropped():
+    right = asr.analyze(asr.Problem.from_fmu(built(), **FIELDS), constant(0.6)).qoi_bound
+    problem = asr.Problem.from_fmu(built(edit=('"false"', '"true"')), **FIELDS)
+    with pytest.warns(UserWarning, match="are wrong"):
+        assert asr.analyze(problem, constant(0.6)).qoi_bound == pytest.approx(right, rel=1e-6)
+
+
+def test_from_yaml_with_named_answers_and_a_point_that_is_refused(cli):
+    """The first surrogate takes the body below the floor, where the instance fails for good."""
+    problem = FIELDS | {"_target_": "adaptsurr.Problem.from_fmu", "path": built("FLOOR"), "qoi": ["body.h", "force"]}
+    truth = {"_target_": "adaptsurr.Command", "command": "awk 'BEGIN {{ OFMT = \"%.15g\"; print 0.3 + 4 * {mach} }}'"}
+    Path("mine.yaml").write_text(json.dumps({"problem": problem, "truth": truth}))
+    outcome = cli("refine", "problem=mine", "out=run")
+    assert outcome.status == 0, outcome.err
+
+    force = lambda v: 0.01 * (0.3 + 4 * v / 340) * v**2
+    h, v = solve_ivp(lambda t, x: [-x[1], 9.81 + 0.1 * np.sin(t) - force(x[1])], (0, 10), [500, 0], rtol=1e-10).y[:, -1]
+    answers = json.loads(Path("run/result.json").read_text())["answers"]
+    assert all(
+        abs(answers[k]["value"] - true) <= answers[k]["bound"] for k, true in (("body.h", h), ("force", force(v)))
+    )
+
+
+@pytest.mark.parametrize(
+    ("build", "changes", "message"),
+    [
+        (lambda: "none.fmu", {}, "does not exist"),
+        (lambda: Path(built()).write_bytes(Path("fall.fmu").read_bytes()[:900]) and "fall.fmu", {}, "damaged"),
+        (lambda: built(edit=("<ModelExchange", "<CoSimulation")), {}, "Export it for Model Exchange"),
+        (lambda: built(platform="darwin32"), {}, "no binary for this platform"),
+        (lambda: built(edit=('Indicators="0"', 'Indicators="1"')), {}, "fall.fmu has state events"),
+        (lambda: built("TIME_EVENT"), {}, "time event at t = 3"),
+        (lambda: built("STEP_EVENT"), {}, "asks for an event"),
+        (lambda: built("DELAY"), {}, "remembers"),
+        (built, {"inputs": ["mac"]}, "Did you mean 'mach'"),
+        (built, {"start_values": {"aera": 1}}, "Did you mean 'area'"),
+        (built, {"start_values": {"mach": 1}}, "cannot set it"),
+        (built, {"outputs": ["area"]}, "no continuous input"),
+        (built, {"inputs": ["force"]}, "algebraic loop"),
+    ],
+)
+def test_what_cannot_be_used_is_named(build, changes, message):
+    with pytest.raises(asr.InputError, match=message):
+        asr.Problem.from_fmu(build(), **FIELDS | changes)
