@@ -1,32 +1,54 @@
-"""What was written against the first release, f5724a2, still works."""
+"""What was written against the releases f5724a2 and e2dc353 still works."""
 
 import inspect
 import json
+import shutil
 from functools import reduce
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from hydra.utils import get_object
 
 import adaptsurr as asr
-from tests.helpers import ROOT
+from tests.helpers import ROOT, WAVE_INTEGRAL, holds, integral, wave
 
-SIGNATURES = json.loads((ROOT / "tests/fixtures/signatures_1.json").read_text())
+RELEASES = {number: json.loads((ROOT / f"tests/fixtures/signatures_{number}.json").read_text()) for number in (1, 2)}
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_every_call_that_was_valid_is_valid(name):
+@pytest.mark.parametrize(("release", "name"), [(number, name) for number in RELEASES for name in RELEASES[number]])
+def test_every_call_that_was_valid_is_valid(release, name):
+    then = RELEASES[release][name]
     now = inspect.signature(reduce(getattr, name.split("."), asr)).parameters
-    for place, (argument, keyword_only, default) in enumerate(SIGNATURES[name]):
+    for place, (argument, keyword_only, default) in enumerate(then):
         assert argument in now if keyword_only else list(now)[place] == argument
         assert default is None or now[argument].default is not inspect.Parameter.empty
         assert default in (None, "object", repr(now[argument].default))
     required = {key for key, new in now.items() if new.default is new.empty and new.kind != new.VAR_KEYWORD}
-    assert required <= {argument for argument, *_ in SIGNATURES[name]}
+    assert required <= {argument for argument, *_ in then}
 
 
-def test_a_program_of_that_time():
+@pytest.mark.parametrize(
+    "target",
+    [
+        *(f"refinement.acquisition.{name}" for name in ("lookahead", "density", "variance", "space_filling")),
+        *(f"simulators.executors.{name}" for name in ("processes", "dask")),
+        *(f"problems.{name}.{part}" for name in ("zermelo", "glide", "tube") for part in ("problem", "truth")),
+    ],
+)
+def test_the_targets_in_released_configurations_are_found(target):
+    assert callable(get_object(f"adaptsurr.{target}"))
+
+
+def test_a_store_of_format_2_opens_whole_and_is_continued():
+    shutil.copy(ROOT / "tests/fixtures/store_2.db", "s.db")
+    before = asr.refine(integral(), pytest.fail, store="s.db", budget=0)
+    assert (len(before.samples), len(before.checks)) == (6, 3)
+    assert holds(asr.refine(integral(), wave, store="s.db"), WAVE_INTEGRAL)
+
+
+def test_a_program_of_the_first_release():
     def drag(z):
         return 0.5 + 0.2 * np.tanh((z[0] - 25) / 10)
 
