@@ -16,7 +16,9 @@ MAX_OUTPUTS = 1000  # each output gets its own surrogate, so a longer vector is 
 
 @dataclass(frozen=True)
 class Observation:
-    """What the true g gave at one point.
+    """What the true g gave at one point, whether a run called it or the user did.
+
+    Pass it on whole. The store keeps it in a `StoreRow`, together with what the run knows about the request.
 
     Attributes:
         z: The inputs.
@@ -30,16 +32,26 @@ class Observation:
     failure: str | None = None
     seconds: float | None = None
 
+    @classmethod
+    def of_failure(cls, z: list[float], reason: str, seconds: float | None = None) -> Observation:
+        """Return the record of a call that gave no value."""
+        return cls(z, y=None, failure=reason, seconds=seconds)
+
+    @property
+    def failed(self) -> bool:
+        return self.y is None
+
 
 def observation_of(z: list[float], value: Any, seconds: float | None = None) -> Observation:
     """Read what a simulator returned at z. Anything but a vector of finite numbers is recorded as a failure."""
     try:
         y = float_array(value, "The simulator's output")
     except InputError as error:
-        return Observation(z, None, printable(str(error)), seconds)
+        return Observation.of_failure(z, printable(str(error)), seconds)
     if y.squeeze().ndim > 1 or not 0 < y.size <= MAX_OUTPUTS:
-        return Observation(z, None, f"Expected a vector of 1 to {MAX_OUTPUTS} outputs; got shape {y.shape}.", seconds)
+        reason = f"Expected a vector of 1 to {MAX_OUTPUTS} outputs; got shape {y.shape}."
+        return Observation.of_failure(z, reason, seconds)
     outputs = y.flatten().tolist()
     if not np.isfinite(y).all():
-        return Observation(z, None, f"The output is not finite: {outputs!r:.200}", seconds)
-    return Observation(z, tuple(outputs), None, seconds)
+        return Observation.of_failure(z, f"The output is not finite: {outputs!r:.200}", seconds)
+    return Observation(z, tuple(outputs), seconds=seconds)

@@ -13,34 +13,54 @@ from adaptsurr.descriptions.terms import TermSpec
 from adaptsurr.errors import InputError
 from adaptsurr.observations.observation import MAX_OUTPUTS, Observation
 from adaptsurr.observations.store import MAX_SAMPLES
-from adaptsurr.tables.text_table import read_table
+from adaptsurr.tables.text_table import Table, read_table
+
+_FORMULA_SIGNS = ("=", "+", "-", "@")  # a spreadsheet runs a cell that begins with one of these
 
 
 def read_samples(path: str | os.PathLike[str], term: TermSpec) -> list[Observation]:
-    """A row with empty outputs is a job that has not finished, and is left out. One with nan or failed is a failure."""
+    """Return the observations in a table's rows.
+
+    A row with empty outputs is a job that has not finished, and is left out. One with nan or failed is a failure.
+    """
     inputs = term.input_labels
-    outputs = term.output_names or term.output_labels(MAX_OUTPUTS)
-    required = len(outputs) if term.output_names else 1
-    table = read_table(path, [*inputs, *outputs[:required]], MAX_SAMPLES, more=outputs[required:])
-    samples = []
-    for i, row in enumerate(table.rows):
-        z, y = ([value for value in part if value is not None] for part in (row[: len(inputs)], row[len(inputs) :]))
-        if not z and not y:
-            continue
-        for j, value in enumerate(row[: len(inputs)]):
-            if value is None or not math.isfinite(value):
-                raise InputError(f"{table.place(i, j)}: an input must be a finite number.")
-        if not all(map(math.isfinite, y)):
-            samples.append(Observation(z, None, f"Marked as failed in {table.path.name}, line {table.lines[i]}."))
-        elif None not in row:
-            samples.append(Observation(z, tuple(y)))
-        elif y:
-            warnings.warn(f"{table.place(i, row.index(None))} is empty, so that row is left out.", stacklevel=2)
-    return samples
+    if term.output_names:
+        table = read_table(path, [*inputs, *term.output_names], MAX_SAMPLES)
+    else:  # the outputs are g0, and as many of g1, g2, ... as the table has
+        first_output, *further_outputs = term.output_labels(MAX_OUTPUTS)
+        table = read_table(path, [*inputs, first_output], MAX_SAMPLES, more=further_outputs)
+
+    observations = []
+    for index in range(len(table.rows)):
+        observation = _observation_in_row(table, index, n_z=len(inputs))
+        if observation is not None:
+            observations.append(observation)
+    return observations
+
+
+def _observation_in_row(table: Table, index: int, n_z: int) -> Observation | None:
+    """Return the observation in a row whose first n_z cells are the inputs, or None if the row is not complete."""
+    row = table.rows[index]
+    if all(cell is None for cell in row):
+        return None
+    z = []
+    for column, cell in enumerate(row[:n_z]):
+        if cell is None or not math.isfinite(cell):
+            raise InputError(f"{table.place(index, column)}: an input must be a finite number.")
+        z.append(cell)
+
+    y = [cell for cell in row[n_z:] if cell is not None]
+    if not all(map(math.isfinite, y)):
+        return Observation.of_failure(z, f"Marked as failed in {table.path.name}, line {table.lines[index]}.")
+    if None not in row:
+        return Observation(z, tuple(y))
+    if y:
+        warnings.warn(f"{table.place(index, row.index(None))} is empty, so that row is left out.", stacklevel=3)
+    return None
 
 
 def write_table(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[float | None]]) -> None:
-    """CSV at full precision. A name that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Write CSV at full precision. A name that a spreadsheet would run as a formula gets a leading apostrophe."""
     writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name for name in header)
+    writer.writerow(f"'{name}" if name.lstrip().startswith(_FORMULA_SIGNS) else name for name in header)
     writer.writerows(rows)

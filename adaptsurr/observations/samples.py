@@ -19,8 +19,9 @@ class Samples:
         y: The outputs (n, n_g).
 
     Example:
-        >>> first = asr.refine(problem, truth, rtol=1e-2)
-        >>> second = asr.refine(problem, truth, rtol=1e-3, data=first.samples)
+        >>> from adaptsurr.problems import zermelo
+        >>> first = asr.refine(zermelo.problem(), zermelo.truth, rtol=1e-2)
+        >>> second = asr.refine(zermelo.problem(), zermelo.truth, rtol=1e-3, data=first.samples)
     """
 
     z: Tensor

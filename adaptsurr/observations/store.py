@@ -1,6 +1,7 @@
-"""The sample store: every true evaluation, committed to one SQLite file as it arrives.
+"""The sample store: every query of the true g, committed to one SQLite file when it is asked and when it is answered.
 
-docs/simulators.md describes the format. Any change to it needs a new FORMAT and a migration.
+A row begins as a pending request, and an `Observation` settles it. An observation that nobody asked for gets a new
+row. docs/simulators.md describes the format. Any change to it needs a new FORMAT and a migration.
 """
 
 from __future__ import annotations
@@ -23,143 +24,178 @@ from adaptsurr.observations.observation import Observation
 StorePath = str | os.PathLike[str] | Mapping[str, str | os.PathLike[str]] | None
 
 FORMAT = 2
-MAX_SAMPLES = 100_000
-_APPLICATION_ID = int.from_bytes(b"asur")
-_LOSSES = "CREATE TABLE IF NOT EXISTS losses (evaluation INTEGER NOT NULL, alone INTEGER NOT NULL, reason TEXT)"
+MAX_SAMPLES = 100_000  # every round reads all the rows, so time and memory grow with this
+_BUSY_TIMEOUT_SECONDS = 600  # for another process's transaction. It is generous, since giving up may lose a value
+_APPLICATION_ID = int.from_bytes(b"asur")  # marks an SQLite file as a store
+
+# Older stores lack this table, so it is also created before each write to it.
+_CREATE_LOSSES = "CREATE TABLE IF NOT EXISTS losses (evaluation INTEGER NOT NULL, alone INTEGER NOT NULL, reason TEXT)"
 _SCHEMA = (
     "CREATE TABLE layout (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
     """CREATE TABLE evaluations (
         id INTEGER PRIMARY KEY, z TEXT NOT NULL, y TEXT, failure TEXT, seconds REAL, forecast TEXT
     )""",
-    _LOSSES,
+    _CREATE_LOSSES,
     f"PRAGMA application_id = {_APPLICATION_ID}",
     f"PRAGMA user_version = {FORMAT}",
 )
 
 
 @dataclass(frozen=True)
-class Evaluation:
-    """A point that was asked for or given. It is pending while it has neither `y` nor `failure`."""
+class StoreRow:
+    """All that the store knows about one point: the request, the tries that were lost, and the answer if there is one.
+
+    An `Observation` is the result of a single call. A row exists before any call, and may outlast several.
+
+    Attributes:
+        id: The row's number, which grows in the order of asking.
+        z: The inputs.
+        y: The outputs, or None if the point is pending or has failed.
+        failure: Why it failed.
+        seconds: How long the call took, if it was timed.
+        forecast: What the loop expected when it asked, if it did.
+        losses: For each try that died with its worker or server, whether it was the only call that did.
+    """
 
     id: int
     z: list[float]
     y: list[float] | None
     failure: str | None
     seconds: float | None
-    forecast: dict[str, Any] | None  # what the loop expected when it asked
-    losses: tuple[bool, ...] = ()  # for each try that died with its worker or server, whether no other did
+    forecast: dict[str, Any] | None
+    losses: tuple[bool, ...] = ()
 
     @property
     def pending(self) -> bool:
+        """Whether the point still waits for a value or a failure."""
         return self.y is None and self.failure is None
 
     @property
     def tries_lost(self) -> int:
-        """The losses that count against this point. One that was shared may have been any neighbour's doing."""
+        """The number of losses that count against this point. A shared one may have been any neighbour's doing."""
         return sum(self.losses)
 
 
+Evaluation = StoreRow  # FORMER
+
+
 class Store:
-    """With no path it lives in memory. A file is open only during a transaction, so others can share it."""
+    """The rows of one g. A file is open only during a transaction, so that other processes can share it."""
 
     def __init__(
         self, path: str | os.PathLike[str] | None, inputs: Sequence[str | None], outputs: Sequence[str] | None
     ) -> None:
-        """`inputs` has a name, or None, for each input. A file made for other inputs or outputs is refused."""
-        self.path = None if path is None else Path(path).expanduser().absolute()
-        self._memory = None if self.path else sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
-        self._decoded: dict[tuple[Any, ...], Evaluation] = {}
-        if self.path and not self.path.exists():
-            try:
-                self.path.parent.mkdir(parents=True, exist_ok=True)
-            except OSError as error:
-                raise InputError(f"Cannot create the store {self.path}: {error}.") from error
+        """Open or create the store, in memory if `path` is None.
+
+        `inputs` has a name, or None, for each input. A file that was made for other inputs or outputs is refused.
+        """
+        self.path: Path | None = None
+        self._in_memory: sqlite3.Connection | None = None
+        if path is None:
+            self._in_memory = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
+        else:
+            self.path = Path(path).expanduser().absolute()
+            _create_folder_for(self.path)
+        self._decoded_rows: dict[tuple[Any, ...], StoreRow] = {}  # by their raw columns and losses
+
         with self._transaction() as db:
-            self._create_or_check(db, list(inputs), None if outputs is None else list(outputs))
+            if _is_blank(db):
+                _create_tables(db, inputs, outputs)
+            else:
+                self._check_format(db)
+                self._check_layout(db, inputs, outputs)
 
     @classmethod
     def for_term(cls, path: str | os.PathLike[str] | None, term: TermSpec) -> Store:
+        """Open or create the store of a term."""
         return cls(path, term.input_names or [None] * term.n_z, term.output_names)
 
-    def evaluations(self) -> list[Evaluation]:
-        """All of them, in the order in which they were asked for."""
+    def evaluations(self) -> list[StoreRow]:
+        """Return all the rows, in the order in which they were asked for."""
         with self._transaction("DEFERRED") as db:
             rows = db.execute("SELECT id, z, y, failure, seconds, forecast FROM evaluations ORDER BY id").fetchall()
-            losses: dict[int, tuple[bool, ...]] = {}
-            if db.execute("SELECT 1 FROM sqlite_master WHERE name = 'losses'").fetchone():
-                for row, alone in db.execute("SELECT evaluation, alone FROM losses"):
-                    losses[row] = (*losses.get(row, ()), bool(alone))
+            losses = _losses_by_row(db)
         # Decoding a large table again for every round would take longer than the round.
-        keys: list[tuple[Any, ...]] = [(*row, losses.get(row[0], ())) for row in rows]
-        self._decoded = {key: self._decoded.get(key) or _decode(*key) for key in keys}
-        return list(self._decoded.values())
+        raw_rows: list[tuple[Any, ...]] = [(*row, losses.get(row[0], ())) for row in rows]
+        self._decoded_rows = {raw: self._decoded_rows.get(raw) or _decode_row(raw) for raw in raw_rows}
+        return list(self._decoded_rows.values())
 
     def add_pending(self, points: list[list[float]], forecasts: Sequence[dict[str, Any] | None]) -> None:
-        """Note what is being asked, unless another process has just asked for the same."""
+        """Add a request for each point, unless another process has just asked for the same."""
+        requests = [(json.dumps(z), _to_json(forecast)) for z, forecast in zip(points, forecasts, strict=True)]
         with self._transaction() as db:
-            db.execute(f"PRAGMA user_version = {FORMAT}")  # a reader of format 1 would choke on today's forecasts
+            db.execute(f"PRAGMA user_version = {FORMAT}")  # a reader of format 1 cannot read these forecasts
             db.executemany(
                 "INSERT INTO evaluations (z, forecast) SELECT ?1, ?2 WHERE ?1 NOT IN (SELECT z FROM evaluations)",
-                [(json.dumps(z), _dump(forecast)) for z, forecast in zip(points, forecasts, strict=True)],
+                requests,
             )
 
     def record(self, results: Sequence[tuple[int | None, Observation]]) -> None:
-        """Commit (id, observation) pairs, all or none. One with an id settles that row, if it has no outputs yet."""
+        """Commit observations, all or none, each paired with the id of the request that it settles.
+
+        One gets a new row if its id is None, or if that row has outputs already.
+        """
+        update = "UPDATE evaluations SET z = ?, y = ?, failure = ?, seconds = ? WHERE id = ? AND y IS NULL"
+        insert = "INSERT INTO evaluations (z, y, failure, seconds) VALUES (?, ?, ?, ?)"
         with self._transaction() as db:
-            for row, observation in results:
-                values = (json.dumps(observation.z), _dump(observation.y), observation.failure, observation.seconds)
-                update = "UPDATE evaluations SET z = ?, y = ?, failure = ?, seconds = ? WHERE id = ? AND y IS NULL"
-                if not db.execute(update, (*values, row)).rowcount:
-                    db.execute("INSERT INTO evaluations (z, y, failure, seconds) VALUES (?, ?, ?, ?)", values)
+            for row_id, observation in results:
+                columns = _columns_of(observation)
+                rows_settled = db.execute(update, (*columns, row_id)).rowcount
+                if not rows_settled:
+                    db.execute(insert, columns)
 
     def record_loss(self, row: int, alone: bool, reason: str) -> None:
+        """Note that a try of the row with this id died, and whether it was the only call that did."""
         with self._transaction() as db:
-            db.execute(_LOSSES)
+            db.execute(_CREATE_LOSSES)
             db.execute("INSERT INTO losses VALUES (?, ?, ?)", (row, alone, reason))
 
     def reopen(self, rows: Sequence[int], *, anew: bool = True) -> None:
-        """Make these failures pending again. `anew` gives them back all their tries."""
+        """Make the failures with these ids pending again. `anew` also forgets their losses, and so renews the tries."""
         if not rows:
             return
+        ids = [(row,) for row in rows]
         with self._transaction() as db:
-            db.execute(_LOSSES)
+            db.execute(_CREATE_LOSSES)
             if anew:
-                db.executemany("DELETE FROM losses WHERE evaluation = ?", [(row,) for row in rows])
-            db.executemany("UPDATE evaluations SET failure = NULL WHERE id = ?", [(row,) for row in rows])
+                db.executemany("DELETE FROM losses WHERE evaluation = ?", ids)
+            db.executemany("UPDATE evaluations SET failure = NULL WHERE id = ?", ids)
 
     def turn(self) -> AbstractContextManager[Any]:
-        """Held from asking to recording, so that two runs take turns and never make the same query."""
+        """Return a lock to hold from asking to recording, so that two runs take turns and never make the same query."""
         return nullcontext() if self.path is None else FileLock(f"{self.path}.lock")
 
-    def _create_or_check(self, db: sqlite3.Connection, inputs: list[str | None], outputs: list[str] | None) -> None:
-        application, version = (
-            db.execute(f"PRAGMA {name}").fetchone()[0] for name in ("application_id", "user_version")
-        )
-        if not application and not db.execute("SELECT 1 FROM sqlite_master").fetchone():
-            for statement in _SCHEMA:
-                db.execute(statement)
-            db.executemany(
-                "INSERT INTO layout VALUES (?, ?)", [("inputs", json.dumps(inputs)), ("outputs", json.dumps(outputs))]
-            )
-            return
-        if application != _APPLICATION_ID:
+    def _check_format(self, db: sqlite3.Connection) -> None:
+        if _pragma(db, "application_id") != _APPLICATION_ID:
             raise InputError(f"{self.path} is a database, but not an adaptsurr store. Choose another file.")
+        version = _pragma(db, "user_version")
         if version > FORMAT:
             raise InputError(
                 f"{self.path} has format {version}; this adaptsurr reads up to {FORMAT}. Upgrade adaptsurr."
             )
+
+    def _check_layout(
+        self, db: sqlite3.Connection, inputs: Sequence[str | None], outputs: Sequence[str] | None
+    ) -> None:
+        """Refuse a store whose inputs or outputs are not these. Unnamed outputs are counted in the first sample."""
         layout = {key: json.loads(value) for key, value in db.execute("SELECT key, value FROM layout")}
-        first = db.execute("SELECT y FROM evaluations WHERE y IS NOT NULL").fetchone()
-        stored_outputs = layout["outputs"] or (first and [None] * len(_load(first[0])))
-        for kind, stored, wanted in (("inputs", layout["inputs"], inputs), ("outputs", stored_outputs, outputs)):
-            if stored and wanted and not _compatible(stored, wanted):
-                raise InputError(
-                    f"{self.path} holds samples with {_describe(kind, stored)}, but this problem has "
-                    f"{_describe(kind, wanted)}. Choose another store."
-                )
+        stored_outputs = layout["outputs"]
+        first_sample = db.execute("SELECT y FROM evaluations WHERE y IS NOT NULL").fetchone()
+        if not stored_outputs and first_sample:
+            stored_outputs = [None] * len(json.loads(first_sample[0]))
+        self._check_names("inputs", layout["inputs"], inputs)
+        self._check_names("outputs", stored_outputs, outputs)
+
+    def _check_names(self, kind: str, stored: Sequence[str | None] | None, wanted: Sequence[str | None] | None) -> None:
+        if stored and wanted and not _names_agree(stored, wanted):
+            raise InputError(
+                f"{self.path} holds samples with {_describe_names(kind, stored)}, but this problem has "
+                f"{_describe_names(kind, wanted)}. Choose another store."
+            )
 
     @contextmanager
     def _transaction(self, mode: str = "IMMEDIATE") -> Iterator[sqlite3.Connection]:
+        """Yield a connection, and commit unless there is an error. IMMEDIATE is for writing, DEFERRED for reading."""
         try:
             with self._connect() as db, db:
                 db.execute(f"BEGIN {mode}")
@@ -168,42 +204,95 @@ class Store:
             raise InputError(f"Cannot use {self.path} as a store: {error}.") from error
 
     def _connect(self) -> AbstractContextManager[sqlite3.Connection]:
-        if self._memory is not None:
-            return nullcontext(self._memory)
-        return closing(sqlite3.connect(str(self.path), timeout=600, isolation_level=None))
+        if self._in_memory is not None:
+            return nullcontext(self._in_memory)
+        return closing(sqlite3.connect(str(self.path), timeout=_BUSY_TIMEOUT_SECONDS, isolation_level=None))
 
 
 def store_paths(terms: Terms[TermSpec], store: Any) -> list[Path | None]:
-    """Each term's file: s.NAME.db for s.db, unless a dict names them."""
-    paths = terms.from_user("store", store, shared=True)
-    if any(not isinstance(path, str | os.PathLike | None) for path in paths):
+    """Return each term's file, from the user's `store=`. For named terms, one path s.db stands for s.NAME.db."""
+    given = terms.from_user("store", store, shared=True)
+    if any(not isinstance(path, str | os.PathLike | None) for path in given):
         raise InputError(f"store must be a path, or with terms a dict of paths; got {store!r:.100}.")
-    paths = [None if path is None else Path(path).expanduser() for path in paths]
     if terms.named and store is not None and not isinstance(store, Mapping):
-        return [paths[0].with_name(f"{paths[0].stem}.{term.name}{paths[0].suffix}") for term in terms]
+        common = Path(given[0]).expanduser()
+        return [common.with_name(f"{common.stem}.{term.name}{common.suffix}") for term in terms]
+
+    paths = [None if path is None else Path(path).expanduser() for path in given]
     files = [path.resolve() for path in paths if path]
     if len(set(files)) < len(files):
         raise InputError("Each term needs a store of its own. For one simulator at several places, use sites.")
     return paths
 
 
-def _compatible(stored: Sequence[str | None], wanted: Sequence[str | None]) -> bool:
-    return len(stored) == len(wanted) and all(
-        None in pair or pair[0] == pair[1] for pair in zip(stored, wanted, strict=True)
-    )
+def _create_folder_for(path: Path) -> None:
+    if path.exists():
+        return
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot create the store {path}: {error}.") from error
 
 
-def _describe(kind: str, names: Sequence[str | None]) -> str:
+def _pragma(db: sqlite3.Connection, name: str) -> int:
+    return db.execute(f"PRAGMA {name}").fetchone()[0]
+
+
+def _is_blank(db: sqlite3.Connection) -> bool:
+    """Return whether the database has no tables, and no application has marked it as its own."""
+    return not _pragma(db, "application_id") and not db.execute("SELECT 1 FROM sqlite_master").fetchone()
+
+
+def _create_tables(db: sqlite3.Connection, inputs: Sequence[str | None], outputs: Sequence[str] | None) -> None:
+    for statement in _SCHEMA:
+        db.execute(statement)
+    layout = {"inputs": list(inputs), "outputs": None if outputs is None else list(outputs)}
+    db.executemany("INSERT INTO layout VALUES (?, ?)", [(key, json.dumps(names)) for key, names in layout.items()])
+
+
+def _losses_by_row(db: sqlite3.Connection) -> dict[int, tuple[bool, ...]]:
+    """Return `StoreRow.losses` for each row that has any, by its id."""
+    if not db.execute("SELECT 1 FROM sqlite_master WHERE name = 'losses'").fetchone():
+        return {}
+    losses: dict[int, tuple[bool, ...]] = {}
+    for row_id, alone in db.execute("SELECT evaluation, alone FROM losses"):
+        losses[row_id] = (*losses.get(row_id, ()), bool(alone))
+    return losses
+
+
+def _names_agree(stored: Sequence[str | None], wanted: Sequence[str | None]) -> bool:
+    """Return whether there are equally many, and they are the same wherever both sides have a name."""
+    if len(stored) != len(wanted):
+        return False
+    return all(old is None or new is None or old == new for old, new in zip(stored, wanted, strict=True))
+
+
+def _describe_names(kind: str, names: Sequence[str | None]) -> str:
     return f"{len(names)} unnamed {kind}" if None in names else f"the {kind} {list(names)}"
 
 
-def _decode(row: int, z: str, y: str, failure: str, seconds: float, forecast: str, losses: Any) -> Evaluation:
-    return Evaluation(row, _load(z), _load(y), failure, seconds, _load(forecast), losses)
+def _columns_of(observation: Observation) -> tuple[Any, ...]:
+    """Return the values of the columns z, y, failure and seconds."""
+    return json.dumps(observation.z), _to_json(observation.y), observation.failure, observation.seconds
 
 
-def _dump(value: Any) -> str | None:
+def _decode_row(raw: tuple[Any, ...]) -> StoreRow:
+    row_id, z, y, failure, seconds, forecast, losses = raw
+    return StoreRow(
+        id=row_id,
+        z=_from_json(z),
+        y=_from_json(y),
+        failure=failure,
+        seconds=seconds,
+        forecast=_from_json(forecast),
+        losses=losses,
+    )
+
+
+def _to_json(value: Any) -> str | None:
+    """Return JSON text, or None for SQL's NULL."""
     return None if value is None else json.dumps(value)
 
 
-def _load(text: str | None) -> Any:
+def _from_json(text: str | None) -> Any:
     return None if text is None else json.loads(text)
