@@ -1,4 +1,8 @@
-"""An external program as the true g."""
+"""An external program as the true g.
+
+Each call gets a new folder, into which its input files are written. The program runs there, with its three standard
+streams connected to files, and the outputs are then read from one of the files.
+"""
 
 from __future__ import annotations
 
@@ -10,32 +14,46 @@ import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from adaptsurr.basics.labels import LabelError
-from adaptsurr.basics.text import decoded, split_command
-from adaptsurr.errors import InputError
+from adaptsurr.basics.text import decoded
+from adaptsurr.errors import InputError, SimulatorError
 from adaptsurr.observations.observation import observation_of
 from adaptsurr.simulators import ending, faults
 from adaptsurr.simulators.evaluation import MAX_OUTPUT_BYTES, checked_timeout, outputs_in_order
-from adaptsurr.simulators.printed_outputs import printed_outputs
-from adaptsurr.simulators.process import Child, describe
-from adaptsurr.simulators.template import Template
+from adaptsurr.simulators.programs.arguments import argument_templates
+from adaptsurr.simulators.programs.printed_outputs import printed_outputs
+from adaptsurr.simulators.programs.template import Template
+from adaptsurr.simulators.subprocesses.child import Child, describe_exit
 
 if TYPE_CHECKING:
     from adaptsurr.descriptions.terms import TermSpec
     from adaptsurr.statement.problem import Problem
 
-_STDIN, _STDOUT, _STDERR = "stdin.txt", "stdout.txt", "stderr.txt"
-_NO_PROGRAM = re.compile(r"^\S*sh: .*: (command )?not found$", re.MULTILINE)
-_ECHO = 0.1  # s, for a signal that ended the program to reach this process too
-_SHOWN = 600  # bytes from the end of each stream, in a failure's reason
+_STDIN = "stdin.txt"
+_STDOUT = "stdout.txt"
+_STDERR = "stderr.txt"
+
+_SHELL_FOUND_NO_PROGRAM = re.compile(r"^\S*sh: .*: (command )?not found$", re.MULTILINE)
+_SIGNAL_DELAY_SECONDS = 0.1  # for a signal that ended the program to reach this process too, before we blame the point
+_QUOTED_BYTES = 600  # from the end of each stream, in a failure's reason: a few lines, since it is stored and printed
+_LARGEST_SOURCE_BYTES = 256 * 2**20  # a larger file would take too much time and memory to read at each start
+
+
+class _FailedCall(NamedTuple):
+    """Why a program gave no outputs."""
+
+    reason: str  # words that follow the command, such as "timed out after 5 s"
+    exit_status: int = 0  # zero also if we ended the program
 
 
 class Command:
-    """Runs a program for each query, in a new folder. Inputs go in braces by name: "solver {alpha} {mach}".
+    """A simulator that runs a program for each query, in a new folder.
+
+    The inputs go in braces, by name, as in "solver {alpha} {mach}". `{alpha:10.4f}` gives a fixed format.
 
     Args:
         command: A list of arguments, or a string that is split as a shell would. An argument that names a file in
@@ -43,11 +61,20 @@ class Command:
         timeout: Seconds after which the program, and all that it started, is ended and the query has failed.
         stdin: A template of the text to type in.
         input_files: For each file to write into the call's folder, the path of its template.
-        output_file: Read the outputs from this file, not from standard output.
+        output_file: The file to read the outputs from, in place of standard output.
         parse: Turns that text into the outputs. The default takes `name = value` lines, or the last line's numbers.
         folder: Where the calls' folders go. By default, among the system's temporary files.
-        keep: Keep the folders of successful calls too. A failed call's is always kept.
-        shell: Give the string to the system's shell, for pipes and variables.
+        keep: Whether to keep the folders of successful calls too. A failed call's is always kept.
+        shell: Whether to give the string to the system's shell, for pipes and variables.
+
+    Raises:
+        InputError: If the command or a template cannot be read, or a file's name leads out of the call's folder.
+
+    Example:
+        >>> from adaptsurr.problems import zermelo
+        >>> truth = asr.Command("echo {x1}", timeout=60)
+        >>> truth.for_problem(zermelo.problem())([0.5])
+        array([0.5])
     """
 
     def __init__(
@@ -65,162 +92,192 @@ class Command:
     ) -> None:
         if parse is not None and not callable(parse):
             raise InputError(f"parse must be a function of the output's text; got {parse!r:.100}.")
-        self._files = {_inside(name): _template_text(path) for name, path in (input_files or {}).items()}
-        self._output = _inside(output_file or _STDOUT)
-        self._arguments = _arguments(command, shell, own_files={*self._files, self._output})
-        self._files[_STDIN] = stdin or ""
-        self._timeout, self._parse, self._keep, self._shell = checked_timeout(timeout), parse, keep, shell
-        self._folder = None if folder is None else Path(folder).expanduser().absolute()
-        self._inputs: Sequence[str] | None = None
-        self._outputs: Sequence[str] | None = None
+        self._file_templates = {_checked_name(name): _read_template(path) for name, path in (input_files or {}).items()}
+        self._output_file = _checked_name(output_file or _STDOUT)
+        self._arguments = argument_templates(command, shell, call_files={*self._file_templates, self._output_file})
+        self._file_templates[_STDIN] = stdin or ""
+        self._timeout = checked_timeout(timeout)
+        self._parse = parse
+        self._keep = keep
+        self._shell = shell
+        self._parent_folder = None if folder is None else Path(folder).expanduser().absolute()
+        self._input_names: Sequence[str] | None = None
+        self._output_names: Sequence[str] | None = None
 
     def __repr__(self) -> str:
         return f"Command({' '.join(self._arguments)!r})"
 
     def for_problem(self, problem: Problem, term: str | None = None) -> Command:
-        """A copy that knows the problem's names, and so can be called by hand. `refine` does this itself."""
-        from adaptsurr.statement.problem import term_of
+        """Return a copy that knows the problem's names, and so can be called by hand. `refine` does this itself.
+
+        Args:
+            problem: The problem whose g this program computes.
+            term: The name of the term, if the problem has several.
+
+        Returns:
+            A function from z (n_z,) to g (n_g,).
+
+        Raises:
+            InputError: If a template names an unknown input, or none names any input.
+        """
+        from adaptsurr.statement.problem import term_of  # here, since it loads torch
 
         return self.for_term(term_of(problem, term))
 
     def for_term(self, term: TermSpec) -> Command:
-        bound = copy.copy(self)
-        vars(bound).update(_inputs=term.input_labels, _outputs=term.output_names)
-        fields = [Template(text, term.input_labels).fields for text in [*self._arguments, *self._files.values()]]
-        if not any(fields):
+        """Return a copy that knows the term's names, after checking the templates against them."""
+        texts = [*self._arguments, *self._file_templates.values()]
+        templates = [Template(text, term.input_labels) for text in texts]
+        if not any(template.names_used for template in templates):
             raise InputError(
                 f"{self!r} passes no input to the program. Write {{{term.input_labels[0]}}} where it goes: in the "
                 "command, in stdin, or in a template listed in input_files."
             )
+        bound = copy.copy(self)
+        vars(bound).update(_input_names=term.input_labels, _output_names=term.output_names)
         return bound
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
-        names = self._inputs or [f"z{i}" for i in range(len(z))]
-        values = dict(zip(names, map(float, z), strict=True))
+        """Run the program at z (n_z,), and return its outputs (n_g,). A failed call raises a `SimulatorError`."""
+        point = [float(value) for value in z]
+        arguments, files = self._filled_templates(point)
+        ending.hold_signals()  # `_wait_for` looks for them, and the program is then ended in good order
         try:
-            arguments = [Template(text, names).fill(values) for text in self._arguments]
-            files = {name: Template(text, names).fill(values) for name, text in self._files.items()}
-        except InputError as error:
-            raise InputError(f"{error} To call a Command yourself, use its for_problem(problem).") from None
-        ending.hold()
-        try:
-            folder = self._prepare(files)
-            status, failure = self._run(arguments, folder)
+            folder = self._new_folder_with(files)
+            failure = self._run(arguments, folder)
         except OSError as error:
             raise faults.Unavailable(f"Cannot run {arguments[0]}: {error}.") from error
+
         if failure is None:
             try:
-                y = self._read(folder / self._output, list(values.values()))
+                y = self._read_outputs(folder, point)
             except LabelError:
                 raise
             except Exception as error:
-                failure = f"gave no usable {self._output}: {error}"
+                failure = _FailedCall(f"gave no usable {self._output_file}: {error}")
             else:
                 if not self._keep:
                     shutil.rmtree(folder, ignore_errors=True)
                 return y
-        said = "".join(f"\n{name}: {text}" for name in (_STDOUT, _STDERR) if (text := _tail(folder / name)))
-        if self._shell and _NO_PROGRAM.search(_tail(folder / _STDERR)):  # a pipe has the status of its last program
-            status = 127
-        time.sleep(_ECHO)
-        raise faults.of_status(
-            status, f"`{' '.join(arguments):.300}` {failure.rstrip('.')}. It ran in a new folder, {folder}{said}"
-        )
+        fault = self._fault_of(failure, arguments, folder)
+        time.sleep(_SIGNAL_DELAY_SECONDS)
+        raise fault
 
     def sources(self) -> list[bytes]:
-        """The templates, and the files that the command names: as much of the simulator as can be seen from here."""
-        named = [
+        """Return the files that the command names, and the templates: all that shows here if the simulator changes."""
+        named_files = [
             Path(word).read_bytes()
             for word in self._arguments
-            if os.path.isfile(word) and os.path.getsize(word) < 2**28
+            if os.path.isfile(word) and os.path.getsize(word) < _LARGEST_SOURCE_BYTES
         ]
-        return [*named, *(text.encode("utf-8", "surrogateescape") for text in self._files.values())]
+        return named_files + [_as_bytes(text) for text in self._file_templates.values()]
 
-    def _prepare(self, files: Mapping[str, str]) -> Path:
-        if self._folder:
-            self._folder.mkdir(parents=True, exist_ok=True)
-        folder = Path(tempfile.mkdtemp(prefix="call-" if self._folder else "adaptsurr-call-", dir=self._folder))
+    def _filled_templates(self, z: list[float]) -> tuple[list[str], dict[str, str]]:
+        """Return the arguments of the call at z, and the text of each of its input files."""
+        names = self._input_names or [f"z{i}" for i in range(len(z))]
+        values = dict(zip(names, z, strict=True))
+        try:
+            arguments = [Template(text, names).fill(values) for text in self._arguments]
+            files = {name: Template(text, names).fill(values) for name, text in self._file_templates.items()}
+        except InputError as error:
+            raise InputError(f"{error} To call a Command yourself, use its for_problem(problem).") from None
+        return arguments, files
+
+    def _new_folder_with(self, files: Mapping[str, str]) -> Path:
+        if self._parent_folder:
+            self._parent_folder.mkdir(parents=True, exist_ok=True)
+        prefix = "call-" if self._parent_folder else "adaptsurr-call-"
+        folder = Path(tempfile.mkdtemp(prefix=prefix, dir=self._parent_folder))
         for name, text in files.items():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(text.encode("utf-8", "surrogateescape"))
+            path = folder / name
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(_as_bytes(text))
         return folder
 
-    def _run(self, arguments: list[str], folder: Path) -> tuple[int, str | None]:
-        """The exit status, which is zero if we ended it, and why the call failed, if it did."""
+    def _run(self, arguments: list[str], folder: Path) -> _FailedCall | None:
+        """Run the program in the folder, and return why it failed, or None if it succeeded."""
         start = time.monotonic()
+        command = arguments[0] if self._shell else arguments
         with (
             (folder / _STDIN).open() as stdin,
-            (folder / _STDOUT).open("w") as out,
-            (folder / _STDERR).open("w") as err,
+            (folder / _STDOUT).open("w") as stdout,
+            (folder / _STDERR).open("w") as stderr,
+            Child(command, cwd=folder, stdin=stdin, stdout=stdout, stderr=stderr, shell=self._shell) as child,
         ):
-            options = {"cwd": folder, "stdin": stdin, "stdout": out, "stderr": err, "shell": self._shell}
-            with Child(arguments[0] if self._shell else arguments, **options) as child:
-                while (status := child.status()) is None:
-                    ending.check_stop()
-                    if self._timeout is not None and time.monotonic() - start > self._timeout:
-                        return 0, f"timed out after {self._timeout:g} s"
-                    if failure := _too_large(folder / self._output):
-                        return 0, failure
-        return status, describe(status) if status else _too_large(folder / self._output)
+            return self._wait_for(child, folder / self._output_file, start)
 
-    def _read(self, path: Path, z: list[float]) -> np.ndarray:
-        text = re.sub(r"\r\n?", "\n", decoded(path.read_bytes()))
-        parsed = self._parse(text) if self._parse else printed_outputs(text, self._outputs)
-        outcome = observation_of(z, outputs_in_order(parsed, self._outputs, z))
-        if outcome.failure:
-            raise ValueError(outcome.failure)
-        return np.array(outcome.y)
+    def _wait_for(self, child: Child, output: Path, start: float) -> _FailedCall | None:
+        """Wait until the program exits, runs out of time or writes too much. Return why it failed, if it did."""
+        while True:
+            status = child.wait_for_exit()
+            if status == 0:
+                return _failure_if_too_large(output)
+            if status is not None:
+                return _FailedCall(describe_exit(status), status)
+            ending.raise_if_stopping()
+            if self._timeout is not None and time.monotonic() - start > self._timeout:
+                return _FailedCall(f"timed out after {self._timeout:g} s")
+            failure = _failure_if_too_large(output)
+            if failure:
+                return failure
 
+    def _read_outputs(self, folder: Path, z: list[float]) -> np.ndarray:
+        text = decoded((folder / self._output_file).read_bytes())
+        text = re.sub(r"\r\n?", "\n", text)
+        parsed = self._parse(text) if self._parse else printed_outputs(text, self._output_names)
+        observation = observation_of(z, outputs_in_order(parsed, self._output_names, z))
+        if observation.failed:
+            raise ValueError(observation.failure)
+        return np.array(observation.y)
 
-def _arguments(command: Any, shell: bool, own_files: set[str]) -> list[str]:
-    if shell:
-        if not isinstance(command, str):
-            raise InputError("With shell=True, the command must be one string.")
-        return [command]
-    try:
-        words = split_command(command) if isinstance(command, str) else list(map(str, command))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"Cannot read the command {command!r:.200}: {error}.") from error
-    if not words:
-        raise InputError("The command is empty.")
-    if isinstance(command, str) and (operators := {"|", "<", ">", ">>", "&&", "2>&1"} & set(words)):
-        raise InputError(f"{operators.pop()} needs a shell. Pass shell=True, or use stdin= and output_file=.")
-
-    def found(word: str, is_program: bool) -> str:
-        on_path = is_program and not os.path.dirname(word) and shutil.which(word)
-        here = os.path.isfile(word) or (os.path.dirname(word) and os.path.isdir(word))
-        if here and not on_path and os.path.normpath(word) not in own_files and not os.path.isabs(word):
-            return os.path.abspath(word).replace("{", "{{").replace("}", "}}")
-        return on_path if on_path and os.name == "nt" else word  # Windows itself looks for no .bat or .cmd
-
-    return [found(word, i == 0) for i, word in enumerate(words)]
+    def _fault_of(self, failure: _FailedCall, arguments: list[str], folder: Path) -> SimulatorError:
+        """Return the error for a failed call, which quotes the end of what the program printed."""
+        message = f"`{' '.join(arguments):.300}` {failure.reason.rstrip('.')}. It ran in a new folder, {folder}"
+        tails = {stream: _tail(folder / stream) for stream in (_STDOUT, _STDERR)}
+        for stream, tail in tails.items():
+            if tail:
+                message += f"\n{stream}: {tail}"
+        # A pipe has the status of its last program, so only the shell's complaint shows that an earlier one is missing.
+        if self._shell and _SHELL_FOUND_NO_PROGRAM.search(tails[_STDERR]):
+            return faults.of_exit_status(faults.COMMAND_NOT_FOUND, message)
+        return faults.of_exit_status(failure.exit_status, message)
 
 
-def _inside(name: str) -> str:
+def _checked_name(name: str) -> str:
+    """Return the normal form of a file's path within a call's folder."""
     if Path(name).is_absolute() or ".." in Path(name).parts:
         raise InputError(f"{name} must be a relative path inside the call's folder, or calls would share the file.")
     return os.path.normpath(name)
 
 
-def _template_text(path: str | os.PathLike[str]) -> str:
+def _read_template(path: str | os.PathLike[str]) -> str:
+    """Return a file's text in a form from which `_as_bytes` gives the same bytes, so that a deck keeps its encoding."""
     try:
-        return Path(path).read_bytes().decode("utf-8", "surrogateescape")  # so a deck keeps its own encoding
+        return Path(path).read_bytes().decode("utf-8", "surrogateescape")
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"input_files maps each name to the path of its template. Cannot read one: {error}."
-        ) from error
+        message = f"input_files maps each name to the path of its template. Cannot read one: {error}."
+        raise InputError(message) from error
 
 
-def _too_large(path: Path) -> str | None:
-    if path.is_file() and path.stat().st_size > MAX_OUTPUT_BYTES:
-        return f"wrote more than {MAX_OUTPUT_BYTES // 2**20} MiB to {path.name}, the most that is read"
+def _as_bytes(text: str) -> bytes:
+    return text.encode("utf-8", "surrogateescape")
+
+
+def _failure_if_too_large(output: Path) -> _FailedCall | None:
+    if output.is_file() and output.stat().st_size > MAX_OUTPUT_BYTES:
+        return _FailedCall(f"wrote more than {MAX_OUTPUT_BYTES // 2**20} MiB to {output.name}, the most that is read")
     return None
 
 
 def _tail(path: Path) -> str:
+    """Return the end of a text file in any encoding, starting at a whole character."""
     if not path.is_file():
         return ""
+    start = max(path.stat().st_size - _QUOTED_BYTES, 0)
+    start -= start % 2  # UTF-16 comes in pairs of bytes
     with path.open("rb") as file:
-        start = file.seek(max(path.stat().st_size - _SHOWN, 0) // 2 * 2)
-        content = file.read(_SHOWN + 1)
-    return decoded(re.sub(rb"^[\x80-\xbf]{1,3}", b"", content) if start else content).strip()  # less a cut letter
+        file.seek(start)
+        content = file.read(_QUOTED_BYTES + 1)
+    if start:
+        content = re.sub(rb"^[\x80-\xbf]{1,3}", b"", content)  # the rest of a UTF-8 character that was cut
+    return decoded(content).strip()

@@ -1,4 +1,14 @@
-"""Ctrl-C, SIGTERM and SIGHUP end a run, but never between an evaluation's finish and its being stored."""
+"""Ends a run on Ctrl-C, SIGTERM or SIGHUP, without losing an evaluation that has finished.
+
+Within `orderly_end`, each of these signals raises a KeyboardInterrupt in the main thread. Two things are added to that.
+
+Held signals. An exception between the end of a call and the storing of its value would lose the value. So the caller
+of g uses `hold_signals`, after which a signal is only noted, and `release_signals`, which raises the noted one. A
+second Ctrl-C is never held.
+
+The stop file. Calls in other threads and processes do not see the signal. The run asks them to end by creating a file,
+and a call that waits for a program or a server looks for that file with `raise_if_stopping`.
+"""
 
 from __future__ import annotations
 
@@ -13,78 +23,94 @@ from typing import Any
 
 from adaptsurr.simulators.faults import Unavailable
 
-_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+# After SIGTERM, calls have this long to hand in what they have just finished. It is short, since SIGKILL may follow.
+HAND_IN_SECONDS = 1.0
 
-STOP_FILE: ContextVar[str | None] = ContextVar("stop_file", default=None)
-"""Set during a run's call of truth. The run creates this file to end the calls in other threads and processes."""
+_ENDING_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+_stop_file: ContextVar[str | None] = ContextVar("stop_file", default=None)
 
 
 class Terminated(KeyboardInterrupt):
-    """SIGTERM or SIGHUP."""
+    """The process received SIGTERM or SIGHUP."""
 
 
-class _Signals:
-    """The process has one handler for each signal, so there is one of these."""
+class _SignalState:
+    """Our signal handler and what it has seen. A process has one handler for each signal, so there is one instance."""
 
     def __init__(self) -> None:
-        self.replaced: dict[int, Any] = {}
-        self.received: int | None = None
+        self.previous_handlers: dict[int, Any] = {}  # by the signal's number
+        self.received: int | None = None  # SIGTERM or SIGHUP takes the place of an earlier SIGINT
         self.held = False
 
+    def install(self) -> None:
+        """Take over the signals, but not one that is ignored, or a Ctrl-C for which the user has a handler."""
+        for number in _ENDING_SIGNALS:
+            handler = signal.getsignal(number)
+            if number == signal.SIGINT and handler is not signal.default_int_handler:
+                continue
+            if handler not in (signal.SIG_IGN, None):  # None is a handler from outside Python, which cannot be restored
+                self.previous_handlers[number] = signal.signal(number, self.handle)
+
     def handle(self, number: int, frame: FrameType | None) -> None:
-        first = self.received is None
-        if first or self.received == signal.SIGINT:
+        is_first = self.received is None
+        if is_first or self.received == signal.SIGINT:
             self.received = number
-        # A closing terminal or a scheduler may signal twice. Only a person who does means more by it.
-        if (first and not self.held) or (not first and number == signal.SIGINT):
+        if is_first and not self.held:
+            raise self.interruption()
+        # A closing terminal or a scheduler may signal twice. Only a person who does so means more by it.
+        if not is_first and number == signal.SIGINT:
             raise self.interruption()
 
     def interruption(self) -> KeyboardInterrupt:
-        if self.received in (None, signal.SIGINT):
+        """Return the exception that stands for the signal received."""
+        if self.received is None or self.received == signal.SIGINT:
             return KeyboardInterrupt()
-        return Terminated(signal.Signals(self.received or 0).name)
+        return Terminated(signal.Signals(self.received).name)
 
     def restore(self) -> None:
-        for number, handler in self.replaced.items():
+        """Put the previous handlers back, and forget what was received."""
+        for number, handler in self.previous_handlers.items():
             signal.signal(number, handler)
-        self.replaced, self.received, self.held = {}, None, False
+        self.previous_handlers = {}
+        self.received = None
+        self.held = False
 
 
-_signals = _Signals()
+_signals = _SignalState()
 if hasattr(os, "register_at_fork"):  # a pool's forked worker must die when its pool says so
     os.register_at_fork(after_in_child=_signals.restore)
 
 
 @contextmanager
 def orderly_end() -> Iterator[None]:
-    """Within this, each signal raises a KeyboardInterrupt. Afterwards the user's own handler is back, and hears of it.
+    """Turn each ending signal into a KeyboardInterrupt. Afterwards, restore the user's own handler and call it.
 
-    A signal that is ignored, as under nohup, stays so. Only the main thread can take signals.
+    A signal that is ignored, as under nohup, stays so. This does nothing if it is nested, or outside the main thread,
+    since only that thread can take signals.
     """
-    if _signals.replaced or not _in_main_thread():
+    if _signals.previous_handlers or not _in_main_thread():
         yield
         return
-    for number in _SIGNALS:
-        handler = signal.getsignal(number)
-        usual = number != signal.SIGINT or handler is signal.default_int_handler
-        if usual and handler not in (signal.SIG_IGN, None):
-            _signals.replaced[number] = signal.signal(number, _signals.handle)
+    _signals.install()
     try:
         yield
     finally:
-        received, handler = _signals.received, _signals.replaced.get(_signals.received or 0)
+        received = _signals.received
+        users_handler = None if received is None else _signals.previous_handlers.get(received)
         _signals.restore()
-        if received != signal.SIGINT and callable(handler):
-            handler(received, None)
+        if received != signal.SIGINT and callable(users_handler):
+            users_handler(received, None)
 
 
-def hold() -> None:
-    """From now until `release`, a first signal is only noted."""
-    if _in_main_thread() and STOP_FILE.get() is not None:
+def hold_signals() -> None:
+    """Only note a first signal, until `release_signals`. Outside a run nothing would call that, so do nothing."""
+    if _in_main_thread() and called_by_a_run():
         _signals.held = True
 
 
-def release() -> None:
+def release_signals() -> None:
+    """Let signals raise again, and raise the one that was noted while they were held, if any."""
     if _in_main_thread():
         _signals.held = False
         if signalled():
@@ -92,18 +118,42 @@ def release() -> None:
 
 
 def signalled() -> bool:
+    """Return whether this process has received any of the ending signals."""
     return _signals.received is not None
 
 
 def terminated() -> bool:
-    """Whether the signal leaves no time to wait for running queries."""
+    """Return whether it has received SIGTERM or SIGHUP, which leave no time to wait for running queries."""
     return _signals.received not in (None, signal.SIGINT)
 
 
-def check_stop() -> None:
-    """For a call that waits on something which it can end."""
-    path = STOP_FILE.get()
-    if path is not None and ((signalled() and _in_main_thread()) or os.path.exists(path)):
+@contextmanager
+def using_stop_file(path: str | None) -> Iterator[None]:
+    """Make `path` the stop file of the calls that this thread makes."""
+    token = _stop_file.set(path)
+    try:
+        yield
+    finally:
+        _stop_file.reset(token)
+
+
+def stop_file() -> str | None:
+    """Return the path of the current call's stop file, or None if the user is calling a simulator by hand."""
+    return _stop_file.get()
+
+
+def called_by_a_run() -> bool:
+    """Return whether the current call of g belongs to a run."""
+    return stop_file() is not None
+
+
+def raise_if_stopping() -> None:
+    """Raise `Unavailable` if the run is ending. A call polls this while it waits for something that it can end."""
+    path = stop_file()
+    if path is None:
+        return
+    signal_is_for_this_thread = signalled() and _in_main_thread()
+    if signal_is_for_this_thread or os.path.exists(path):
         raise Unavailable("The run is ending.")
 
 

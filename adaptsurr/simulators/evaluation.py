@@ -1,4 +1,4 @@
-"""One call of the true g."""
+"""One call of the true g, which the code calls `truth`: from the user's callable to an `Observation`."""
 
 from __future__ import annotations
 
@@ -21,9 +21,9 @@ from adaptsurr.simulators import ending, faults
 if TYPE_CHECKING:
     from adaptsurr.descriptions.terms import TermSpec
 
-MAX_OUTPUT_BYTES = 64 * 2**20
+MAX_OUTPUT_BYTES = 64 * 2**20  # of a program's output or a server's answer, so that an endless one cannot fill memory
 
-Truth = Callable[[np.ndarray], Any]
+Truth = Callable[[np.ndarray], Any]  # from z (n_z,) to n_g numbers, which may be labelled
 
 
 @runtime_checkable
@@ -34,50 +34,75 @@ class Bindable(Protocol):
 
 
 def bind(truth: Truth, term: TermSpec) -> Truth:
+    """Return the user's simulator, made ready for this term, with its outputs in the term's order."""
     if not callable(truth):
         raise InputError(f"truth must be a function of one NumPy array; got {truth!r:.100}.")
-    return _ByName(truth.for_term(term) if isinstance(truth, Bindable) else truth, term.output_names)
+    if isinstance(truth, Bindable):
+        return _WithOrderedOutputs(truth.for_term(term), term.output_names)
+    return _WithOrderedOutputs(truth, term.output_names)
 
 
 @dataclass(frozen=True)
-class _ByName:
+class _WithOrderedOutputs:
+    """A simulator whose labelled outputs are put in the order of `names`. Unlike a closure, it can be pickled."""
+
     truth: Truth
     names: Sequence[str] | None
 
     def __call__(self, z: np.ndarray) -> Any:
-        return outputs_in_order(self.truth(z.copy()), self.names, z.tolist())
+        value = self.truth(z.copy())
+        return outputs_in_order(value, self.names, z.tolist())
 
 
 def outputs_in_order(value: Any, names: Sequence[str] | None, z: list[float]) -> Any:
-    """Labels that do not fit are no fault of the point. The error has the values, so that the call is not lost."""
+    """Return what a simulator gave at z, in the order of `names` if it is labelled.
+
+    Labels that do not fit are no fault of the point, so they raise a `LabelError`. Its message has the values, so that
+    the call is not wasted.
+    """
     try:
         return in_order(value, names, "The simulator's output", "output_names")
     except LabelError as error:
-        raise LabelError(f"{error} At z = {z} it gave {dict(labelled(value) or ()) or value!r:.2000}.") from None
+        shown = dict(labelled(value) or ()) or value
+        raise LabelError(f"{error} At z = {z} it gave {shown!r:.2000}.") from None
 
 
 def checked_timeout(seconds: float | None) -> float | None:
-    if seconds is not None and not (isinstance(seconds, Real) and seconds > 0):
+    """Return a user's timeout as a positive float, or None if there is no limit."""
+    if seconds is None:
+        return None
+    if not (isinstance(seconds, Real) and seconds > 0):
         raise InputError(f"timeout must be a positive number of seconds, or None; got {seconds!r}.")
-    return None if seconds is None or math.isinf(seconds) else float(seconds)
+    return None if math.isinf(seconds) else float(seconds)
 
 
 def evaluate(truth: Truth, z: list[float], stop_file: str | None = None) -> Observation:
-    """Call `truth` on its own copy of z. The point's failure is data, so it is returned. This may run anywhere."""
-    if (process := multiprocessing.current_process()).daemon:  # as Dask's workers are, which forbids them children
+    """Call `truth` on its own copy of z, and return what was observed. This may run in any thread or process.
+
+    A failure that is the point's own fault is data, so it is returned. `Unavailable` and `Lost` are raised. In a run's
+    main thread this leaves signals held, and the caller releases them once the observation is stored.
+    """
+    _allow_child_processes()
+    start = time.perf_counter()
+    with ending.using_stop_file(stop_file):
+        try:
+            ending.raise_if_stopping()
+            value = truth(np.array(z, dtype=np.float64))
+        except LabelError:
+            raise
+        except Exception as error:
+            fault = faults.of_exception(error)
+            if isinstance(fault, faults.Unavailable | faults.Lost):
+                cause = error.__cause__ if fault is error else error
+                raise fault from cause
+            return Observation.of_failure(z, printable(str(fault)), seconds=time.perf_counter() - start)
+        finally:
+            ending.hold_signals()
+    return observation_of(z, value, seconds=time.perf_counter() - start)
+
+
+def _allow_child_processes() -> None:
+    """Let a simulator use multiprocessing on a daemonic worker such as Dask's, which may otherwise have no children."""
+    process = multiprocessing.current_process()
+    if process.daemon:
         process.daemon = False
-    start, token = time.perf_counter(), ending.STOP_FILE.set(stop_file)
-    try:
-        ending.check_stop()
-        value = truth(np.array(z, dtype=np.float64))
-    except LabelError:
-        raise
-    except Exception as error:
-        fault = faults.of_exception(error)
-        if isinstance(fault, faults.Unavailable | faults.Lost):
-            raise fault from (error.__cause__ if fault is error else error)
-        return Observation(z, None, printable(str(fault)), time.perf_counter() - start)
-    finally:
-        ending.hold()
-        ending.STOP_FILE.reset(token)
-    return observation_of(z, value, time.perf_counter() - start)

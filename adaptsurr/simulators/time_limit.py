@@ -1,4 +1,4 @@
-"""A limit on the time of any Python function."""
+"""A limit on the time of any Python function, which is enforced by running each call in a process of its own."""
 
 from __future__ import annotations
 
@@ -11,46 +11,50 @@ import numpy as np
 from adaptsurr.errors import InputError, SimulatorError
 from adaptsurr.simulators import ending, faults
 from adaptsurr.simulators.evaluation import Truth, evaluate
-from adaptsurr.simulators.process import describe
-from adaptsurr.simulators.worker import Died, Worker
+from adaptsurr.simulators.subprocesses.child import describe_exit
+from adaptsurr.simulators.subprocesses.worker import Worker, WorkerDied
 
 
 class TimeLimited:
-    """A call that hangs or crashes its process becomes a failure. The clock starts once the child has its imports."""
+    """A simulator for which a call that hangs, or crashes its process, is a failure.
+
+    The clock starts once the process has finished its imports.
+    """
 
     def __init__(self, truth: Truth, seconds: float) -> None:
         try:
-            self._truth, self._seconds = cloudpickle.dumps(truth), seconds
+            self._pickled_truth = cloudpickle.dumps(truth)
         except Exception as error:
-            raise InputError(
-                f"With a timeout, truth runs in another process, and must be picklable: {error}."
-            ) from error
+            message = f"With a timeout, truth runs in another process, and must be picklable: {error}."
+            raise InputError(message) from error
+        self._seconds = seconds
 
     def __call__(self, z: np.ndarray) -> tuple[float, ...]:
-        def watch(seconds: float) -> None:
-            ending.check_stop()
-            if seconds > self._seconds:
-                raise SimulatorError(f"The call timed out after {self._seconds:g} s.")
-
-        ending.hold()
-        truth: Any = _Unpacked(self._truth)
+        ending.hold_signals()  # `_raise_if_out_of_time` looks for them, and the worker is then ended in good order
+        truth: Any = _UnpickledOnArrival(self._pickled_truth)
+        call = partial(evaluate, truth, z.tolist(), ending.stop_file())
         worker = Worker()
         try:
-            outcome = worker.call(partial(evaluate, truth, z.tolist(), ending.STOP_FILE.get()), watch)
-        except Died as death:
-            raise faults.of_status(death.status, f"The call {describe(death.status)}.") from None
+            observation = worker.call(call, while_waiting=self._raise_if_out_of_time)
+        except WorkerDied as death:
+            raise faults.of_exit_status(death.status, f"The call {describe_exit(death.status)}.") from None
         finally:
             worker.end()
-        if outcome.y is None:
-            raise SimulatorError(outcome.failure)
-        return outcome.y
+        if observation.failed:
+            raise SimulatorError(observation.failure)
+        return observation.y
+
+    def _raise_if_out_of_time(self, elapsed: float) -> None:
+        ending.raise_if_stopping()
+        if elapsed > self._seconds:
+            raise SimulatorError(f"The call timed out after {self._seconds:g} s.")
 
 
-class _Unpacked:
-    """Arrives in the worker as the function that these bytes hold."""
+class _UnpickledOnArrival:
+    """Holds a pickle, and arrives in the worker as the object in it. So its imports come before the clock starts."""
 
-    def __init__(self, content: bytes) -> None:
-        self._content = content
+    def __init__(self, pickled: bytes) -> None:
+        self._pickled = pickled
 
     def __reduce__(self) -> tuple[object, tuple[bytes]]:
-        return cloudpickle.loads, (self._content,)
+        return cloudpickle.loads, (self._pickled,)

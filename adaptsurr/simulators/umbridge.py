@@ -1,4 +1,8 @@
-"""A model behind a UM-Bridge server as the true g. The protocol's own client has no timeout or status check."""
+"""A model behind a UM-Bridge server as the true g.
+
+UM-Bridge is JSON over HTTP. The route `Evaluate` runs the model, and the others answer quick questions about it. The
+requests are made here, since the protocol's own client has no timeout or status check.
+"""
 
 from __future__ import annotations
 
@@ -6,9 +10,10 @@ import json
 import re
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future, wait
 from functools import cached_property
+from http import HTTPStatus
 from http.client import HTTPException
 from typing import TYPE_CHECKING, Any
 from urllib.error import HTTPError, URLError
@@ -26,25 +31,47 @@ if TYPE_CHECKING:
     from adaptsurr.descriptions.terms import TermSpec
     from adaptsurr.statement.problem import Problem
 
-_BUSY = (429, 503)
-_QUESTION_TIMEOUT = 30.0  # s, for anything but an evaluation
-_POLL = 0.05  # s
-_PATIENCE = 10  # timeouts, and at least a minute, for which an earlier call may block the server
+_BUSY_STATUSES = (HTTPStatus.TOO_MANY_REQUESTS, HTTPStatus.SERVICE_UNAVAILABLE)
+_QUESTION_TIMEOUT_SECONDS = 30.0  # a question runs no model, so this only has to allow for a slow network or server
+_POLL_SECONDS = 0.05  # the delay with which a timeout or a signal is noticed
+_QUOTED_BYTES = 500  # of an error's body: a few lines, since they are stored and printed
+
+# The pause before a retry doubles each time: short for a passing hitch, and at last long enough for a restart.
+_FIRST_PAUSE_SECONDS = 0.5
+_LONGEST_PAUSE_SECONDS = 60
+
+# An earlier call may block the server for the longer of these. Less gives up on a server that would have recovered,
+# and more delays the news that it hangs.
+_MOST_BLOCKED_TIMEOUTS = 10
+_LEAST_BLOCKED_SECONDS = 60
+
+_NON_FINITE_NUMBER = re.compile(rb"(?i)(?<=[\[,\s])[+-]?(nan(\(\w*\))?|inf(inity)?)(?=[\],\s])")
 
 
-class _Busy(Exception):
-    """The request was not taken, so it can be sent again."""
+class _NotAccepted(Exception):
+    """The server was busy or out of reach. It did not take the request, which can therefore be sent again."""
 
 
 class UMBridge:
-    """The model `name` at `url`. Its input vectors, joined in order, are z, and its output vectors g.
+    """A simulator that calls a model on a UM-Bridge server.
+
+    The model's input vectors, joined in order, are z, and its output vectors are g.
 
     Args:
+        url: The server's address, starting with http:// or https://.
+        name: The model's name on that server.
         timeout: Seconds for one evaluation, from when our earlier calls are answered. One that takes longer has failed,
             and is not sent again.
         retries: How often to try again, after 0.5, 1, 2, ... s, when the server is busy or out of reach. If it stays
             so, the run ends with a SimulatorError and the point stays pending.
         config: The model's own options.
+
+    Raises:
+        InputError: If `url`, `timeout` or `retries` is not valid. The server is not contacted until it is needed.
+
+    Example:
+        >>> asr.UMBridge("http://localhost:4242", "forward", timeout=600, config={"level": 2})
+        UMBridge('http://localhost:4242', 'forward')
     """
 
     def __init__(
@@ -60,116 +87,176 @@ class UMBridge:
             raise InputError(f"url must start with http:// or https://; got {url!r}.")
         if not isinstance(retries, int) or retries < 0:
             raise InputError(f"retries must be a whole number, at least 0; got {retries!r}.")
-        self._url, self._timeout, self._retries = url.rstrip("/"), checked_timeout(timeout), retries
+        self._url = url.rstrip("/")
+        self._timeout = checked_timeout(timeout)
+        self._retries = retries
         self._model = {"name": name, "config": dict(config or {})}
 
     def __repr__(self) -> str:
         return f"UMBridge({self._url!r}, {self._model['name']!r})"
 
     def for_problem(self, problem: Problem, term: str | None = None) -> UMBridge:
-        """Check the model's name and sizes against the problem. `refine` does this itself."""
-        from adaptsurr.statement.problem import term_of
+        """Check the model's name and sizes against the problem. `refine` does this itself.
+
+        Args:
+            problem: The problem whose g this model computes.
+            term: The name of the term, if the problem has several.
+
+        Returns:
+            This simulator.
+
+        Raises:
+            InputError: If the server has no such model, or the model has other numbers of inputs or outputs.
+            SimulatorError: If the server cannot be reached.
+        """
+        from adaptsurr.statement.problem import term_of  # here, since it loads torch
 
         return self.for_term(term_of(problem, term))
 
     def for_term(self, term: TermSpec) -> UMBridge:
-        if self._model["name"] not in (models := self._request("Info", "models")):
+        """Return this simulator, after checking the model's name and sizes against the term."""
+        models = self._ask("Info", "models")
+        if self._model["name"] not in models:
             raise unknown_name("UM-Bridge model", self._model["name"], models)
-        outputs = self._request("OutputSizes", "outputSizes", self._model)
-        sides = ("inputs", self._input_sizes, term.input_labels), ("outputs", outputs, term.output_names)
-        for kind, sizes, names in sides:
-            if names and sum(sizes) != len(names):
-                raise InputError(f"{self!r} has {sum(sizes)} {kind}, but the problem has {len(names)}.")
+        output_sizes = self._ask("OutputSizes", "outputSizes", self._model)
+        self._check_count("inputs", self._input_sizes, term.input_labels)
+        self._check_count("outputs", output_sizes, term.output_names)
         return self
 
     def __call__(self, z: np.ndarray) -> list[float]:
-        vectors = [part.tolist() for part in np.split(np.asarray(z, dtype=float), np.cumsum(self._input_sizes)[:-1])]
-        ending.hold()
+        """Evaluate the model at z (n_z,), and return its n_g outputs. A failed call raises a `SimulatorError`."""
+        boundaries = np.cumsum(self._input_sizes)[:-1]
+        inputs = [vector.tolist() for vector in np.split(np.asarray(z, dtype=float), boundaries)]
+        ending.hold_signals()  # `_wait_in_queue` looks for them
         try:
-            output = self._request("Evaluate", "output", {**self._model, "input": vectors})
+            outputs = self._evaluate(inputs)
         except Lost as loss:
             try:  # a proxy drops every call while its server is down, which must not count against the point
-                self._request("Info", "models")
+                self._ask("Info", "models")
             except Unavailable as error:
                 raise Lost(f"{loss} {error}", fatal=True) from error
             raise
-        return [np.nan if value is None else value for vector in output for value in vector]
+        return [np.nan if value is None else value for vector in outputs for value in vector]
 
     @cached_property
     def _input_sizes(self) -> list[int]:
-        return self._request("InputSizes", "inputSizes", self._model)
+        return self._ask("InputSizes", "inputSizes", self._model)
 
-    def _request(self, route: str, key: str, body: Any = None) -> Any:
-        url, evaluating = f"{self._url}/{route}", route == "Evaluate"
-        request = Request(
-            url, None if body is None else json.dumps(body).encode(), {"Content-Type": "application/json"}
-        )
-        for attempt in range(self._retries + 1):
-            time.sleep(min(0.25 * 2**attempt, 60) if attempt else 0)
-            ending.check_stop()
+    def _check_count(self, kind: str, sizes: list[int], names: Sequence[str] | None) -> None:
+        if names and sum(sizes) != len(names):
+            raise InputError(f"{self!r} has {sum(sizes)} {kind}, but the problem has {len(names)}.")
+
+    def _ask(self, route: str, key: str, body: Any = None) -> Any:
+        """Return the field `key` of the answer to a question. No point is involved, so any fault is the set-up's."""
+        url = f"{self._url}/{route}"
+        request = _json_request(url, body)
+        for _ in self._attempts():
             try:
-                return _field(self._evaluate(request) if evaluating else _send(request, _QUESTION_TIMEOUT), key, url)
-            except (_Busy, Lost) as error:
-                if isinstance(error, Lost) and evaluating and ending.STOP_FILE.get():
-                    raise  # a run counts the tries itself
+                return _json_field(_send(request, _QUESTION_TIMEOUT_SECONDS), key, url)
+            except (_NotAccepted, Lost) as error:
                 cause = str(error)
             except SimulatorError as error:
-                if evaluating:
-                    raise
                 raise Unavailable(str(error)) from error
-        raise Unavailable(f"Cannot reach {url} in {self._retries + 1} tries: {cause}")
+        raise self._unreachable(url, cause)
 
-    def _evaluate(self, request: Request) -> bytes:
-        queue, answer = ServerQueue(self._url), Future[bytes]()
+    def _evaluate(self, inputs: list[list[float]]) -> Any:
+        """Return the model's output vectors for these input vectors."""
+        url = f"{self._url}/Evaluate"
+        request = _json_request(url, {**self._model, "input": inputs})
+        for _ in self._attempts():
+            try:
+                return _json_field(self._send_in_queue(request), "output", url)
+            except (_NotAccepted, Lost) as error:
+                if isinstance(error, Lost) and ending.called_by_a_run():
+                    raise  # a run counts the tries itself
+                cause = str(error)
+        raise self._unreachable(url, cause)
+
+    def _attempts(self) -> Iterator[None]:
+        """Yield once for the first try and once for each retry, after its pause."""
+        pause = 0.0
+        for _ in range(self._retries + 1):
+            time.sleep(pause)
+            ending.raise_if_stopping()
+            yield
+            pause = min(max(2 * pause, _FIRST_PAUSE_SECONDS), _LONGEST_PAUSE_SECONDS)
+
+    def _unreachable(self, url: str, cause: str) -> Unavailable:
+        return Unavailable(f"Cannot reach {url} in {self._retries + 1} tries: {cause}")
+
+    def _send_in_queue(self, request: Request) -> bytes:
+        """Return the answer to an evaluation.
+
+        A thread sends it and goes on listening after a timeout, so that its ticket stays while the server is at work.
+        """
+        queue = ServerQueue(self._url)
+        answer = Future[bytes]()
 
         def send() -> None:
             try:
-                answer.set_result(_send(request, None))
+                answer.set_result(_send(request, timeout=None))
             except Exception as error:
                 answer.set_exception(error)
-            queue.clear_to(ticket)
+            queue.remove_up_to(ticket)
 
         with queue.joining() as ticket:
             threading.Thread(target=send, daemon=True).start()
-        ahead, since = queue.ahead_of(ticket), time.monotonic()
-        while not wait([answer], _POLL).done:
-            ending.check_stop()
-            if (now_ahead := queue.ahead_of(ticket)) != ahead:
-                ahead, since = now_ahead, time.monotonic()
-            waited = time.monotonic() - since
-            if self._timeout and not ahead and waited > self._timeout:
-                raise SimulatorError(f"{request.full_url} timed out after {self._timeout:g} s.")
-            if self._timeout and waited > max(_PATIENCE * self._timeout, 60):
-                queue.clear_to(ticket)
-                raise Unavailable(f"{self._url} is still busy with a call that was given up. Restart the server.")
-        queue.clear_to(ticket)
+        self._wait_in_queue(answer, queue, ticket)
+        queue.remove_up_to(ticket)
         return answer.result()
+
+    def _wait_in_queue(self, answer: Future[bytes], queue: ServerQueue, ticket: str) -> None:
+        """Wait for the answer, or raise if time runs out. The clock starts again whenever the queue moves."""
+        calls_ahead = queue.ahead_of(ticket)
+        last_move = time.monotonic()
+        while not wait([answer], _POLL_SECONDS).done:
+            ending.raise_if_stopping()
+            still_ahead = queue.ahead_of(ticket)
+            if still_ahead != calls_ahead:
+                calls_ahead = still_ahead
+                last_move = time.monotonic()
+            if self._timeout is None:
+                continue
+            waited = time.monotonic() - last_move
+            if not calls_ahead and waited > self._timeout:
+                raise SimulatorError(f"{self._url}/Evaluate timed out after {self._timeout:g} s.")
+            if waited > max(_MOST_BLOCKED_TIMEOUTS * self._timeout, _LEAST_BLOCKED_SECONDS):
+                queue.remove_up_to(ticket)
+                raise Unavailable(f"{self._url} is still busy with a call that was given up. Restart the server.")
+
+
+def _json_request(url: str, body: Any) -> Request:
+    """Return a POST of the body as JSON, or a GET if the body is None."""
+    data = None if body is None else json.dumps(body).encode()
+    return Request(url, data, headers={"Content-Type": "application/json"})
 
 
 def _send(request: Request, timeout: float | None) -> bytes:
+    """Return the body of the server's answer, or raise `_NotAccepted` or a fault."""
     try:
         with urlopen(request, timeout=timeout) as response:
             content = response.read(MAX_OUTPUT_BYTES)
-            if response.length and len(content) < MAX_OUTPUT_BYTES:
+            bytes_still_due = response.length
+            if bytes_still_due and len(content) < MAX_OUTPUT_BYTES:
                 raise HTTPException("the answer broke off")
             return content
     except HTTPError as error:
-        body = error.read(500).decode(errors="replace").strip()
-        if error.code in _BUSY:
-            raise _Busy(f"status {error.code}: {body}") from error
+        body = error.read(_QUOTED_BYTES).decode(errors="replace").strip()
+        if error.code in _BUSY_STATUSES:
+            raise _NotAccepted(f"status {error.code}: {body}") from error
         message = f"{request.full_url} answered with status {error.code}: {body}"
         raise faults.of_http_status(error.code, body, message) from error
     except URLError as error:  # in connecting or sending
-        raise _Busy(str(error.reason)) from error
+        raise _NotAccepted(str(error.reason)) from error
     except TimeoutError as error:
         raise Unavailable(f"{request.full_url} timed out after {timeout:g} s.") from error
     except (OSError, HTTPException) as error:
         raise Lost(f"The server at {request.full_url} went away during the call ({error}).") from error
 
 
-def _field(content: bytes, key: str, url: str) -> Any:
-    """Servers print numbers as their language does, so one that is not finite may be no JSON."""
+def _json_field(content: bytes, key: str, url: str) -> Any:
+    """Return one field of an answer. Servers spell NaN and infinity as their language does, and both become NaN."""
     try:
-        return json.loads(re.sub(rb"(?i)(?<=[\[,\s])[+-]?(nan(\(\w*\))?|inf(inity)?)(?=[\],\s])", b"NaN", content))[key]
+        return json.loads(_NON_FINITE_NUMBER.sub(b"NaN", content))[key]
     except (ValueError, KeyError, TypeError) as error:
         raise Unavailable(f"{url} did not answer as UM-Bridge does: {content[:300]!r}") from error

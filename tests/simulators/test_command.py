@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import adaptsurr as asr
-from adaptsurr.simulators.printed_outputs import printed_outputs
+from adaptsurr.simulators.programs.printed_outputs import printed_outputs
 from tests.helpers import WAVE_INTEGRAL, holds, integral, wave
 
 PROBLEM = integral(input_names=["a"], output_names=["lift"])

@@ -1,0 +1,74 @@
+"""Finds the outputs in what a program printed, for a user who gives no parser."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from adaptsurr.observations.observation import MAX_OUTPUTS
+from adaptsurr.tables.numerals import plain_number
+
+_MOST_CLOSING_LINES = 2 * MAX_OUTPUTS  # ample for one output to a line, and spares parsing all of a long numeric log
+
+
+def printed_outputs(text: str, names: Sequence[str] | None) -> list[float]:
+    """Return the last `name = value` of each output, or else the numbers that end the text.
+
+    Those numbers are on the last line, or on several if `names` says how many there are. If no outputs are found, this
+    raises a ValueError with the reason.
+    """
+    if names:
+        assigned = _assigned_values(text, names)
+        if len(assigned) == len(names):
+            return assigned
+
+    rows = _closing_rows_of_numbers(text)
+    if not rows:
+        raise ValueError("the last line must hold only the numbers, or each output needs a line `name = value`")
+    last_row = rows[-1]
+    if names is None:
+        if len(rows) > 1 and len(last_row) == len(rows[-2]) == 1:
+            raise ValueError("several lines end it with one number each; set output_names to say how many are outputs")
+        return last_row
+    if len(last_row) == len(names):
+        return last_row
+    all_numbers = [number for row in rows for number in row]
+    if len(all_numbers) == len(names):
+        return all_numbers
+    raise ValueError(f"expected the {len(names)} outputs {list(names)}, but the last line has {len(last_row)} numbers")
+
+
+def _assigned_values(text: str, names: Sequence[str]) -> list[float]:
+    """Return the value in the last `name = value` or `name: value` of each name, where that is a number."""
+    values = []
+    for name in names:
+        whole_name = rf"(?<![\w/.-]){re.escape(name)}\"?"  # not the end of a longer one. In JSON a quote follows
+        value_text = r"[^\s,;}]+(?:,\d+)?"  # with any decimal comma, so that 1,5 is not read as 1
+        found = re.findall(rf"{whole_name}[ \t]*[=:][ \t]*({value_text})", text)
+        value = plain_number(found[-1]) if found else None
+        if value is not None:
+            values.append(value)
+    return values
+
+
+def _closing_rows_of_numbers(text: str) -> list[list[float]]:
+    """Return the numbers on each of the last lines that hold nothing else, in the order in which they were printed."""
+    lines = [line for line in text.splitlines() if line.strip()]
+    rows = []
+    for line in reversed(lines[-_MOST_CLOSING_LINES:]):
+        numbers = _numbers_on(line)
+        if not numbers:
+            break
+        rows.append(numbers)
+    return rows[::-1]
+
+
+def _numbers_on(line: str) -> list[float]:
+    """Return the numbers on a line, or none if it holds anything but them, separators and brackets round them."""
+    numbers = []
+    for word in re.split(r"[\s,;]+", line.strip(" \t[](),;")):
+        number = plain_number(word)
+        if number is None:
+            return []
+        numbers.append(number)
+    return numbers
