@@ -1,43 +1,70 @@
-"""Numbers as programs and spreadsheets write them."""
+"""Numbers as programs and spreadsheets write them: with Fortran's exponents, decimal commas or thousands separators."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterable
 
-_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
-_NO_VALUE = re.compile(r"[+-]?(nan(\(\w*\))?|inf(inity)?)|fail(ed|ure)?|error|\*+|#+|#[a-z/0]+[!?]?")
-_THOUSAND_OR_ONE = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<group>[.,'’ ])\d{3}((?P=group)\d{3})*(?P<fraction>(?!(?P=group))[.,]\d+)?")
+_PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
+_MARK_OF_FAILURE = re.compile(
+    r"""
+    [+-]?(nan(\(\w*\))?|inf(inity)?)    # as C and Python print them
+    | fail(ed|ure)? | error             # as people write
+    | \*+                               # Fortran's, for a number that overflows its field
+    | \#+ | \#[a-z/0]+[!?]?             # a spreadsheet's, such as #div/0!
+    """,
+    re.VERBOSE,
+)
+_FORTRAN_EXPONENT_LETTER = re.compile(r"(?<=[\d.])[dq](?=[+-]?\d)")  # 1.0d-3
+_EXPONENT_WITHOUT_LETTER = re.compile(r"^([+-]?\d?\.\d+)([+-]\d{3})$")  # 1.0-100: Fortran drops it for three digits
+
+_AMBIGUOUS = re.compile(r"(?P<before>[+-]?[1-9]\d{0,2})(?P<mark>[.,])(?P<after>\d{3})")  # 1,234: about 1, or 1000?
+_GROUPED = re.compile(
+    r"""
+    [+-]?[1-9]\d{0,2}
+    (?P<separator>[.,'’ ])\d{3} ((?P=separator)\d{3})*    # groups of three, all with the same separator
+    (?P<fraction>(?!(?P=separator))[.,]\d+)?              # and decimals, after a different mark
+    """,
+    re.VERBOSE,
+)
 
 
 def plain_number(text: str) -> float | None:
-    """A number with a decimal point and any Fortran exponent. A mark of failure gives NaN, and other text None."""
+    """Read a number with a decimal point and any Fortran exponent. A mark of failure gives NaN, and other text None."""
     text = text.strip().lower().replace("−", "-")
-    if _NO_VALUE.fullmatch(text):
+    if _MARK_OF_FAILURE.fullmatch(text):
         return float("nan")
-    text = re.sub(r"(?<=[\d.])[dq](?=[+-]?\d)", "e", text)
-    text = re.sub(r"^([+-]?\d?\.\d+)([+-]\d{3})$", r"\1e\2", text)  # Fortran drops the letter for three digits
-    return float(text) if _PLAIN.fullmatch(text) else None
+    text = _FORTRAN_EXPONENT_LETTER.sub("e", text)
+    text = _EXPONENT_WITHOUT_LETTER.sub(r"\1e\2", text)
+    return float(text) if _PLAIN_NUMBER.fullmatch(text) else None
+
+
+def is_number(text: str) -> bool:
+    """Return whether the text is a number, with either decimal mark, or a mark of failure."""
+    return plain_number(text.replace(",", ".")) is not None
 
 
 class Notation:
-    """The decimal marks that the cells of one table prove. They settle what 1,234 and 1.234 mean."""
+    """The decimal marks that one table uses, as its unambiguous cells show. They settle what 1,234 and 1.234 mean.
 
-    def __init__(self, cells: Iterable[str], delimiter: str) -> None:
-        clear = (cell for cell in map(_ungrouped, cells) if not _THOUSAND_OR_ONE.fullmatch(cell))
-        numbers = [cell for cell in clear if plain_number(cell.replace(",", ".")) is not None]
-        self._marks = {mark for mark in ".," if any(mark in cell for cell in numbers)}
-        if not self._marks and delimiter != ";":
-            self._marks = {"."}
+    If no cell shows a mark, it is the point, unless `decimal_comma_is_likely`.
+    """
+
+    def __init__(self, cells: Iterable[str], decimal_comma_is_likely: bool) -> None:
+        texts = map(_without_thousands_separators, cells)
+        unambiguous = [text for text in texts if not _AMBIGUOUS.fullmatch(text) and is_number(text)]
+        self._decimal_marks = {mark for mark in ".," if any(mark in text for text in unambiguous)}
+        if not self._decimal_marks and not decimal_comma_is_likely:
+            self._decimal_marks = {"."}
 
     def number(self, cell: str) -> float:
-        """Raises ValueError with the reason."""
-        text = _ungrouped(cell)
-        if _THOUSAND_OR_ONE.fullmatch(text) and self._marks != {text[-4]}:
+        """Return the number in a cell, or raise a ValueError with the reason."""
+        text = _without_thousands_separators(cell)
+        ambiguous = _AMBIGUOUS.fullmatch(text)
+        if ambiguous and self._decimal_marks != {ambiguous["mark"]}:
             raise ValueError(
                 f"{cell!r} may have a decimal mark or a thousands separator. Write {text}0 for the first, or "
-                f"{text[:-4]}{text[-3:]} for the second."
+                f"{ambiguous['before']}{ambiguous['after']} for the second."
             )
         value = plain_number(text.replace(",", "."))
         if value is None:
@@ -46,13 +73,15 @@ class Notation:
         return value
 
 
-def _ungrouped(cell: str) -> str:
-    """Drop thousands separators where they can be nothing else.
+def _without_thousands_separators(cell: str) -> str:
+    """Return the cell's text, tidied, and without thousands separators where they can be nothing else.
 
     1.234.567 is left alone: a spreadsheet with decimal commas makes it out of 1.234567.
     """
-    text = re.sub(r"\s", " ", cell).strip().removeprefix("'").replace("−", "-")
+    text = re.sub(r"\s", " ", cell).strip()
+    text = text.removeprefix("'")  # a spreadsheet's mark of a number that is kept as text
+    text = text.replace("−", "-")
     grouped = _GROUPED.fullmatch(text)
-    if grouped and (grouped["fraction"] or grouped["group"] not in ".,"):
-        return text.replace(grouped["group"], "")
+    if grouped and (grouped["fraction"] or grouped["separator"] not in ".,"):
+        return text.replace(grouped["separator"], "")
     return text

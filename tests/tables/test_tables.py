@@ -7,7 +7,7 @@ import pytest
 import adaptsurr as asr
 from adaptsurr.observations.sample_table import read_samples, write_table
 from adaptsurr.statement.problem import term_of
-from adaptsurr.tables import text_table
+from adaptsurr.tables.files import MAX_BYTES
 from tests.helpers import integral
 
 PROBLEM = integral(input_names=["höhe"], output_names=["lift"])
@@ -130,7 +130,7 @@ def test_units_in_a_dataframe():
 
 def test_a_file_over_the_limit():
     with pytest.raises(asr.InputError, match="larger than 32 MiB"):
-        read(b" " * (text_table.MAX_BYTES + 1))
+        read(b" " * (MAX_BYTES + 1))
 
 
 def test_written_names_are_no_formulas_and_read_back():
