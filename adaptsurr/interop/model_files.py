@@ -1,8 +1,16 @@
-"""Fitted models as files, without pickle.
+"""Fitted models as files, without pickle, so that loading one runs no code.
 
-A file is a NumPy .npz archive. Its entry `manifest` is JSON: the format's version and a tree in which each node is
-{"kind": ..., "fields": {...}}, {"terms": {...}}, {"text": ...}, a list of nodes, or the name of an array. So the kinds
-and field names below are part of the format: changing one needs a new FORMAT and a migration.
+A file is a NumPy .npz archive. Its entry `manifest` is JSON, with the format's version and a tree of these nodes:
+
+| Node | Stands for |
+| --- | --- |
+| {"kind": ..., "fields": {...}} | A dataclass in `_CLASS_OF_KIND`, with a node for each field |
+| {"terms": {...}} | A dict of models by term |
+| {"text": ...} | A string |
+| A list of nodes | A tuple |
+| A string | The tensor that the archive has under this name |
+
+So the kinds and the dataclasses' field names are part of the format: changing one needs a new FORMAT and a migration.
 """
 
 from __future__ import annotations
@@ -29,7 +37,7 @@ from adaptsurr.surrogates.scales import InputScales, OutputScales
 from adaptsurr.surrogates.scaling import Scaling
 
 FORMAT = 2
-_KINDS: dict[str, Any] = {
+_CLASS_OF_KIND: dict[str, Any] = {
     "calibrated": CalibratedModel,
     "gaussian_process": GaussianProcessModel,
     "polynomial": PolynomialModel,
@@ -41,67 +49,101 @@ _KINDS: dict[str, Any] = {
     "output_scales": OutputScales,
     "piecewise": PiecewiseModel,
 }
+_KIND_OF_CLASS = {cls: kind for kind, cls in _CLASS_OF_KIND.items()}
 
 
 def save_model(model: Model | Mapping[str, Model], path: str | os.PathLike[str]) -> None:
     """Save a fitted GaussianProcess, Polynomial or NeuralNetwork, with its calibration if it is a `Result.model`.
 
-    A dict of them by term goes into one file.
+    Args:
+        model: The fitted model, or a dict of them by term, which goes into one file.
+        path: The file to write. It is a NumPy .npz archive, whatever its suffix.
+
+    Raises:
+        InputError: If the model holds your own code, such as a kernel or a function.
+
+    Example:
+        >>> from adaptsurr.problems import zermelo
+        >>> result = asr.refine(zermelo.problem(), zermelo.truth, rtol=1e-2)
+        >>> asr.save_model(result.model, "model.npz")
     """
     arrays: dict[str, Any] = {}
-
-    def describe(node: Any, name: str) -> Any:
-        if isinstance(node, torch.Tensor):
-            arrays[name] = node.numpy()
-            return name
-        if isinstance(node, str):
-            return {"text": node}
-        if isinstance(node, Mapping):
-            return {"terms": {term: describe(item, f"{name}.{i}") for i, (term, item) in enumerate(node.items())}}
-        if isinstance(node, tuple):
-            return [describe(item, f"{name}.{i}") for i, item in enumerate(node)]
-        kind = next((kind for kind, cls in _KINDS.items() if type(node) is cls), None)
-        if kind is None:
-            raise InputError(
-                f"{type(node).__name__} holds code, so it cannot be saved. Keep its samples and fit again."
-            )
-        return {
-            "kind": kind,
-            "fields": {f.name: describe(getattr(node, f.name), f"{name}.{f.name}") for f in fields(node)},
-        }
-
-    manifest = json.dumps({"format": FORMAT, "model": describe(model, "model")})
+    tree = _to_node(model, "model", arrays)
+    manifest = json.dumps({"format": FORMAT, "model": tree})
     with open(path, "wb") as file:
         np.savez(file, manifest=manifest, **arrays)
 
 
 def load_model(path: str | os.PathLike[str]) -> Any:
-    """Read what `save_model` wrote."""
+    """Read a file that `save_model` wrote, in this release or an earlier one.
 
-    def build(node: Any) -> Any:
-        if isinstance(node, str):
-            return torch.from_numpy(archive[node])
-        if isinstance(node, list):
-            return tuple(map(build, node))
-        if "text" in node:
-            return node["text"]
-        if "terms" in node:
-            return {term: build(child) for term, child in node["terms"].items()}
-        parts = {name: build(child) for name, child in node["fields"].items()}
-        return _KINDS[node["kind"]](**(_from_format_1(node["kind"], parts) if manifest["format"] == 1 else parts))
+    Args:
+        path: The file.
 
+    Returns:
+        The model, or the dict of models by term, as it was saved.
+
+    Raises:
+        InputError: If the file cannot be read, is not a saved model, or has a newer format.
+
+    Example:
+        >>> from adaptsurr.problems import zermelo
+        >>> result = asr.refine(zermelo.problem(), zermelo.truth, rtol=1e-2)
+        >>> asr.save_model(result.model, "model.npz")
+        >>> g = asr.load_model("model.npz").predict(result.samples.z)
+    """
     try:
         with np.load(path, allow_pickle=False) as archive:
             manifest = json.loads(archive["manifest"].item())
-            if manifest["format"] <= FORMAT:
-                return build(manifest["model"])
+            version = manifest["format"]
+            if version <= FORMAT:
+                return _from_node(manifest["model"], archive, version)
     except (OSError, EOFError, BadZipFile, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is not a saved adaptsurr model: {error}") from error
-    raise InputError(f"{path} has format {manifest['format']}; this adaptsurr reads up to {FORMAT}. Upgrade adaptsurr.")
+    raise InputError(f"{path} has format {version}; this adaptsurr reads up to {FORMAT}. Upgrade adaptsurr.")
 
 
-def _from_format_1(kind: str, parts: dict[str, Any]) -> dict[str, Any]:
-    """It has no trends, scales or settings."""
+def _to_node(part: Any, name: str, arrays: dict[str, Any]) -> Any:
+    """Return the manifest's node for a part of a model, and add its tensors to `arrays` under `name`."""
+    if isinstance(part, torch.Tensor):
+        arrays[name] = part.numpy()
+        return name
+    if isinstance(part, str):
+        return {"text": part}
+    if isinstance(part, Mapping):
+        return {"terms": {term: _to_node(part[term], f"{name}.{i}", arrays) for i, term in enumerate(part)}}
+    if isinstance(part, tuple):
+        return [_to_node(item, f"{name}.{i}", arrays) for i, item in enumerate(part)]
+
+    if type(part) not in _KIND_OF_CLASS:
+        raise InputError(f"{type(part).__name__} holds code, so it cannot be saved. Keep its samples and fit again.")
+    children = {}
+    for field in fields(part):
+        children[field.name] = _to_node(getattr(part, field.name), f"{name}.{field.name}", arrays)
+    return {"kind": _KIND_OF_CLASS[type(part)], "fields": children}
+
+
+def _from_node(node: Any, arrays: Mapping[str, np.ndarray], version: int) -> Any:
+    """Return the part of a model that a node stands for, in a file of this format."""
+    if isinstance(node, str):
+        return torch.from_numpy(arrays[node])
+    if isinstance(node, list):
+        return tuple(_from_node(child, arrays, version) for child in node)
+    if "text" in node:
+        return node["text"]
+    if "terms" in node:
+        return {term: _from_node(child, arrays, version) for term, child in node["terms"].items()}
+
+    values = {name: _from_node(child, arrays, version) for name, child in node["fields"].items()}
+    if version == 1:
+        values = _upgraded_from_format_1(node["kind"], values)
+    return _CLASS_OF_KIND[node["kind"]](**values)
+
+
+def _upgraded_from_format_1(kind: str, values: dict[str, Any]) -> dict[str, Any]:
+    """Add the fields that format 1 lacks: it has no trends, logarithmic scales or integer inputs."""
     if kind == "stationary":
-        return parts | {"degree": torch.zeros_like(parts["smoothness"])}
-    return with_linear_scales(parts) if kind == "calibrated" else parts
+        return values | {"degree": torch.zeros_like(values["smoothness"])}
+    if kind == "calibrated":
+        return with_linear_scales(values)
+    return values

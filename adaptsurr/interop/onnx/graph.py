@@ -1,4 +1,7 @@
-"""Arithmetic that writes an ONNX graph, with only those operators that runtimes have in float64."""
+"""Arithmetic that writes an ONNX graph, with only those operators that runtimes have in float64.
+
+A `Value` stands for an array. Each operation on it adds a node to its `Graph`, and returns the node's output.
+"""
 
 from __future__ import annotations
 
@@ -8,100 +11,140 @@ import numpy as np
 
 from adaptsurr.basics.extras import require
 
-OPSET, _IR_VERSION = 17, 8
+OPSET = 17  # a later one would shut out older runtimes
+_IR_VERSION = 8  # the version of the file format that goes with this opset
+_FLOAT64 = 11  # onnx.TensorProto.DOUBLE
 
 
 class Graph:
-    """A constant or an operation that comes twice is written once."""
+    """An ONNX graph under construction. A constant or an operation that comes twice is written once."""
 
     def __init__(self) -> None:
         self._onnx = require("onnx", "onnx")
         self._nodes: list[Any] = []
         self._constants: list[Any] = []
-        self._known: dict[Any, Value] = {}
+        self._written: dict[Any, Value] = {}
 
     def apply(self, operator: str, *operands: Any, **attributes: Any) -> Value:
-        names = [(operand if isinstance(operand, Value) else self._constant(operand)).name for operand in operands]
-        key = operator, *names, repr(attributes)
-        if key not in self._known:
-            self._known[key] = Value(self, f"{operator}_{len(self._nodes)}")
-            self._nodes.append(self._onnx.helper.make_node(operator, names, [self._known[key].name], **attributes))
-        return self._known[key]
+        """Return the output of an ONNX operator. Operands that are not `Value`s become constants."""
+        input_names = [self._as_value(operand).name for operand in operands]
+        key = (operator, *input_names, repr(attributes))
+        if key not in self._written:
+            output = Value(self, f"{operator}_{len(self._nodes)}")
+            self._nodes.append(self._onnx.helper.make_node(operator, input_names, [output.name], **attributes))
+            self._written[key] = output
+        return self._written[key]
 
     def serialised(self, n_z: int, n_g: int, outputs: dict[str, Value], metadata: dict[str, str]) -> bytes:
-        helper, double = self._onnx.helper, self._onnx.TensorProto.DOUBLE
+        """Return the checked file of a model with the input "z" (n, n_z) and these outputs, each (n, n_g)."""
+        helper = self._onnx.helper
+        renamings = [helper.make_node("Identity", [value.name], [name]) for name, value in outputs.items()]
         graph = helper.make_graph(
-            self._nodes + [helper.make_node("Identity", [value.name], [name]) for name, value in outputs.items()],
-            "surrogate",
-            [helper.make_tensor_value_info("z", double, ["n", n_z])],
-            [helper.make_tensor_value_info(name, double, ["n", n_g]) for name in outputs],
-            self._constants,
+            nodes=self._nodes + renamings,
+            name="surrogate",
+            inputs=[helper.make_tensor_value_info("z", _FLOAT64, ["n", n_z])],
+            outputs=[helper.make_tensor_value_info(name, _FLOAT64, ["n", n_g]) for name in outputs],
+            initializer=self._constants,
         )
-        versions = {"opset_imports": [helper.make_opsetid("", OPSET)], "ir_version": _IR_VERSION}
-        model = helper.make_model(graph, producer_name="adaptsurr", **versions)
+        opsets = [helper.make_opsetid("", OPSET)]
+        model = helper.make_model(graph, producer_name="adaptsurr", opset_imports=opsets, ir_version=_IR_VERSION)
         helper.set_model_props(model, metadata)
         self._onnx.checker.check_model(model, full_check=True)
         return model.SerializeToString()
 
-    def _constant(self, value: Any) -> Value:
-        array = np.asarray(float(value) if isinstance(value, int) else value)
-        key = array.dtype, array.shape, array.tobytes()
-        if key not in self._known:
-            self._known[key] = Value(self, f"constant_{len(self._constants)}")
-            self._constants.append(self._onnx.numpy_helper.from_array(array, self._known[key].name))
-        return self._known[key]
+    def _as_value(self, operand: Any) -> Value:
+        """Return the operand, as a constant if need be. A Python int becomes a float, so give indices as arrays."""
+        if isinstance(operand, Value):
+            return operand
+        array = np.asarray(float(operand) if isinstance(operand, int) else operand)
+        key = (array.dtype, array.shape, array.tobytes())
+        if key not in self._written:
+            constant = Value(self, f"constant_{len(self._constants)}")
+            self._constants.append(self._onnx.numpy_helper.from_array(array, constant.name))
+            self._written[key] = constant
+        return self._written[key]
 
 
-def _binary(operator: str, reflected: bool = False) -> Any:
-    return lambda self, other: self.graph.apply(operator, *((other, self) if reflected else (self, other)))
+def _method(operator: str) -> Any:
+    """Return a method of `Value` that applies the operator to the value itself, and then any other operand."""
+    return lambda self, *others: self.graph.apply(operator, self, *others)
+
+
+def _reflected_method(operator: str) -> Any:
+    return lambda self, other: self.graph.apply(operator, other, self)
 
 
 class Value:
-    """An array of the graph. Its operands may be numbers and tensors, and broadcast as in NumPy."""
+    """An array of the graph. Its operands may be numbers and tensors, and broadcast as in NumPy.
+
+    Reductions are over the last axis.
+    """
 
     def __init__(self, graph: Graph, name: str) -> None:
-        self.graph, self.name = graph, name
+        self.graph = graph
+        self.name = name
 
-    __add__, __radd__ = _binary("Add"), _binary("Add", True)
-    __sub__, __rsub__ = _binary("Sub"), _binary("Sub", True)
-    __mul__, __rmul__ = _binary("Mul"), _binary("Mul", True)
-    __truediv__, __rtruediv__ = _binary("Div"), _binary("Div", True)
-    __lt__, __gt__, __and__ = _binary("Less"), _binary("Greater"), _binary("And")
-    equals, at_least, at_most = _binary("Equal"), _binary("Max"), _binary("Min")
+    __add__ = _method("Add")
+    __sub__ = _method("Sub")
+    __mul__ = _method("Mul")
+    __truediv__ = _method("Div")
+    __radd__ = _reflected_method("Add")
+    __rsub__ = _reflected_method("Sub")
+    __rmul__ = _reflected_method("Mul")
+    __rtruediv__ = _reflected_method("Div")
+    __neg__ = _method("Neg")
 
-    def __call__(self, operator: str, *operands: Any, **attributes: Any) -> Value:
+    __lt__ = _method("Less")
+    __gt__ = _method("Greater")
+    __and__ = _method("And")
+    __invert__ = _method("Not")
+    equals = _method("Equal")
+
+    at_least = _method("Max")
+    at_most = _method("Min")
+    abs = _method("Abs")
+    exp = _method("Exp")
+    log = _method("Log")
+    round = _method("Round")
+    sqrt = _method("Sqrt")
+    tanh = _method("Tanh")
+
+    def apply(self, operator: str, *operands: Any, **attributes: Any) -> Value:
+        """Return the output of any ONNX operator, with this as its first operand."""
         return self.graph.apply(operator, self, *operands, **attributes)
 
     def square(self) -> Value:
         return self * self
 
-    def axis(self, at: int) -> Value:
-        """With a new one there."""
-        return self("Unsqueeze", np.array([at]))
+    def clamp(self, low: Any, high: Any) -> Value:
+        return self.at_least(low).at_most(high)
 
-    def total(self) -> Value:
-        """Over the last axis, as are the next three."""
-        return self("ReduceSum", np.array([-1]), keepdims=0)
+    def unsqueeze(self, axis: int) -> Value:
+        return self.apply("Unsqueeze", np.array([axis]))
+
+    def sum(self) -> Value:
+        return self.apply("ReduceSum", np.array([-1]), keepdims=0)
 
     def norm(self) -> Value:
-        return self.square().total()("Sqrt")
+        return self.square().sum().sqrt()
 
-    def least(self) -> Value:
-        return self("ReduceMin", axes=[-1], keepdims=0)
+    def min(self) -> Value:
+        return self.apply("ReduceMin", axes=[-1], keepdims=0)
 
-    def place_of_least(self) -> Value:
-        return self("ArgMin", axis=-1, keepdims=0)
+    def argmin(self) -> Value:
+        return self.apply("ArgMin", axis=-1, keepdims=0)
 
-    def pick(self, table: Any) -> Value:
-        """table[self]."""
+    def index_into(self, table: Any) -> Value:
+        """Return table[self]."""
         return self.graph.apply("Gather", table, self)
 
-    def contract(self, equation: str, other: Any) -> Value:
-        """Not MatMul, into which onnxruntime folds a neighbouring factor as a float32."""
-        return self("Einsum", other, equation=equation)
+    def einsum(self, equation: str, other: Any) -> Value:
+        """Return a product by Einsum. With MatMul, onnxruntime would fold a neighbouring factor in as a float32."""
+        return self.apply("Einsum", other, equation=equation)
 
     def where(self, condition: Any, otherwise: Any) -> Value:
+        """Return this where the condition holds, and `otherwise` elsewhere."""
         return self.graph.apply("Where", condition, self, otherwise)
 
-    def as_number(self) -> Value:
-        return self("Cast", to=11)  # the code of float64
+    def as_float(self) -> Value:
+        return self.apply("Cast", to=_FLOAT64)
