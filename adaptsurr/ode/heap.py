@@ -18,5 +18,6 @@ def make_room_beside(trajectory: Trajectory) -> None:
     """Give up the heap's free pages if the trajectory is large. Taking them back costs time, so use it at peaks."""
     if sys.platform != "linux" or trajectory.coefficients.numel() < _MANY_COEFFICIENTS:
         return
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None)  # other C libraries lack it
+    if trim:
         trim(ctypes.c_size_t(0))

@@ -1,14 +1,14 @@
 """Finding pulses in the forcing, which an adaptive solver would step over without a trace.
 
-The problem's functions are sampled in time, with the states and g held. A step must then end on each steep flank. The
-mesh has a node at each step's end, so the adjoint and the bound's quadrature see the pulses too.
+The problem's functions are sampled in time, with the states and g held. A flank is a brief rise or fall, and shows as a
+narrow peak of their slope. A step must then end on each flank. The mesh has a node at each step's end, so the adjoint
+and the bound's quadrature see the pulses too.
 """
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -16,122 +16,119 @@ import torch
 from scipy.signal import find_peaks
 from torch import Tensor
 
-from adaptsurr.basics.tensors import F64, evenly_spaced, golden_fractions
-from adaptsurr.errors import InputError
+from adaptsurr.basics.tensors import ROUNDOFF, evenly_spaced, golden_fractions
+from adaptsurr.ode.forcing import Signals, random_factors, signals_of
 from adaptsurr.ode.system import OdeSystem
 from adaptsurr.statement.form import StandardForm
 
-_BATCHED_SAMPLES = 2**14, 2**20  # at first and at most, for functions that take many points at once
-_SINGLE_SAMPLES = 2**11, 2**17  # and for those that do not, or that have many states
-_GROWTH = 8  # of the samples, while more of them find more flanks
+# The numbers of samples at first and at most. They trade the narrowest pulse that is found against time.
+_BATCHED_SAMPLES = (2**14, 2**20)  # for functions that take many points at once
+_SINGLE_SAMPLES = (2**11, 2**17)  # for those that do not, or that have many states
+_SAMPLE_GROWTH = 8  # while more samples find more flanks. Two such steps lead from the first number to the most
 _SAME_COUNT = 1.05  # the factor within which two counts of flanks agree
-_RESOLVED = 4  # samples on a flank from which no like one can lie between two samples
-_WIDEST = 1 / 32  # share of the span. No solver's stages are further apart, so wider flanks need no help
+_RESOLVED_WIDTH = 4  # samples. If the narrowest flank has so many, no like one can lie between two samples
+
+_WIDEST_FLANK = 1 / 32  # share of the span. No solver's stages are further apart, so wider flanks need no help
+_PROMINENCE_WINDOW = 4 * _WIDEST_FLANK  # it holds any flank with its surroundings, and keeps the search fast
 # A flank's prominence is measured from the falling flanks of its neighbours. Half way down, all is flat.
 _WIDTH_LEVEL = 0.25  # share of the prominence, below the steepest slope, at which a flank's width is taken
-_SMALLEST = 1e-4  # share of a function's range that a flank must rise by
-_NOISE_MARGIN = 100.0  # times its rounding or its scatter that a function must vary by, to depend on time
-_NUDGE = 1e-3  # of the states, since a pulse may multiply one that starts at zero
-_MEMBERS = 4  # of an ensemble that are sampled
-_MOST_SIGNALS = 64  # a function's further values are added to these
-_BLOCK = 200_000  # numbers in the states at which the functions are evaluated at once
-_ENDS = ("left_ips", -1), ("right_ips", 2)  # of a flank as SciPy names them, each with a sample to spare
+_SMALLEST_RISE = 1e-4  # share of a signal's range. A lower limit would spend steps on ripples
 
-_found: WeakKeyDictionary[StandardForm, np.ndarray] = WeakKeyDictionary()
+_NOISE_MARGIN = 100.0  # times its rounding or its scatter that a signal must vary by, to depend on time
+_SIGNAL_ROUNDING = 1e4 * ROUNDOFF  # of a signal's size, which allows for cancellation within the function
+_SCATTER_TIMES = 33  # at which the scatter is measured: enough for a median that a few pulses do not move
+_SCATTER_SHIFT = 1e-6  # of the samples' spacing. Over so short a time, only noise changes a signal
+
+_known_brackets: WeakKeyDictionary[StandardForm, np.ndarray] = WeakKeyDictionary()
+
+
+class _Flanks(NamedTuple):
+    brackets: np.ndarray  # (m, 2)
+    narrowest: float  # the width of the narrowest, in samples
 
 
 def flanks(system: OdeSystem) -> tuple[float, ...]:
-    """The times at which the forcing changes fastest, where it does so briefly. They are found once for a problem."""
-    return tuple(brackets(system).mean(1).tolist())
+    """Return the times at which the forcing changes fastest, where it does so briefly."""
+    return tuple(flank_brackets(system).mean(1).tolist())
 
 
-def brackets(system: OdeSystem) -> np.ndarray:
-    """The two neighbouring samples round each of those times: (m, 2)."""
-    if system.form not in _found:
-        _found[system.form] = _search(system)
-    return _found[system.form]
+def flank_brackets(system: OdeSystem) -> np.ndarray:
+    """Return the two neighbouring samples round each of those times: (m, 2). They are found once for a problem."""
+    if system.form not in _known_brackets:
+        _known_brackets[system.form] = _search(system.form, signals_of(system))
+    return _known_brackets[system.form]
 
 
-def _search(system: OdeSystem) -> np.ndarray:
-    form, signals = system.form, signals_of(system)
-    count, most = _BATCHED_SAMPLES if form.dynamics.by_autograd and not form.large else _SINGLE_SAMPLES
-    earlier = 0
+def _search(form: StandardForm, signals: Signals) -> np.ndarray:
+    """Sample ever more finely, until the flanks are resolved or no more of them appear."""
+    is_cheap = form.dynamics.by_autograd and not form.large
+    n_samples, most_samples = _BATCHED_SAMPLES if is_cheap else _SINGLE_SAMPLES
+    earlier_count = 0
     while True:
-        times, narrowest = _flanks_among(form, signals, count)
-        if narrowest >= _RESOLVED or len(times) <= _SAME_COUNT * earlier or _GROWTH * count > most:
-            return times
-        count, earlier = _GROWTH * count, len(times)
+        brackets, narrowest = _sampled_flanks(form, signals, n_samples)
+        n_samples *= _SAMPLE_GROWTH
+        if narrowest >= _RESOLVED_WIDTH or len(brackets) <= _SAME_COUNT * earlier_count or n_samples > most_samples:
+            return brackets
+        earlier_count = len(brackets)
 
 
-def signals_of(system: OdeSystem, nudges: float = 1.0) -> Callable[[Tensor], Tensor]:
-    """The problem's functions of time alone: (m,) -> (m, n). g is made up, so that no surrogate hides a pulse."""
-    form = system.form
-    shares = torch.rand(system.n_x, dtype=F64, generator=torch.Generator().manual_seed(0))
-    x0 = form.x0[evenly_spaced(system.n_s, _MEMBERS)]
-    nudged = x0 + nudges * _NUDGE * (0.5 + shares) * torch.where(x0 == 0, 1.0, x0 - form.origin[:1])
-    peaks = list(dict.fromkeys(column.value for column in form.columns if column.kind == "peak" and column.value))
-
-    of_state = [*(term.inputs for term in form.terms), *(event.function for event in form.events)]
-    of_state_and_g = [function for function in (form.dynamics, form.running, *peaks) if function is not None]
-
-    def sampled(t: Tensor, states: Tensor, outputs: Tensor) -> Tensor:
-        parts, g = [], outputs.split(system.surrogates.g_sizes)
-        for x in states:
-            parts += [function.over_time(t, x, *g) for function in of_state_and_g]
-            parts += [function.over_time(t, x) for function in of_state]
-        values = torch.cat(parts, 1)
-        if values.shape[1] <= _MOST_SIGNALS:
-            return values
-        groups = torch.arange(values.shape[1]) % _MOST_SIGNALS
-        return values.new_zeros(len(t), _MOST_SIGNALS).index_add_(1, groups, values)
-
-    # A function may refuse a state or a g that is made up. Those of the start are known to do.
-    held = x0, torch.cat([g.flatten() for g in system.surrogates.start])
-    made_up = nudged, torch.linspace(0.6, 0.9, system.n_g, dtype=F64) + (nudges - 1) * _NUDGE
-    with suppress(InputError):
-        if sampled(x0.new_tensor([form.t_span[0]]), *made_up).isfinite().all():
-            held = made_up
-    return lambda times: torch.cat([sampled(part, *held) for part in times.split(max(_BLOCK // x0.numel(), 1))])
-
-
-def _flanks_among(form: StandardForm, signals: Callable[[Tensor], Tensor], count: int) -> tuple[np.ndarray, float]:
-    """The flanks' brackets from so many samples, and how many samples lie on the narrowest."""
+def _sampled_flanks(form: StandardForm, signals: Signals, n_samples: int) -> _Flanks:
+    """Return the rising and the falling flanks that so many samples show."""
     t0, tf = form.t_span
-    jitter = 0.5 * golden_fractions(np.arange(count))
-    t = t0 + (np.arange(count) + 0.25 + jitter) * (tf - t0) / count
-    signal = _combined(signals, torch.from_numpy(t))
+    # Each sample lies somewhere in the middle half of its cell, so that they keep step with no period.
+    cells = np.arange(n_samples)
+    t = t0 + (cells + 0.25 + 0.5 * golden_fractions(cells)) * (tf - t0) / n_samples
+    signal = _combined_signal(signals, torch.from_numpy(t))
     if not signal.any():
-        return np.empty((0, 2)), np.inf
-    rises = np.diff(signal) / np.diff(t) * (tf - t0) / count
-    breakpoints, window = np.array(form.breakpoints), int(4 * _WIDEST * count)
-
-    times, narrowest = [np.empty((0, 2))], np.inf
-    for side in (1, -1):
-        with warnings.catch_warnings(action="ignore"):  # of peaks with no prominence within the window
-            at, peak = find_peaks(
-                side * rises, prominence=_SMALLEST / count, width=0, wlen=window, rel_height=_WIDTH_LEVEL
-            )
-        start, end = (t[np.clip(peak[key].astype(int) + shift, 0, count - 1)] for key, shift in _ENDS)
-        undeclared = breakpoints.searchsorted(start) == breakpoints.searchsorted(end, "right")
-        kept = undeclared & (peak["widths"] < _WIDEST * count) & (peak["prominences"] * peak["widths"] > _SMALLEST)
-        times.append(np.stack([t[at], t[at + 1]], 1)[kept])
-        narrowest = min(narrowest, peak["widths"][kept].min(initial=np.inf))
-    return np.unique(np.concatenate(times), axis=0), narrowest
+        return _Flanks(np.empty((0, 2)), np.inf)
+    rise_per_cell = np.diff(signal) / np.diff(t) * (tf - t0) / n_samples
+    breakpoints = np.array(form.breakpoints)
+    rising = _rising_flanks(t, rise_per_cell, breakpoints)
+    falling = _rising_flanks(t, -rise_per_cell, breakpoints)
+    brackets = np.unique(np.concatenate([rising.brackets, falling.brackets]), axis=0)
+    return _Flanks(brackets, min(rising.narrowest, falling.narrowest))
 
 
-def _combined(signals: Callable[[Tensor], Tensor], t: Tensor) -> np.ndarray:
-    """One weighted sum of the signals that depend on time, each over its range."""
+def _rising_flanks(t: np.ndarray, rise_per_cell: np.ndarray, breakpoints: np.ndarray) -> _Flanks:
+    """Return the narrow peaks of the slope, except those at a breakpoint, where a step ends anyway."""
+    n_samples = len(t)
+    with warnings.catch_warnings(action="ignore"):  # of peaks with no prominence within the window
+        steepest, peaks = find_peaks(
+            rise_per_cell,
+            prominence=_SMALLEST_RISE / n_samples,
+            width=0,
+            wlen=int(_PROMINENCE_WINDOW * n_samples),
+            rel_height=_WIDTH_LEVEL,
+        )
+    widths = peaks["widths"]
+    # SciPy gives each peak's ends as fractional indices. Each end gets a sample to spare.
+    start = t[np.clip(peaks["left_ips"].astype(int) - 1, 0, n_samples - 1)]
+    end = t[np.clip(peaks["right_ips"].astype(int) + 2, 0, n_samples - 1)]
+    has_no_breakpoint = breakpoints.searchsorted(start) == breakpoints.searchsorted(end, "right")
+    is_narrow = widths < _WIDEST_FLANK * n_samples
+    is_high = peaks["prominences"] * widths > _SMALLEST_RISE
+    kept = has_no_breakpoint & is_narrow & is_high
+    brackets = np.stack([t[steepest], t[steepest + 1]], 1)
+    return _Flanks(brackets[kept], widths[kept].min(initial=np.inf))
+
+
+def _combined_signal(signals: Signals, t: Tensor) -> np.ndarray:
+    """Return one weighted sum of the signals that depend on time, each divided by its range."""
     values = signals(t)
     if (values == values[0]).all():
         return np.zeros(len(t))
-    if not (finite := values.isfinite()).all():
-        values = torch.where(finite, values, values.masked_fill(~finite, torch.nan).nanmedian(0).values)
+    finite = values.isfinite()
+    if not finite.all():
+        medians = values.masked_fill(~finite, torch.nan).nanmedian(0).values
+        values = torch.where(finite, values, medians)
     ranges = values.amax(0) - values.amin(0)
     if not (ranges > 0).any():
         return np.zeros(len(t))
-    few = evenly_spaced(len(t), 33)
-    scatter = (signals(t[few] + 1e-6 * (t[1] - t[0])) - values[few]).abs().nan_to_num(0).median(0).values
-    rounding = 1e4 * torch.finfo(F64).eps * values.abs().amax(0)
+
+    few = evenly_spaced(len(t), _SCATTER_TIMES)
+    just_after = signals(t[few] + _SCATTER_SHIFT * (t[1] - t[0]))
+    scatter = (just_after - values[few]).abs().nan_to_num(0).median(0).values
+    rounding = _SIGNAL_ROUNDING * values.abs().amax(0)
     varies = ranges > _NOISE_MARGIN * torch.maximum(scatter, rounding)
-    weights = 0.5 + torch.rand(len(ranges), dtype=F64, generator=torch.Generator().manual_seed(0))
+    weights = random_factors(len(ranges))
     return (((values - values[0]) / ranges)[:, varies] @ weights[varies]).numpy()

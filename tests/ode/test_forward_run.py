@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import adaptsurr as asr
-from adaptsurr.ode import forward
+from adaptsurr.ode.forward import driver
 from tests.helpers import constant, scalar
 
 
@@ -23,8 +23,8 @@ def test_the_steps_of_a_solve_do_not_wait_for_the_garbage_collector():
     gc.collect()
     gc.disable()
     try:
-        before = sum(type(each) is forward._Run for each in gc.get_objects())
+        before = sum(type(each) is driver._Driver for each in gc.get_objects())
         asr.analyze(scalar(lambda t, x, g: -g * x, 1.0), constant(1.0))
-        assert sum(type(each) is forward._Run for each in gc.get_objects()) == before
+        assert sum(type(each) is driver._Driver for each in gc.get_objects()) == before
     finally:
         gc.enable()

@@ -1,186 +1,187 @@
-"""Finding events in the solver's steps. One may change sign inside a step, and change back."""
+"""Detecting events in the solver's steps.
+
+An event fires where its function e(t, x) changes sign. That may happen inside a step and be undone before the step
+ends, so each step's polynomial is sampled, and each dip towards zero is followed to its lowest point.
+
+At the start and just after a firing, e may be zero but for rounding, and its sign then means nothing. So each event has
+a dead band round zero. It is disarmed until it has left that band, and only an armed event can fire.
+
+Arrays are (n_s, E) for E events, or (n_s, m, E) at m samples of a step.
+"""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.extremes import zoom
-from adaptsurr.basics.tensors import EIGHTHS, F64, ROUNDOFF
-from adaptsurr.derivatives.function import Function
-from adaptsurr.ode.events.contacts import has_sunk, is_impact
+from adaptsurr.basics.tensors import F64, ROUNDOFF
+from adaptsurr.ode.events.contacts import LOCATION_MARGIN, STATE_ROUNDING, ContactMonitor, Penetration, reset_state
+from adaptsurr.ode.events.firing import Firing as Firing
+from adaptsurr.ode.events.roots import SAMPLES, SAMPLES_FROM_ZERO, EventsAlongStep
 from adaptsurr.ode.events.screen import EventScreen
 from adaptsurr.ode.steppers.step import Step
 from adaptsurr.ode.system import OdeSystem
 
-# With a sample near each end, a dip at the end of a step is a local minimum too.
-_SAMPLES = torch.cat([EIGHTHS, torch.tensor([1e-3, 1 - 1e-3], dtype=F64)]).unique()
-_LEAVING = torch.cat([_SAMPLES, 0.5 ** torch.arange(4, 40, dtype=F64)]).unique()  # show the side after a zero
-_TRIALS = torch.linspace(0, 1, 33, dtype=F64)
-_PILE_UP = 1e-6  # a shrinking gap between firings, as a share of the time so far
+# These two are in units of the resolution of time within a step.
+_SHORTEST_CUT = 512  # a step that was cut any shorter would have too few distinct times to sample
+_SIMULTANEOUS = 1024  # roots that are closer than this are kept apart only by rounding, and fire together
+
+# These two are the parts of the dead band that come from e's change over a step, in roundoffs.
+_VALUE_ROUNDING = 1e3  # of that change, for the rounding within e itself and the step's polynomial
+_TIME_ROUNDING = 16  # of |t|, times e's mean rate
+
+_ZENO_GAP = 1e-6  # of the time so far. Firings whose gaps shrink below this accumulate, and the run would never pass
 
 
-class Firing(NamedTuple):
-    """What happened to one member at one time."""
-
-    member: int
-    time: float
-    events: tuple[int, ...]
-    states: tuple[Tensor, ...]  # before each event's reset, and after the last
-    final: bool
-    step: float  # the length of the step in which it fell, or the time since the last firing if that is less
-
-    @property
-    def nudge(self) -> float:
-        """A time that is short for the dynamics, and long for rounding."""
-        return max(1e-8 * self.step, 128 * ROUNDOFF * abs(self.time))
+def detector_for(system: OdeSystem) -> EventDetector | NoEvents:
+    """Return a detector for one solve of this system."""
+    return EventDetector(system) if system.form.events else NoEvents()
 
 
-class Watcher:
-    """Follows each event's sign along one solve. Arrays are (n_s, E), or (n_s, m, E) at m points of a step."""
+class NoEvents:
+    """Stands in for the `EventDetector` of a problem that has no events."""
+
+    def cut_at_events(self, step: Step, active: Tensor) -> tuple[Step, list[Firing]]:
+        return step, []
+
+    def penetration(self, step: Step, rtol: float) -> Penetration | None:
+        return None
+
+    def accumulating_event(self, firing: Firing) -> int | None:
+        return None
+
+
+class EventDetector:
+    """Follows the sign of each event along one solve. It must be shown every step, in order."""
 
     def __init__(self, system: OdeSystem) -> None:
-        self.system, self.events = system, system.form.events
-        self.firings: list[Firing] = []
-        self._screen = EventScreen(self.events, _SAMPLES.numpy()) if system.n_s == 1 else None
-        self._directions = torch.tensor([event.direction for event in self.events])
-        self._side = torch.zeros(system.n_s, len(self.events), dtype=F64)  # zero until it has left the `_band`
-        self._band, self._fresh = torch.zeros_like(self._side), torch.ones_like(self._side, dtype=torch.bool)
-        self._times = defaultdict[tuple[int, int], list[float]](list)
-        # By member and event, each firing with a reset after which the event has not been seen back on its own side.
-        self._unarmed: dict[tuple[int, int], tuple[Firing, float]] = {}
-        # And the direction and reset of each event that starts at zero, until it is seen on its own side.
-        self._starts: dict[tuple[int, int], tuple[int, Function]] = {}
+        self._system = system
+        self._events = system.form.events
+        self._t0 = system.form.t_span[0]
+        self._directions = torch.tensor([event.direction for event in self._events])
+        self._screen = EventScreen(self._events) if system.n_s == 1 else None
+        self._contacts = ContactMonitor(system)
 
-    def watch(self, step: Step, active: Tensor) -> tuple[Step, list[Firing]]:
-        """The step up to its first firings, and those."""
-        if self._screen and not self._fresh.any() and self._screen.is_clear(step, self._side[0].tolist()):
+        self._side = torch.zeros(system.n_s, len(self._events), dtype=F64)  # e's sign, or zero while it is disarmed
+        self._dead_band = torch.zeros_like(self._side)
+        self._needs_band = torch.ones_like(self._side, dtype=torch.bool)  # to be sized from the next step
+        self._firing_times = defaultdict[tuple[int, int], list[float]](list)  # by (member, event)
+        self._last_firing_time = [self._t0] * system.n_s
+
+    def cut_at_events(self, step: Step, active: Tensor) -> tuple[Step, list[Firing]]:
+        """Return the step up to its first firings, and those. Only the `active` members (n_s, 1) can fire."""
+        if self._screen and not self._needs_band.any() and self._screen.is_clear(step, self._side[0].tolist()):
             return step, []
-        powers, h = step.powers(), step.t1 - step.t0
+        along = EventsAlongStep(self._system, step)
+        s, values = self._sample(step, along, active)
 
-        def values(s: Tensor) -> Tensor:
-            x = (s.flatten(1)[..., None] ** torch.arange(5) @ powers).reshape(*s.shape, -1)
-            return self.system.events((step.t0 + s * h).clamp(max=step.t1), x).nan_to_num(0)
-
-        def own(s: Tensor) -> Tensor:
-            """Each event at its own points: (n_s, E, m)."""
-            return values(s).diagonal(dim1=1, dim2=3).mT
-
-        s = (_LEAVING if ((self._side == 0) & active).any() else _SAMPLES).expand(self.system.n_s, -1)
-        v = values(s)
-        if self._fresh.any():
-            self._set_bands(step, v)
-        if (dips := _dips(v, active)) is not None:
-            side = v.gather(1, dips[:, None]).sign().mT
-            s = torch.cat([s, zoom(lambda trials: side * own(trials), s, dips, 10)[0]], 1).sort().values
-            v = values(s)
-
-        armed = (self._side != 0)[:, None] | (v.abs() > self._band[:, None]).cummax(1).values
-        signs = v.sign() * armed
-        before = torch.cat([signs[:, :1], signs[:, :-1]], 1)
-        before[:, 1] = torch.where(self._side != 0, self._side, before[:, 1])
-        crossed = (before != 0) & (signs != before) & (self._directions * before <= 0) & active[..., None]
+        armed = (self._side != 0)[:, None] | (values.abs() > self._dead_band[:, None]).cummax(1).values
+        signs = values.sign() * armed
+        previous = self._previous_signs(signs)
+        in_direction = self._directions * previous <= 0
+        crossed = (previous != 0) & (signs != previous) & in_direction & active[..., None]
         if not crossed.any():
             self._side = signs[:, -1]
             return step, []
 
-        after = crossed.int().argmax(1).clamp(min=1)
-        side, low, high = before.gather(1, after[:, None]).mT, s.gather(1, after - 1), s.gather(1, after)
-        grain = ROUNDOFF * (abs(step.t1) / h + 1)
-        for _ in range(10):  # each pass keeps 1/32
-            trials = low[..., None].lerp(high[..., None], _TRIALS)
-            first = ((own(trials).sign() != side)[..., 1:] | (_TRIALS[1:] == 1)).int().argmax(-1, keepdim=True)
-            low, high = trials.gather(2, first)[..., 0], trials.gather(2, first + 1)[..., 0]
-            if (high - low).max() <= grain:
-                break
-        high = high.masked_fill(~crossed.any(1), torch.inf)
-        firing = high <= max(high.min().item(), 512 * grain) + 1024 * grain  # those that only rounding keeps apart
-        share = max(high[firing].max().item(), 512 * grain)
-        part = step if share > 1 - 1024 * grain else step.until(step.t0 + share * h)
+        first_crossed = crossed.int().argmax(1).clamp(min=1)
+        sides_before = previous.gather(1, first_crossed[:, None])[:, 0]
+        roots = along.first_roots(s.gather(1, first_crossed - 1), s.gather(1, first_crossed), sides_before)
+        roots = roots.masked_fill(~crossed.any(1), torch.inf)
+        fires, fraction = _earliest_roots(roots, along.resolution)
+        is_at_end = fraction > 1 - _SIMULTANEOUS * along.resolution
+        kept = step if is_at_end else step.until(step.t0 + fraction * step.length)
 
-        now = self.system.events(torch.full((self.system.n_s,), part.t1, dtype=F64), part.x1).nan_to_num(0)
-        self._side = now.sign() * (armed & (s <= share)[..., None]).any(1) * ~firing
-        self._band = torch.where(firing, 4 * now.abs(), self._band)
-        self._fresh = firing.clone()
-        new = [self._fire(member, firing[member], part, h) for member in firing.any(1).nonzero()[:, 0].tolist()]
-        self.firings += new
-        for each in new:
-            for event in (event for event in each.events if self.events[event].reset and not each.final):
-                self._unarmed[each.member, event] = each, side[each.member, event, 0].item()
-        return part, new
+        armed_by_then = (armed & (s <= fraction)[..., None]).any(1)
+        self._disarm(fires, armed_by_then, kept)
+        firings = []
+        for member in fires.any(1).nonzero()[:, 0].tolist():
+            firing = self._fire(member, fires[member], kept, step.length)
+            self._contacts.note_firing(firing, sides_before[member])
+            firings.append(firing)
+        return kept, firings
 
-    def passed_through(self, step: Step, rtol: float) -> tuple[Firing, str] | None:
-        """An impact after which the step that was just watched has gone through the surface, and that event's name."""
-        for (member, event), (firing, side) in list(self._unarmed.items()):
-            now = self._side[member, event].item()
-            if now == 0:
-                continue
-            before, after = firing.states[0], firing.states[-1]
-            if now == side or not is_impact(self.system, event, firing.time, before, after, side):
-                del self._unarmed[member, event]
-            elif has_sunk(self.system, event, firing.time, after, step, member, rtol):
-                return firing, self.events[event].name
-        return None
+    def penetration(self, step: Step, rtol: float) -> Penetration | None:
+        """Return a contact that has sunk through its surface by the end of the step that was just cut."""
+        return self._contacts.penetration(step, self._side, rtol)
 
-    def started_into(self, step: Step, rtol: float) -> tuple[int, str] | None:
-        """A member that started on an event's surface and has sunk into it by the end of this step, and its name."""
-        t0, x0 = self.system.form.t_span[0], self.system.form.x0
-        for member, event in list(self._starts):
-            side, (direction, reset) = self._side[member, event].item(), self._starts[member, event]
-            if side == 0:
-                continue
-            before = step.x1[member]
-            after = reset.at(torch.tensor(step.t1, dtype=F64), before).detach().reshape(-1)
-            if side != direction or not is_impact(self.system, event, step.t1, before, after, -direction):
-                del self._starts[member, event]
-            elif has_sunk(self.system, event, t0, x0[member], step, member, rtol):
-                return member, self.events[event].name
-        return None
-
-    def piling_up(self, firing: Firing) -> str | None:
-        """The name of an event whose firings have no end."""
+    def accumulating_event(self, firing: Firing) -> int | None:
+        """Return an event of this firing that fires ever faster and without end, which is Zeno behaviour."""
         for event in firing.events:
-            if len(times := self._times[firing.member, event]) >= 3:
-                gap, elapsed = times[-1] - times[-2], times[-1] - self.system.form.t_span[0]
-                if gap < min(_PILE_UP * elapsed, times[-2] - times[-3]):
-                    return self.events[event].name
+            times = self._firing_times[firing.member, event]
+            if len(times) < 3:
+                continue
+            gap = times[-1] - times[-2]
+            gap_before = times[-2] - times[-3]
+            if gap < min(_ZENO_GAP * (times[-1] - self._t0), gap_before):
+                return event
         return None
 
-    def _fire(self, member: int, firing: Tensor, step: Step, h: float) -> Firing:
-        events, states = tuple(firing.nonzero()[:, 0].tolist()), [step.x1[member]]
+    def _sample(self, step: Step, along: EventsAlongStep, active: Tensor) -> tuple[Tensor, Tensor]:
+        """Return fractions (n_s, m) of the step that show every change of sign, and the events' values there."""
+        any_disarmed = ((self._side == 0) & active).any()
+        s = (SAMPLES_FROM_ZERO if any_disarmed else SAMPLES).expand(self._system.n_s, -1)
+        values = along.values(s)
+        if self._needs_band.any():
+            self._size_dead_bands(step, values)
+        return along.with_dips(s, values, active)
+
+    def _size_dead_bands(self, step: Step, values: Tensor) -> None:
+        """Widen the bands that need it by how far from zero rounding alone can put e at the start of this step."""
+        t = torch.full((self._system.n_s,), step.t0, dtype=F64)
+        _, e_x = self._system.event_gradients(t, step.x0)
+        from_states = STATE_ROUNDING * (e_x.nan_to_num(0, 0, 0) * step.x0[:, None]).abs().sum(-1)
+        change = values.amax(1) - values.amin(1)
+        from_change = change * (_VALUE_ROUNDING + _TIME_ROUNDING * abs(step.t0) / step.length)
+        self._dead_band = self._dead_band + self._needs_band * ROUNDOFF * (from_states + from_change)
+        self._needs_band = torch.zeros_like(self._needs_band)
+        if step.t0 == self._t0:
+            for member, event in (values[:, 0].abs() <= self._dead_band).nonzero().tolist():
+                self._contacts.note_start_on_surface(member, event)
+
+    def _previous_signs(self, signs: Tensor) -> Tensor:
+        """Return the sign before each sample. At the step's start, the side that is known overrules the sample."""
+        previous = torch.cat([signs[:, :1], signs[:, :-1]], 1)
+        previous[:, 1] = torch.where(self._side != 0, self._side, previous[:, 1])
+        return previous
+
+    def _disarm(self, fires: Tensor, armed: Tensor, step: Step) -> None:
+        """Disarm the events that fire at the end of this step, and record the side of the others that are armed."""
+        t = torch.full((self._system.n_s,), step.t1, dtype=F64)
+        values = self._system.events(t, step.x1).nan_to_num(0)
+        self._side = values.sign() * (armed & ~fires)
+        self._dead_band = torch.where(fires, LOCATION_MARGIN * values.abs(), self._dead_band)
+        self._needs_band = fires.clone()
+
+    def _fire(self, member: int, fires: Tensor, step: Step, uncut_length: float) -> Firing:
+        """Apply the resets of the events that one member `fires` (E,) at the end of this step."""
+        time = step.t1
+        events = tuple(fires.nonzero()[:, 0].tolist())
         for event in events:
-            self._times[member, event].append(step.t1)
-        final = any(len(self._times[member, event]) == self.events[event].ends_at for event in events)
-        for reset in (None if final else self.events[event].reset for event in events):
-            time = torch.tensor(step.t1, dtype=F64)
-            states.append(states[-1] if reset is None else reset.at(time, states[-1]).detach().reshape(-1))
-            if reset is not None:  # a reset that takes another event across zero does not fire it
-                self._band[member] *= firing
-                self._side[member], self._fresh[member] = 0, True
-        earlier = (firing.time for firing in reversed(self.firings) if firing.member == member)
-        since = step.t1 - next(earlier, self.system.form.t_span[0])
-        return Firing(member, step.t1, events, tuple(states), final, min(h, since))
+            self._firing_times[member, event].append(time)
+        final = any(len(self._firing_times[member, event]) == self._events[event].ends_at for event in events)
 
-    def _set_bands(self, step: Step, v: Tensor) -> None:
-        """How near to zero rounding alone can put an event at the start of this step."""
-        t = torch.full((self.system.n_s,), step.t0, dtype=F64)
-        in_states = (self.system.event_gradients(t, step.x0)[1].nan_to_num(0, 0, 0) * step.x0[:, None]).abs().sum(-1)
-        in_time = (v.amax(1) - v.amin(1)) * (1e3 + 16 * abs(step.t0) / (step.t1 - step.t0))
-        self._band = self._band + self._fresh * ROUNDOFF * (8 * in_states + in_time)
-        self._fresh = torch.zeros_like(self._fresh)
-        if step.t0 == self.system.form.t_span[0]:
-            for member, index in (v[:, 0].abs() <= self._band).nonzero().tolist():
-                if (event := self.events[index]).reset and event.direction:
-                    self._starts[member, index] = event.direction, event.reset
+        states = [step.x1[member]]
+        for event in events:
+            reset = self._events[event].reset
+            if final or reset is None:
+                states.append(states[-1])
+                continue
+            states.append(reset_state(reset, time, states[-1]))
+            # A reset that takes another event across zero does not fire it, so all the member's events start afresh.
+            self._dead_band[member] *= fires
+            self._side[member] = 0
+            self._needs_band[member] = True
+
+        since_last = time - self._last_firing_time[member]
+        self._last_firing_time[member] = time
+        return Firing(member, time, events, states=tuple(states), final=final, step=min(uncut_length, since_last))
 
 
-def _dips(v: Tensor, active: Tensor) -> Tensor | None:
-    """For each member and event, the sample of its closest approach to zero. None if no event turns back."""
-    size, sign = v.abs(), v.sign()
-    middle, lower, higher = size[:, 1:-1], size[:, :-2].minimum(size[:, 2:]), size[:, :-2].maximum(size[:, 2:])
-    turning = (middle <= lower) & (middle < (1 - 1e-12) * higher)
-    turning &= (sign[:, :-2] == sign[:, 1:-1]) & (sign[:, 2:] == sign[:, 1:-1]) & active[..., None]
-    return middle.masked_fill(~turning, torch.inf).argmin(1) + 1 if turning.any() else None
+def _earliest_roots(roots: Tensor, resolution: float) -> tuple[Tensor, float]:
+    """Return which of the roots (n_s, E) come first, up to rounding, and the fraction of the step that passes them."""
+    shortest = _SHORTEST_CUT * resolution
+    earliest = roots <= max(roots.min().item(), shortest) + _SIMULTANEOUS * resolution
+    return earliest, max(roots[earliest].max().item(), shortest)

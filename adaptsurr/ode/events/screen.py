@@ -1,4 +1,4 @@
-"""A quick look at a step of one member, which shows that most steps need no search for events."""
+"""A quick test in NumPy, which shows that most steps of a single member need no search for events."""
 
 from __future__ import annotations
 
@@ -6,51 +6,61 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from adaptsurr.ode.events.roots import DIP_ROUNDING, SAMPLES
 from adaptsurr.ode.rates import at_one_point
-from adaptsurr.ode.steppers.step import Step, quartic_coefficients
+from adaptsurr.ode.steppers.step import N_COEFFICIENTS, Step, quartic_coefficients
 from adaptsurr.statement.form import EventForm
 
 _SHALLOW = 0.1  # share of its distance from zero by which an event may vary round a dip that is passed over
 _SMOOTH = 2.0  # times its variation over the step that a closer look may show. The flank of a spike shows far more
-_CLOSER = np.linspace(0, 1, 9)
+_SAMPLES = SAMPLES.numpy()
+_CLOSER_LOOK = np.linspace(0, 1, 9)  # across the two gaps between samples that are beside a dip
+
+Points = list[tuple[np.ndarray, np.ndarray]]  # pairs (t, x)
 
 
 class EventScreen:
-    def __init__(self, events: Sequence[EventForm], samples: np.ndarray) -> None:
-        """`samples` are the shares of a step at which the events are looked at, in order."""
+    """Clears the steps in which no event comes near zero. It may well fail to clear a step that has no event."""
+
+    def __init__(self, events: Sequence[EventForm]) -> None:
         self._functions = [at_one_point(event.function) for event in events]
-        self._samples = samples
 
     def is_clear(self, step: Step, sides: list[float]) -> bool:
-        """Whether each event stays on its side of zero, given as ±1, and has no dip that could reach zero."""
-        coefficients = np.array(quartic_coefficients(step.t1 - step.t0, *(part.numpy()[0] for part in step[2:])))
+        """Say whether each event stays on its side of zero, given as ±1, and has no dip that could reach zero."""
+        vectors = (vector.numpy()[0] for vector in step.vectors)
+        coefficients = np.array(quartic_coefficients(step.length, *vectors))
 
-        def points(shares: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-            times = np.minimum(step.t0 + shares * (step.t1 - step.t0), step.t1)
-            return list(zip(times, shares[:, None] ** np.arange(5) @ coefficients, strict=True))
+        def points_at(fractions: np.ndarray) -> Points:
+            times = np.minimum(step.t0 + fractions * step.length, step.t1)
+            states = fractions[:, None] ** np.arange(N_COEFFICIENTS) @ coefficients
+            return list(zip(times, states, strict=True))
 
-        sampled = points(self._samples)
+        sampled = points_at(_SAMPLES)
         for function, side in zip(self._functions, sides, strict=True):
-            distances = _distances(function, side, sampled)
+            distances = _distances_from_zero(function, side, sampled)
             if not all(distance > 0 for distance in distances):
                 return False
-            if (dip := _lowest_dip(distances)) is not None:
-                start, end = self._samples[dip - 1], self._samples[dip + 1]
-                closer = np.array(_distances(function, side, points(start + (end - start) * _CLOSER)))
-                if not np.ptp(closer) <= min(_SHALLOW * closer.min(), _SMOOTH * np.ptp(distances)):
-                    return False
+            dip = _lowest_dip(distances)
+            if dip is None:
+                continue
+            start = _SAMPLES[dip - 1]
+            end = _SAMPLES[dip + 1]
+            closer = np.array(_distances_from_zero(function, side, points_at(start + (end - start) * _CLOSER_LOOK)))
+            is_harmless = np.ptp(closer) <= min(_SHALLOW * closer.min(), _SMOOTH * np.ptp(distances))
+            if not is_harmless:
+                return False
         return True
 
 
-def _distances(function: Callable[..., np.ndarray], side: float, points: Sequence[tuple]) -> list[float]:
+def _distances_from_zero(function: Callable[..., np.ndarray], side: float, points: Points) -> list[float]:
     return [side * function(t, x).item() for t, x in points]
 
 
 def _lowest_dip(distances: list[float]) -> int | None:
-    """The index of the lowest local minimum that is more than rounding."""
-    dips = [
-        i
-        for i, (before, here, after) in enumerate(zip(distances, distances[1:], distances[2:], strict=False), 1)
-        if here <= min(before, after) and here < (1 - 1e-12) * max(before, after)
-    ]
+    """Return the index of the lowest local minimum that is more than rounding."""
+    dips = []
+    for i in range(1, len(distances) - 1):
+        before, here, after = distances[i - 1 : i + 2]
+        if here <= min(before, after) and here < (1 - DIP_ROUNDING) * max(before, after):
+            dips.append(i)
     return min(dips, key=distances.__getitem__, default=None)

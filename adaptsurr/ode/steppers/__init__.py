@@ -1,1 +1,4 @@
-"""Methods that take the steps of a solve."""
+"""Methods that take the steps of a solve.
+
+To add one, subclass `stepper.Stepper` in a file of its own, and return it from `choice.stepper_for`.
+"""

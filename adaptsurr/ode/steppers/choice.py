@@ -1,0 +1,12 @@
+"""The one place that chooses a problem's method of integration."""
+
+from __future__ import annotations
+
+from adaptsurr.ode.steppers.dormand_prince import DormandPrince
+from adaptsurr.ode.steppers.radau import RadauIIA
+from adaptsurr.ode.steppers.stepper import Stepper
+
+
+def stepper_for(*, stiff: bool) -> type[Stepper]:
+    """Return the class that steps through a problem."""
+    return RadauIIA if stiff else DormandPrince

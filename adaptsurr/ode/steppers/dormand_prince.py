@@ -1,0 +1,122 @@
+"""The explicit Runge-Kutta pair of Dormand and Prince, of orders 5(4).
+
+See Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I: section II.4 for the control of the step's
+length, II.5 for the method and II.6 for its dense output. The control is that of torchdiffeq's dopri5, so this takes
+the same steps, at a tenth of the cost.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.integrate import RK45
+
+from adaptsurr.basics.tensors import ROUNDOFF
+from adaptsurr.ode.steppers.step import Step
+from adaptsurr.ode.steppers.stepper import Stepper, StepUnderflow
+
+ORDER = 5
+CALLS_PER_STEP = 6  # of the rates. The seventh stage is the first of the next step
+
+# The weights of the seven stages in the quartic term of the dense output, which is a `Step`'s bump.
+BUMP_WEIGHTS = np.array(
+    [
+        -12715105075 / 11282082432,
+        0,
+        87487479700 / 32700410799,
+        -10690763975 / 1880347072,
+        701980252875 / 199316789632,
+        -1453857185 / 822651844,
+        69997945 / 29380423,
+    ]
+)
+# Their weights in the difference between the solutions of orders five and four, scaled as torchdiffeq scales it.
+ERROR_WEIGHTS = (2 / 3) * np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+
+# The Butcher tableau from the second stage on. The last stage is at the step's result.
+_STAGE_TIMES = [*RK45.C[1:].tolist(), 1.0]
+_TABLEAU = np.vstack([np.pad(RK45.A[1:], ((0, 0), (0, 1))), RK45.B])
+
+# The controller's factors on the step's length, which are torchdiffeq's.
+_SAFETY = 0.9
+_LARGEST_FACTOR = 10.0
+_SMALLEST_FACTOR = 0.2
+
+_SHORTEST_STEP = 8 * ROUNDOFF  # of |t|. The stages of a shorter step cannot all have different times
+_SHORTEST_STEP_AT_ZERO = 1e-40  # of the time to go. It ends the shrinking at t = 0, where rounding never would
+_STABILITY_LIMITED = 2.5  # h·|λ|. The method is stable up to 3.3, and accuracy alone would keep it well below that
+
+
+class _LastStages(NamedTuple):
+    """The sixth and seventh stages of an accepted step, which are both at its end."""
+
+    sixth: np.ndarray
+    seventh: np.ndarray
+    slopes: np.ndarray  # at all seven stages
+
+
+class DormandPrince(Stepper):
+    """The stepper for problems that are not stiff."""
+
+    _last_stages: _LastStages | None = None
+
+    def steps(self, first_step: float) -> Iterator[Step]:
+        t = self.start
+        y = self.y0
+        h = first_step
+        slopes = np.empty((CALLS_PER_STEP + 1, len(y)))
+        slopes[0] = self.slope(t, y)
+        while t < self.end:
+            h = min(h, self.max_step)
+            if h <= _SHORTEST_STEP * abs(t) + _SHORTEST_STEP_AT_ZERO * (self.end - t):
+                raise StepUnderflow
+            h = min(h, self.end - t)
+
+            sixth_stage, y1 = self._fill_stages(t, y, h, slopes)
+            tolerance = self.atol + self.rtol * np.maximum(abs(y), abs(y1))
+            # The norm is a maximum, since a mean would hide one hard member of an ensemble.
+            error = h * float((abs(ERROR_WEIGHTS @ slopes) / tolerance).max())
+            if error <= 1:
+                self._last_stages = _LastStages(sixth_stage, y1, slopes)
+                t1 = self.end if t + h >= self._latest else t + h
+                yield self.make_step(t, t1, y, y1, slope0=slopes[0], slope1=slopes[-1], bump=BUMP_WEIGHTS @ slopes)
+                t = t1
+                y = y1
+                slopes[0] = slopes[-1]
+            h *= _step_factor(error)
+
+    def is_limited_by_stability(self, h: float) -> bool:
+        """Estimate the dominant eigenvalue as |λ| ≈ ‖f₇ − f₆‖ / ‖y₇ − y₆‖, for each member.
+
+        See Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.2.
+        """
+        if self._last_stages is None:
+            return False
+        sixth, seventh, slopes = self._last_stages
+        slope_change = np.linalg.norm((slopes[-1] - slopes[-2]).reshape(self.shape), axis=1)
+        state_change = np.linalg.norm((seventh - sixth).reshape(self.shape), axis=1)
+        eigenvalue = float(np.nan_to_num(slope_change / state_change, posinf=0).max())
+        return h * eigenvalue > _STABILITY_LIMITED
+
+    def _fill_stages(self, t: float, y: np.ndarray, h: float, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Fill `slopes` from its second row on, and return the last two stages. The last is the step's result."""
+        weights = h * _TABLEAU
+        stage = y
+        for i, fraction in enumerate(_STAGE_TIMES, 1):
+            previous = stage
+            stage = y + weights[i - 1, :i] @ slopes[:i]
+            slopes[i] = self.slope(t + fraction * h, stage)
+        return previous, stage
+
+
+def _step_factor(error: float) -> float:
+    """Return the factor on the step's length after this error, in tolerances. An accepted step never shrinks."""
+    if error == 0:
+        return _LARGEST_FACTOR
+    if math.isnan(error):
+        return _SMALLEST_FACTOR
+    smallest = 1.0 if error < 1 else _SMALLEST_FACTOR
+    return min(max(_SAFETY / error ** (1 / ORDER), smallest), _LARGEST_FACTOR)
