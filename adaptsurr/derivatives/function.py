@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from adaptsurr.derivatives.backpropagation import copies_are_faster, jacobians_by_copies, jacobians_by_rows
-from adaptsurr.derivatives.calling import as_tensor
+from adaptsurr.derivatives.calling import NumpyCall, as_numpy_argument, as_tensor
 from adaptsurr.derivatives.checking import Points, is_cut, is_too_coarse
 from adaptsurr.derivatives.differences import STEP, Quotient, central, step_scale
 from adaptsurr.errors import AdaptsurrError, InputError
@@ -104,7 +104,20 @@ class Function:
         """Return a sentence on the likely cause of this error, or nothing."""
         if "double" in str(error).lower():
             return " Its arguments are float64, so give its own tensors dtype=torch.float64."
-        return "" if self._batch_checked else self.advice
+        if self.advice and not self._batch_checked and self._numpy_may_help(error, point):
+            return self.advice
+        return ""
+
+    def _numpy_may_help(self, error: Exception, point: Points) -> bool:
+        """Call the function with NumPy arrays, and say whether that gets past the error that tensors gave."""
+        try:
+            with NumpyCall(), warnings.catch_warnings(action="ignore"):
+                self._function(*map(as_numpy_argument, point))
+        except ValueError as other:  # a new one may be only a table that refuses a made-up value
+            return str(other) != str(error)
+        except Exception:
+            return False
+        return True
 
     # Values at many points
 
