@@ -31,14 +31,14 @@ def fall(factor=lambda h: 1, **changes):
 
 
 @pytest.mark.slow
-def test_trace_species_on_cantera():
+def test_trace_species_on_cantera_are_bounded_in_few_queries():
     result = asr.refine(hydrogen.problem(), hydrogen.truth)
     assert holds(result, 1695.229)
     assert result.n_queries <= 20
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_table_that_refuses_to_extrapolate(seed):
+def test_a_table_that_refuses_to_extrapolate_does_not_stop_the_loop(seed):
     assert holds(asr.refine(fall(interp1d([200, 500], [1, 0.9])), drag, seed=seed), 207.6982)
 
 
@@ -56,17 +56,18 @@ def test_an_event_keeps_its_attributes_through_a_partial():
     assert (analysis.t_end, len(analysis.events["event"])) == (10, 1)
 
 
-def test_a_table_of_g_itself():
+def test_a_table_of_g_itself_may_refuse_the_made_up_values():
     table = interp1d([200, 400], [1, 3])
     assert holds(asr.refine(scalar(lambda t, x, g: table(g), arrays="numpy"), lambda z: 250 + 100 * z[0]), 2)
 
 
 @pytest.mark.parametrize("arrays", ["numpy", "torch"])
-def test_backwards_in_time(arrays):
+def test_a_run_backwards_in_time_matches_scipy(arrays):
     push = asr.Control([0, 4], [0.1, 0.4])
     rates = lambda t, x, g: [x[1], -g[0] * x[0] + push(t) + 0.02 * t]
     level = lambda t, x: x[0]
-    level.terminal, level.direction = False, -1
+    level.terminal = False
+    level.direction = -1
     spring = lambda z: 0.5 + 0.1 * np.sin(z[0])
     qoi = {"x": asr.At([7, 2], lambda t, x, g: x[0] + t), "area": asr.QoI(running=lambda t, x, g: t * x[0] ** 2)}
     problem = asr.Problem(
@@ -86,7 +87,7 @@ def test_backwards_in_time(arrays):
 
 
 @pytest.mark.parametrize("name", TWINS)
-def test_a_twin_has_the_same_bound(name):
+def test_a_problem_has_the_same_bound_in_numpy_as_in_torch(name):
     in_torch, in_numpy, truth = twins(name)
     z = torch.quasirandom.SobolEngine(len(in_torch.domain)).draw(30, dtype=torch.float64)
     z = in_torch.domain[:, 0].lerp(in_torch.domain[:, 1], z)
@@ -119,7 +120,7 @@ def test_the_error_of_differences_counts():
     assert analysis.integration_error >= abs(analysis.qoi_bound - 0.1) > 1e-6
 
 
-def test_terms_sites_an_ensemble_and_a_reset():
+def test_terms_sites_an_ensemble_and_a_reset_give_the_bounds_of_torch():
     def problem(xp, arrays):
         terms = {"a": asr.Term(lambda t, x: x[:, None]), "b": asr.Term(lambda t, x: x[:1] + t)}
         return asr.Problem(
@@ -140,16 +141,14 @@ def test_terms_sites_an_ensemble_and_a_reset():
     )
 
 
-def test_a_cheap_formula_and_a_weight_in_numpy():
-    surrogate, weight = (
-        asr.Corrected(lambda z: 0.5 + 0.2 * math.tanh(z[0] / 9 - 2.7)),
-        lambda t: np.diag([1, math.exp(-t)]),
-    )
+def test_a_cheap_formula_and_a_weight_may_be_written_in_numpy():
+    surrogate = asr.Corrected(lambda z: 0.5 + 0.2 * math.tanh(z[0] / 9 - 2.7))
+    weight = lambda t: np.diag([1, math.exp(-t)])
     assert asr.refine(fall(), drag, surrogate, goal="trajectory", Q=weight).status == "converged"
 
 
 @pytest.mark.parametrize("control", [True, False])
-def test_optimising(control):
+def test_a_problem_in_numpy_can_be_optimised(control):
     problem = asr.Problem(
         lambda t, x, g, u: np.append(u, g),
         lambda u: np.zeros(2) * u,

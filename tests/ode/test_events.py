@@ -48,7 +48,8 @@ def test_derivatives_match_differences(features, monkeypatch):
     x0 = [[1.2, 0], [1, 0]] if features == "ensemble" else [1, 0]
     problem = ball(qoi=answers, event=events, x0=x0, stiff=features == "stiff")
     analysis = asr.analyze(problem, MODEL)
-    up, down = (fly(problem, true_drag(size), [1.0, 0.0]).answers for size in (3e-4, -3e-4))
+    up = fly(problem, true_drag(3e-4), [1.0, 0.0]).answers
+    down = fly(problem, true_drag(-3e-4), [1.0, 0.0]).answers
     assert analysis.qoi.reshape(-1, 10)[-1].tolist() == pytest.approx((up + down) / 2, rel=1e-5)
     slopes = analysis.qoi_derivative(delta).reshape(-1, 10)[-1]
     np.testing.assert_allclose(slopes, (up - down) / 6e-4, rtol=1e-4)
@@ -65,13 +66,14 @@ def thermostat():
 @pytest.mark.parametrize("problem", [ball(t_span=(0, 12.5)), thermostat()], ids=["ball", "thermostat"])
 def test_event_times_match_scipy(problem):
     problem = replace(problem, qoi={"last": asr.At("end", height)})
-    expected, found = fly(problem, true_drag()).firings, asr.analyze(problem, MODEL).events
+    expected = fly(problem, true_drag()).firings
+    found = asr.analyze(problem, MODEL).events
     assert len(expected) >= 20
     for name, times in found.items():
         assert times == pytest.approx([t for event, t in expected if event == name], rel=1e-7)
 
 
-def test_a_running_cost_and_events_that_fire_together():
+def test_events_that_fire_together_both_move_a_running_cost():
     """x rises at the rate g and drops by 1 at 1, so the counter is 1 from 1/g and 2 from 2/g."""
     drop = asr.Event(lambda t, x: x[0] - 1, terminal=False, reset=lambda t, x: x - tensor([1, 0]))
     count = asr.Event(lambda t, x: 3 * x[0] - 3, terminal=False, reset=lambda t, x: x + tensor([0, 1]))
@@ -82,7 +84,7 @@ def test_a_running_cost_and_events_that_fire_together():
     assert analysis.qoi_derivative(ones).tolist() == pytest.approx([2.5, 3])
 
 
-def test_a_peak_where_the_rate_switches():
+def test_a_peak_at_a_switch_of_the_rate_moves_with_the_switch():
     """x turns at the time 1/g, when it is 2/g."""
     problem = asr.Problem(
         lambda t, x, g: [torch.where(x[1] < 1, 2.0, -5.0), g[0]], [0, 0], (0, 2), qoi=asr.Peak(height)
@@ -91,19 +93,26 @@ def test_a_peak_where_the_rate_switches():
     assert (analysis.qoi, analysis.qoi_derivative(ones)) == pytest.approx((2, -2), rel=1e-4)
 
 
-def test_a_ball_that_comes_to_rest():
+def test_a_ball_that_bounces_ever_faster_fails_when_it_comes_to_rest():
     problem = ball(event=replace(BOUNCE, reset=lambda t, x: [x[0], -0.5 * x[1]]), qoi=asr.At("end", height))
     with pytest.raises(asr.IntegrationError, match="event floor fires ever faster") as caught:
         asr.analyze(problem, constant(0.0))
     assert caught.value.time == pytest.approx(3 * math.sqrt(2 / 9.81), rel=1e-4)
 
 
-def test_scipys_attributes():
+def test_scipys_direction_and_terminal_attributes_are_obeyed():
     level = lambda t, x: x[0] - 0.5
-    level.direction, level.terminal = 1, 2
+    level.direction = 1
+    level.terminal = 2
     analysis = asr.analyze(ball(event=[BOUNCE, level], qoi=asr.At("end", time)), MODEL)
     floor, rising = analysis.events.values()
     assert floor[0] < rising[0] < floor[1] < rising[1] == pytest.approx(analysis.qoi)
+
+
+def test_terminal_may_be_a_whole_float_as_in_scipy():
+    half = lambda t, x: x[0] - 0.5
+    half.terminal = 1.0
+    assert asr.analyze(scalar(lambda t, x, g: g, event=half), constant(1.0)).t_end == pytest.approx(0.5)
 
 
 def test_the_bound_covers_a_second_peak():
@@ -157,8 +166,15 @@ infected = asr.Peak(lambda t, x, g: x[1])
     ],
     ids=["direction", "a start at zero", "peak"],
 )
-def test_ordinary_cases(problem, truth, answer):
+def test_refining_with_events_and_peaks_bounds_the_true_answer(problem, truth, answer):
     assert holds(asr.refine(problem, truth), answer)
+
+
+def test_an_event_that_is_a_narrow_spike_in_a_state_still_fires():
+    """Of the spike, the samples of a step see only a dip of a billionth."""
+    spike = lambda t, x: 1 - 2 * torch.exp(-(((x[0] - 0.4301) / 6e-4) ** 2))
+    analysis = asr.analyze(scalar(lambda t, x, g: g, event=spike), constant(1.0))
+    assert analysis.t_end == pytest.approx(0.4301 - 6e-4 * 0.6931472**0.5, rel=1e-6)
 
 
 def test_answers_that_do_not_exist_are_named():

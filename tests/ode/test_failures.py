@@ -1,3 +1,5 @@
+"""A solve that cannot finish stops early, and says why."""
+
 import pytest
 import torch
 
@@ -29,7 +31,7 @@ def test_stiffness_is_named_quickly():
 
 
 @pytest.mark.parametrize("stiff", [False, True])
-def test_nan_in_the_dynamics(stiff):
+def test_a_rate_that_is_not_finite_is_reported_with_its_time(stiff):
     with pytest.raises(asr.IntegrationError, match="not finite") as caught:
         asr.analyze(scalar(lambda t, x, g: g * torch.sqrt(0.5 - t), stiff=stiff), constant(1.0))
     assert caught.value.time == pytest.approx(0.5, abs=1e-3)

@@ -1,11 +1,13 @@
-"""The stepper in NumPy, against torchdiffeq on the right-hand side in torch."""
+"""The steppers, and the interface through which the driver uses them."""
+
+import math
 
 import pytest
 import torch
 from torchdiffeq import odeint
 
-import adaptsurr as asr
-from adaptsurr.ode.forward import solve
+from adaptsurr.ode.forward import driver, solve
+from adaptsurr.ode.steppers.stepper import Stepper
 from adaptsurr.ode.system import OdeSystem
 from adaptsurr.problems import hodgkin_huxley, zermelo
 from adaptsurr.sensitivity.solution import solver_accuracy
@@ -14,9 +16,11 @@ from tests.helpers import constant, scalar, tensor
 
 
 @pytest.mark.parametrize("module", [zermelo, hodgkin_huxley])
-def test_it_takes_the_steps_of_torchdiffeq(module):
+def test_dormand_prince_takes_the_steps_of_torchdiffeq(module):
     system = OdeSystem(standard_form(module.problem()), [module.perturbed(0.01)])
-    accuracy, span, starts = solver_accuracy(system, 1e-4, None, 1e6), tensor(system.form.t_span), []
+    accuracy = solver_accuracy(system, 1e-4, None, 1e6)
+    span = tensor(system.form.t_span)
+    starts = []
 
     def rhs(t, x):
         return system.rhs(t, x)
@@ -30,8 +34,26 @@ def test_it_takes_the_steps_of_torchdiffeq(module):
     assert torch.allclose(ours.states(ours.end), end, rtol=1e-7)
 
 
-def test_an_event_that_is_a_narrow_spike_in_a_state_still_fires():
-    """Of the spike, the samples of a step see only a dip of a billionth."""
-    spike = lambda t, x: 1 - 2 * torch.exp(-(((x[0] - 0.4301) / 6e-4) ** 2))
-    analysis = asr.analyze(scalar(lambda t, x, g: g, event=spike), constant(1.0))
-    assert analysis.t_end == pytest.approx(0.4301 - 6e-4 * 0.6931472**0.5, rel=1e-6)
+class Midpoint(Stepper):
+    """The explicit midpoint rule, with a fixed step."""
+
+    def steps(self, first_step):
+        t = self.start
+        y = self.y0
+        while t < self.end:
+            t1 = min(t + 0.01, self.end)
+            h = t1 - t
+            slope = self.slope(t, y)
+            y1 = y + h * self.slope(t + h / 2, y + h / 2 * slope)
+            yield self.make_step(t, t1, y, y1, slope0=slope, slope1=self.slope(t1, y1), bump=0 * y)
+            t = t1
+            y = y1
+
+
+def test_a_new_stepper_needs_only_its_steps_to_solve_up_to_an_event(monkeypatch):
+    monkeypatch.setattr(driver, "stepper_for", lambda stiff: Midpoint)
+    problem = scalar(lambda t, x, g: -g * x, 1.0, event=lambda t, x: x[0] - 0.5)
+    system = OdeSystem(standard_form(problem), [constant(1.0)])
+    trajectory = solve(system, solver_accuracy(system, 1e-4, None, 1e6))
+    assert trajectory.knots[1].item() == 0.01
+    assert trajectory.end.item() == pytest.approx(math.log(2), rel=1e-4)
