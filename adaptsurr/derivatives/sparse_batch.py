@@ -113,7 +113,7 @@ class SparseBatch:
 
 @dataclass(frozen=True)
 class Packed:
-    """A `SparseBatch` in less memory. A value that is the same in all the matrices, as a linear term's, is held once."""
+    """A `SparseBatch` in less memory. A value that all the matrices share, as in a linear term, is held once."""
 
     first: SparseBatch  # the first matrix alone
     varying: Tensor  # the indices, among the nnz, of the entries that differ between the matrices

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 from weakref import WeakKeyDictionary, proxy
 
 import numpy as np
@@ -56,8 +57,8 @@ def at_one_point(function: Function) -> Callable[..., np.ndarray]:
     return _recordings[function]
 
 
-def _flat_value(function: Function, *point: Tensor) -> Tensor:
-    return function.tried(*point).detach().reshape(-1)
+def _flat_value(function_proxy: Any, *point: Tensor) -> Tensor:
+    return function_proxy.tried(*point).detach().reshape(-1)
 
 
 def _rates_of_ensemble(system: OdeSystem, t: float, x: np.ndarray) -> np.ndarray:
