@@ -1,8 +1,9 @@
-"""Runs that are hit by faults at random moments, and then continued.
+"""Count the evaluations that are lost or repeated when runs are hit by faults at random moments, and then continued.
 
     python -m experiments.faults [COUNT [SEED]]
 
-The solver keeps its own log of when each call starts and finishes, which is compared with the store after every fault.
+The reference is the solver's own log of when each call starts and finishes, which is compared with the store.
+The study reads /proc, so it needs Linux.
 """
 
 import json
@@ -20,7 +21,7 @@ import warnings
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import chdir, closing, nullcontext, suppress
-from itertools import cycle
+from itertools import cycle, islice, product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -60,13 +61,25 @@ run_app = web.run_app
 web.run_app = lambda app, **_: run_app(app, sock=socket.socket(fileno=int(sys.argv[1])), print=None)
 umbridge.serve_models([Hills("hills")], max_workers=3)
 """
-CASES = [(fault, batch) for fault in ("SIGTERM", "SIGKILL", "killed worker", "restarted server") for batch in (1, 3)]
+FAULTS = ("SIGTERM", "SIGKILL", "killed worker", "restarted server")
+BATCHES = (1, 3)
+COLUMNS = ("faults", "evaluations", "lost", "repeated", "stored as failed", "left running")
+
 _FAULTS_IN_A_STORE = 5
+_BUDGET = 100  # more than a run can spend between its faults
+_UNREACHABLE_RTOL = 1e-7  # so that a run never ends before its budget
+_LONGEST_CALL = 0.6  # s, with a margin
+_LONGEST_DELAY = 2 * _LONGEST_CALL  # before a fault, so that it may fall in a call or between two
+_POLL_INTERVAL = 0.01  # s
+_STORE = "s.db"
+_LOG = "log"
 _PROCESSES = multiprocessing.get_context("forkserver")
 
 
-class Entry(NamedTuple):
-    word: str
+class LogEntry(NamedTuple):
+    """One line of the solver's own log."""
+
+    event: str  # "start" or "finish"
     z: tuple[float, float]
     pid: int
     time: float
@@ -76,7 +89,8 @@ class Server:
     """A UM-Bridge server on loopback that comes back on the same port."""
 
     def __init__(self) -> None:
-        self.port, self._process = 0, None
+        self.port = 0  # until it is started
+        self._process: subprocess.Popen | None = None
 
     def restart(self) -> None:
         self.stop()
@@ -91,125 +105,179 @@ class Server:
             self._process.wait()
 
 
-def run(folder: str, batch: int, port: int, budget: int, seed: int) -> None:
-    """The inputs wander over the whole domain, so the run never ends before its budget."""
+def refine_in(folder: str, batch: int, port: int, budget: int, seed: int) -> None:
+    """Continue the run in the folder's store. Its g is the server at `port`, or if that is 0, a command."""
     os.chdir(folder)
-    os.environ["FAULT_LOG"] = f"{folder}/log"
+    os.environ["FAULT_LOG"] = f"{folder}/{_LOG}"
     problem = asr.Problem(
-        lambda t, x, g: g, [0], (0, 1), lambda t, x: torch.sin(torch.stack([17 * t, 23 * t])), [(-1, 1)] * 2,
-        asr.QoI(lambda x: x[0]),
-    )  # fmt: skip
-    command = asr.Command([sys.executable, "-S", "solver.py", "{z0}", "{z1}"], folder=f"{folder}/calls")
-    truth = asr.UMBridge(f"http://127.0.0.1:{port}", "hills") if port else command
-    pool = nullcontext() if batch == 1 else ThreadPoolExecutor(batch) if port else processes(batch)
-    with suppress(KeyboardInterrupt), warnings.catch_warnings(action="ignore"), pool as executor:
-        asr.refine(problem, truth, rtol=1e-7, store="s.db", batch=batch, executor=executor, budget=budget, seed=seed)
-
-
-def study(fault: str, batch: int, count: int, moments: random.Random) -> Counter:
-    """`count` faults on one store, which then goes on undisturbed."""
-    tally, server = Counter(faults=count), Server()
-    with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        Path("solver.py").write_text(SOLVER)
-        Path("log").touch()
-        os.environ["FAULT_LOG"] = f"{folder}/log"
-        process, seed, times = None, moments.randrange(1000), []
-        try:
-            if fault == "restarted server":
-                server.restart()
-            for _ in range(count):
-                seen = len(_log())
-                if process is None or not process.is_alive():
-                    process = _PROCESSES.Process(target=run, args=(folder, batch, server.port, 100, seed))
-                    process.start()
-                _wait_for_a_call(process, seen)
-                time.sleep(moments.uniform(0, 1.2))
-                times.append(_strike(fault, batch, process, server))
-                if fault == "SIGTERM":
-                    tally["left running"] += len(_running())
-            _wait_for_a_call(process, len(_log()))  # a server that is still starting would answer after the run's end
-            process.terminate()
-            times.append(time.time())
-            process.join()
-            times.append(time.time())  # a call that was on its way to the server starts after the signal
-            time.sleep(0.6)
-            process = _PROCESSES.Process(target=run, args=(folder, batch, server.port, 2 * batch, seed))
-            process.start()
-            process.join()
-            if process.exitcode:
-                raise RuntimeError("The undisturbed run failed.")
-        finally:
-            server.stop()
-        return tally + _audit(times)
-
-
-def _wait_for_a_call(process: multiprocessing.Process, seen: int) -> None:
-    while len(_log()) == seen and process.is_alive():
-        time.sleep(0.01)
-
-
-def _strike(fault: str, batch: int, process: multiprocessing.Process, server: Server) -> float:
-    """Returns the time of the fault."""
-    while fault == "killed worker" and not (solvers := _running()):
-        time.sleep(0.01)
-    moment = time.time()
-    if fault == "restarted server":
-        server.restart()
-    elif fault == "killed worker":  # a serial run has none, so its solver is killed
-        with suppress(OSError):
-            os.kill(solvers[0] if batch == 1 else _parent(solvers[0]), signal.SIGKILL)
+        lambda t, x, g: g,
+        x0=[0],
+        t_span=(0, 1),
+        inputs=lambda t, x: torch.sin(torch.stack([17 * t, 23 * t])),  # they wander over the whole domain
+        domain=[(-1, 1)] * 2,
+        qoi=asr.QoI(lambda x: x[0]),
+    )
+    if port:
+        truth = asr.UMBridge(f"http://127.0.0.1:{port}", "hills")
+        make_pool = ThreadPoolExecutor
     else:
-        os.kill(process.pid, getattr(signal, fault))
-        process.join()
-    return moment
+        truth = asr.Command([sys.executable, "-S", "solver.py", "{z0}", "{z1}"], folder=f"{folder}/calls")
+        make_pool = processes
+    pool = make_pool(batch) if batch > 1 else nullcontext()
+    options = {"rtol": _UNREACHABLE_RTOL, "store": _STORE, "batch": batch, "budget": budget, "seed": seed}
+    with suppress(KeyboardInterrupt), warnings.catch_warnings(action="ignore"), pool as executor:
+        asr.refine(problem, truth, executor=executor, **options)
 
 
-def _audit(faults: list[float]) -> Counter:
-    """A call had finished if its solver said so before the next fault. One that ran on after it was in flight."""
-    with closing(sqlite3.connect("s.db")) as db:
+class Trial:
+    """One store in the working directory, whose run is hit by faults of one kind and then goes on undisturbed."""
+
+    def __init__(self, fault: str, batch: int, rng: random.Random) -> None:
+        self.fault = fault
+        self.batch = batch
+        self.rng = rng
+        self.seed = rng.randrange(1000)
+        self.server = Server()
+        self.process: multiprocessing.Process | None = None
+        self.fault_times: list[float] = []
+        self.tally: Counter = Counter()
+
+    def run(self) -> Counter:
+        """Return the count for each of the `COLUMNS`."""
+        Path("solver.py").write_text(SOLVER)
+        Path(_LOG).touch()
+        os.environ["FAULT_LOG"] = str(Path(_LOG).resolve())
+        try:
+            if self.fault == "restarted server":
+                self.server.restart()
+            for _ in range(_FAULTS_IN_A_STORE):
+                self._strike_at_random()
+            self._stop()
+            self._continue_undisturbed()
+        finally:
+            self.server.stop()
+        return self.tally + _audit(self.fault_times)
+
+    def _start(self, budget: int) -> None:
+        arguments = (os.getcwd(), self.batch, self.server.port, budget, self.seed)
+        self.process = _PROCESSES.Process(target=refine_in, args=arguments)
+        self.process.start()
+
+    def _wait_for_a_call(self, entries_seen: int) -> None:
+        while len(_read_log()) == entries_seen and self.process.is_alive():
+            time.sleep(_POLL_INTERVAL)
+
+    def _strike_at_random(self) -> None:
+        entries_seen = len(_read_log())
+        if self.process is None or not self.process.is_alive():
+            self._start(_BUDGET)
+        self._wait_for_a_call(entries_seen)
+        time.sleep(self.rng.uniform(0, _LONGEST_DELAY))
+        if self.fault == "restarted server":
+            self.fault_times.append(time.time())
+            self.server.restart()
+        elif self.fault == "killed worker":
+            self._kill_a_worker()
+        else:
+            self._signal_the_run()
+        self.tally["faults"] += 1
+
+    def _signal_the_run(self) -> None:
+        self.fault_times.append(time.time())
+        os.kill(self.process.pid, signal.Signals[self.fault])
+        self.process.join()
+        if self.fault == "SIGTERM":
+            self.tally["left running"] += len(_running_solvers())
+
+    def _kill_a_worker(self) -> None:
+        """Kill the worker of a running solver. A serial run has none, so there the solver itself is killed."""
+        solvers = _running_solvers()
+        while not solvers:
+            time.sleep(_POLL_INTERVAL)
+            solvers = _running_solvers()
+        self.fault_times.append(time.time())
+        with suppress(OSError):  # it has just ended
+            victim = solvers[0] if self.batch == 1 else _parent(solvers[0])
+            os.kill(victim, signal.SIGKILL)
+
+    def _stop(self) -> None:
+        self._wait_for_a_call(len(_read_log()))  # a server that is still starting would answer after the run's end
+        self.process.terminate()
+        self.fault_times.append(time.time())
+        self.process.join()
+        self.fault_times.append(time.time())  # a call that was on its way to the server starts after the signal
+        time.sleep(_LONGEST_CALL)
+
+    def _continue_undisturbed(self) -> None:
+        self._start(budget=2 * self.batch)
+        self.process.join()
+        if self.process.exitcode:
+            raise RuntimeError("The undisturbed run failed.")
+
+
+def _audit(fault_times: list[float]) -> Counter:
+    """Compare the solver's log with the store.
+
+    A call had finished if its solver said so before the next fault. Then it must be stored, and never be made again.
+    One that ran on after the fault was in flight, and may be lost.
+    """
+    with closing(sqlite3.connect(_STORE)) as db:
         rows = db.execute("SELECT z, y IS NOT NULL, failure FROM evaluations").fetchall()
-    stored, entries, tally = {tuple(json.loads(z)) for z, done, _ in rows if done}, _log(), Counter()
-    tally.update({"evaluations": len(stored), "stored as failed": sum(failure is not None for *_, failure in rows)})
-    for reason in filter(None, (failure for *_, failure in rows)):
+    stored = {tuple(json.loads(z)) for z, has_value, _ in rows if has_value}
+    failures = [failure for _, _, failure in rows if failure is not None]
+    for reason in failures:
         print(f"a good point was stored as failed: {reason}")
+    tally = Counter({"evaluations": len(stored), "stored as failed": len(failures)})
+
+    entries = _read_log()
     for i, entry in enumerate(entries):
-        if entry.word == "finish":
-            start = max(other.time for other in entries[:i] if other.z == entry.z and other.word == "start")
-            fault = min((moment for moment in faults if moment > start), default=float("inf"))
-            again = any(other.z == entry.z and other.word == "start" for other in entries[i:])
-            if entry.time < fault and (again or entry.z not in stored):
-                print(f"a result that finished {1000 * (fault - entry.time):.0f} ms before the fault was not stored")
-                tally["repeated" if again else "lost"] += 1
+        if entry.event != "finish":
+            continue
+        started = max(_start_times(entries[:i], entry.z))
+        next_fault = min((moment for moment in fault_times if moment > started), default=float("inf"))
+        is_repeated = bool(_start_times(entries[i:], entry.z))
+        if entry.time < next_fault and (is_repeated or entry.z not in stored):
+            print(f"a result that finished {1000 * (next_fault - entry.time):.0f} ms before the fault was not stored")
+            tally["repeated" if is_repeated else "lost"] += 1
     return tally
 
 
-def _log() -> list[Entry]:
-    lines = (line.split() for line in Path("log").read_text().splitlines())
-    return [Entry(word, (float(a), float(b)), int(pid), float(at)) for word, a, b, pid, at in lines]
+def _start_times(entries: list[LogEntry], z: tuple[float, float]) -> list[float]:
+    return [entry.time for entry in entries if entry.z == z and entry.event == "start"]
 
 
-def _running() -> list[int]:
-    def alive(pid: int) -> bool:
+def _read_log() -> list[LogEntry]:
+    lines = (line.split() for line in Path(_LOG).read_text().splitlines())
+    return [LogEntry(event, (float(z0), float(z1)), int(pid), float(at)) for event, z0, z1, pid, at in lines]
+
+
+def _running_solvers() -> list[int]:
+    """Return the process ids in the log that still belong to a solver."""
+
+    def is_solver(pid: int) -> bool:
         with suppress(OSError):
             return b"solver.py" in Path(f"/proc/{pid}/cmdline").read_bytes()
         return False
 
-    return [pid for pid in {entry.pid for entry in _log()} if alive(pid)]
+    return [pid for pid in {entry.pid for entry in _read_log()} if is_solver(pid)]
 
 
 def _parent(pid: int) -> int:
-    return int(Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[1])
+    _, _, after_name = Path(f"/proc/{pid}/stat").read_text().rpartition(")")
+    _state, parent, *_ = after_name.split()
+    return int(parent)
 
 
 def main(count: int = 200, seed: int = 0) -> None:
     _PROCESSES.set_forkserver_preload(["adaptsurr.runs.refine", "adaptsurr.surrogates.kernels"])
-    moments, tallies = random.Random(seed), {case: Counter() for case in CASES}
-    for _, case in zip(range(count // _FAULTS_IN_A_STORE), cycle(CASES)):
-        tallies[case] += study(*case, _FAULTS_IN_A_STORE, moments)
-    columns = ["faults", "evaluations", "lost", "repeated", "stored as failed", "left running"]
-    print("fault", "batch", *columns, sep=" | ")
+    rng = random.Random(seed)
+    tallies = {case: Counter() for case in product(FAULTS, BATCHES)}
+    for fault, batch in islice(cycle(tallies), count // _FAULTS_IN_A_STORE):
+        with tempfile.TemporaryDirectory() as folder, chdir(folder):
+            tallies[fault, batch] += Trial(fault, batch, rng).run()
+    print("fault", "batch", *COLUMNS, sep=" | ")
     for case, tally in tallies.items():
-        print(*case, *(tally[column] for column in columns), sep=" | ")
+        print(*case, *(tally[column] for column in COLUMNS), sep=" | ")
 
 
 if __name__ == "__main__":

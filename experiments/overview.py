@@ -1,4 +1,7 @@
-"""Draw the README's pictures in docs/images/, from runs of `glide` and `batch`."""
+"""Draw the README's pictures in docs/images/, from runs of `glide` and `batch`.
+
+python -m experiments.overview
+"""
 
 from matplotlib.figure import Figure
 
@@ -8,6 +11,7 @@ from testbed.reference import DATA, TRUE_QOI
 
 
 def overview() -> None:
+    """Draw where the queries fall, and how the bound and the true error shrink."""
     result = asr.refine(glide.problem(), glide.truth)
     figure = Figure(figsize=(9, 2.9), layout="constrained")
     left, right = figure.subplots(1, 2)
@@ -15,9 +19,10 @@ def overview() -> None:
     left.plot(*result.analysis.z[:, 1:].T, label="trajectory")
     left.plot(*result.samples.z[:, 1:].T, "o", markersize=4, label="queries")
     left.set(xlabel="speed, km/s", ylabel="altitude, km", xlim=speeds, ylim=altitudes)
-    n = [r.n_queries for r in result.rounds]
-    right.semilogy(n, [r.bound for r in result.rounds], label="bound")
-    right.semilogy(n, [abs(r.qoi - TRUE_QOI["glide"]) for r in result.rounds], "o", markersize=4, label="true error")
+    queries = [each.n_queries for each in result.rounds]
+    errors = [abs(each.qoi - TRUE_QOI["glide"]) for each in result.rounds]
+    right.semilogy(queries, [each.bound for each in result.rounds], label="bound")
+    right.semilogy(queries, errors, "o", markersize=4, label="true error")
     right.axhline(result.tolerance, color="black", linestyle="--", linewidth=1, label="tolerance")
     right.set(xlabel="queries of the true g", ylabel="error in the range, km")
     left.legend(frameon=False, loc="upper left")
@@ -25,14 +30,15 @@ def overview() -> None:
 
 
 def optimum() -> None:
+    """Draw the best control, and how the bound and the gap shrink."""
     result = asr.optimize(batch.problem(), batch.truth, **batch.AIM)
     figure = Figure(figsize=(9, 2.9), layout="constrained")
     left, right = figure.subplots(1, 2)
     left.plot(result.variables["temperature"].times, result.variables["temperature"].values)
     left.set(xlabel="time", ylabel="temperature, K")
-    n = [r.n_queries for r in result.rounds]
-    right.semilogy(n, [r.bound.item() for r in result.rounds], label="bound")
-    right.semilogy(n, [r.gap for r in result.rounds], "o", markersize=4, label="gap")
+    queries = [each.n_queries for each in result.rounds]
+    right.semilogy(queries, [each.bound.item() for each in result.rounds], label="bound")
+    right.semilogy(queries, [each.gap for each in result.rounds], "o", markersize=4, label="gap")
     right.axhline(result.tolerance.item(), color="black", linestyle="--", linewidth=1, label="tolerance")
     right.set(xlabel="queries of the true g", ylabel="error in the best yield")
     _save(figure, "optimum")

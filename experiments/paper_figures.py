@@ -1,6 +1,8 @@
 """Redraw the figures of Cangelosi and Heinkenschloss and its supplement, and log them to MLflow.
 
-python -m experiments.paper_figures [FOLDER]
+    python -m experiments.paper_figures [FOLDER]
+
+Each model is the true g plus a known perturbation of some size. True errors are against SciPy's solve with the true g.
 """
 
 import sys
@@ -20,81 +22,101 @@ from testbed.reference import TRUE_QOI, bundled, paper_problem, true_path
 SHOWN = {"hypersonic": 0.01, "zermelo": 0.1, "hodgkin_huxley": 0.1}  # the size in the figures over time
 LIPSCHITZ = {"hypersonic": 1.0, "zermelo": 4.0}  # for hypersonic the paper draws E/L
 SIZES = [1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.3, 1.0]
+PANELS = (256, 1024, 4096, 16384)  # of the meshes on which the bracket is tabulated
+GRONWALL_CAP = 1e10  # the bound grows exponentially, and would flatten every other curve
+BETA_M = 4  # the index of that rate among the neuron's outputs
+
 ESTIMATE = {"color": "C0", "label": "first-order estimate"}
 ERROR = {"color": "C1", "linestyle": "--", "label": "true error"}
 BOUND = {"color": "C2", "linestyle": ":", "linewidth": 2}
 
 
-class Study:
-    """One problem under its perturbed model."""
+class Perturbed:
+    """One problem under the model g + size δg, with its true error and what adaptsurr predicts of it."""
 
     def __init__(self, name: str, size: float) -> None:
-        self.module, self.size = bundled(name), size
+        self.module = bundled(name)
+        self.size = size
         self.analysis = asr.analyze(paper_problem(name), self.module.perturbed(size))
-        self.t, self.true = self.analysis.t, true_path(name)(self.analysis.t)
-        self.error, self.tangent = self.analysis.x - self.true, self.analysis.tangent(self.delta)
+        self.t = self.analysis.t
+        self.true = true_path(name)(self.t)
+        self.error = self.analysis.x - self.true
+        self.tangent = self.analysis.tangent(self.delta)
         self.worst = self.analysis.trajectory_bound()
-        self.qoi_error = abs(self.analysis.qoi - (0 if name == "hodgkin_huxley" else TRUE_QOI[name]))
+        true_qoi = 0 if name == "hodgkin_huxley" else TRUE_QOI[name]  # there it is a distance from the true solution
+        self.qoi_error = abs(self.analysis.qoi - true_qoi)
 
     def delta(self, z: torch.Tensor) -> torch.Tensor:
+        """Return the model's error at z."""
         return self.size * self.module.perturbation(z)
 
 
-study = cache(Study)
+perturbed = cache(Perturbed)
 
 
 def trajectories(name: str) -> Figure:
-    s = study(name, SHOWN[name])
-    figure, axes = _row(s.true.shape[1], f"{name}, size {s.size}")
-    for i, (ax, state) in enumerate(zip(axes, s.analysis.problem.state_names, strict=True)):
-        ax.plot(s.t, s.analysis.x[:, i], label="perturbed")
-        ax.plot(s.t, s.true[:, i], "--", label="true")
+    """Draw each state under the perturbed model and under the true g."""
+    case = perturbed(name, SHOWN[name])
+    figure, axes = _row(case.true.shape[1], f"{name}, size {case.size}")
+    for i, (ax, state) in enumerate(zip(axes, case.analysis.problem.state_names, strict=True)):
+        ax.plot(case.t, case.analysis.x[:, i], label="perturbed")
+        ax.plot(case.t, case.true[:, i], "--", label="true")
         ax.set(xlabel="t", title=state)
     _legend(axes[0])
     return figure
 
 
 def errors(name: str) -> Figure:
-    s = study(name, SHOWN[name])
-    figure, (left, right) = _row(2, f"{name}, size {s.size}")
-    curves = [(s.tangent, ESTIMATE), (s.error, ERROR), (s.worst.dx, BOUND | {"label": "worst case of the LQ bound"})]
+    """Draw the states' error over time with its estimate and bounds, and the logarithmic norm that Gronwall uses."""
+    case = perturbed(name, SHOWN[name])
+    figure, (left, right) = _row(2, f"{name}, size {case.size}")
+    curves = [
+        (case.tangent, ESTIMATE),
+        (case.error, ERROR),
+        (case.worst.dx, BOUND | {"label": "worst case of the LQ bound"}),
+    ]
     for dx, style in curves:
-        left.semilogy(s.t[1:], dx[1:].norm(dim=1), **style)
+        left.semilogy(case.t[1:], dx[1:].norm(dim=1), **style)
     if name in LIPSCHITZ:
-        gronwall = s.analysis.gronwall(LIPSCHITZ[name], truth=s.module.g).clamp(max=1e10)
-        left.semilogy(s.t[1:], gronwall[1:], color="C3", label=f"Gronwall, L = {LIPSCHITZ[name]:g}, capped at 1e10")
-    left.set(xlabel="t", ylabel="‖δx(t)‖", ylim=(1e-5 * s.error.abs().max(), None))
+        gronwall = case.analysis.gronwall(LIPSCHITZ[name], truth=case.module.g).clamp(max=GRONWALL_CAP)
+        left.semilogy(case.t[1:], gronwall[1:], color="C3", label=f"Gronwall, L = {LIPSCHITZ[name]:g}, capped at 1e10")
+    left.set(xlabel="t", ylabel="‖δx(t)‖", ylim=(1e-5 * case.error.abs().max(), None))
     _legend(left)
-    right.plot(s.t, s.analysis.log_norm(truth=s.module.g))
+    right.plot(case.t, case.analysis.log_norm(truth=case.module.g))
     right.set(xlabel="t", ylabel="logarithmic norm")
     return figure
 
 
 def sizes(name: str) -> Figure:
-    rows = []
+    """Draw the estimate, the true error and the bound against the perturbation's size."""
+    of_trajectory = []
+    of_qoi = []
     for size in SIZES:
-        s = study(name, size)
-        in_l2 = s.analysis.norm(s.tangent), s.analysis.norm(s.error), s.worst.upper
-        rows.append([in_l2, (abs(s.analysis.qoi_derivative(s.delta)), s.qoi_error, s.analysis.qoi_bound)])
+        case = perturbed(name, size)
+        analysis = case.analysis
+        of_trajectory.append((analysis.norm(case.tangent), analysis.norm(case.error), case.worst.upper))
+        of_qoi.append((abs(analysis.qoi_derivative(case.delta)), case.qoi_error, analysis.qoi_bound))
     figure, axes = _row(2, name)
-    for ax, curves, label in zip(axes, np.moveaxis(rows, 0, 2), ("trajectory, L2 norm", "QoI"), strict=True):
-        for curve, style in zip(curves, (ESTIMATE, ERROR, BOUND | {"label": "bound"}), strict=True):
+    panels = {"trajectory, L2 norm": of_trajectory, "QoI": of_qoi}
+    for ax, (title, rows) in zip(axes, panels.items(), strict=True):
+        for curve, style in zip(np.transpose(rows), (ESTIMATE, ERROR, BOUND | {"label": "bound"}), strict=True):
             ax.loglog(SIZES, curve, **style)
-        ax.set(xlabel="size of the perturbation", title=label)
+        ax.set(xlabel="size of the perturbation", title=title)
     _legend(axes[0])
     return figure
 
 
-def worst_case(name: str = "hodgkin_huxley", output: int = 4) -> Figure:
-    s = study(name, SHOWN[name])
-    figure, (left, right) = _row(2, f"{name}, size {s.size}")
-    error = torch.vmap(s.delta)(s.analysis.z)[:, output]
-    left.fill_between(s.t, error, -error, color="C1", alpha=0.2, label="±ε")
-    left.plot(s.t, s.worst.delta[:, output], linewidth=1, label="worst case")
-    left.plot(s.t, error, **BOUND, label="the model's error")
+def worst_case(name: str) -> Figure:
+    """Draw the error of one rate that moves the neuron the most, and what it does to the voltage."""
+    case = perturbed(name, SHOWN[name])
+    figure, (left, right) = _row(2, f"{name}, size {case.size}")
+    error = torch.vmap(case.delta)(case.analysis.z)[:, BETA_M]
+    left.fill_between(case.t, error, -error, color="C1", alpha=0.2, label="±ε")
+    left.plot(case.t, case.worst.delta[:, BETA_M], linewidth=1, label="worst case")
+    left.plot(case.t, error, **BOUND, label="the model's error")
     left.set(xlabel="t", ylabel="δ of beta_m")
-    for dx, style in ((s.worst.dx, BOUND | {"label": "worst case"}), (s.tangent, ESTIMATE), (s.error, ERROR)):
-        right.plot(s.t, dx[:, 0], **style)
+    for dx, style in ((case.worst.dx, BOUND | {"label": "worst case"}), (case.tangent, ESTIMATE), (case.error, ERROR)):
+        right.plot(case.t, dx[:, 0], **style)
     right.set(xlabel="t", ylabel="δV")
     _legend(left, "left")
     _legend(right, "right")
@@ -102,8 +124,9 @@ def worst_case(name: str = "hodgkin_huxley", output: int = 4) -> Figure:
 
 
 def mesh_table(name: str = "hodgkin_huxley") -> Iterator[str]:
+    """Yield the lines of a table of the bracket on ever finer meshes."""
     yield "| Intervals | Attained | Upper |\n| --- | --- | --- |"
-    for panels in (256, 1024, 4096, 16384):
+    for panels in PANELS:
         analysis = asr.analyze(paper_problem(name), bundled(name).perturbed(SHOWN[name]), panels=panels)
         bound = analysis.trajectory_bound()
         yield f"| {len(analysis.t) - 1} | {bound.attained:.4f} | {bound.upper:.4f} |"
@@ -121,13 +144,15 @@ def _legend(ax: Any, side: str = "center") -> None:
 
 def main(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    paths = [folder / "mesh.md"]
-    paths[0].write_text("\n".join(mesh_table()) + "\n")
+    table_path = folder / "mesh.md"
+    table_path.write_text("\n".join(mesh_table()) + "\n")
+    paths = [table_path]
     drawings = [(draw, name) for name in SHOWN for draw in (trajectories, errors, sizes)]
     for draw, name in [*drawings, (worst_case, "hodgkin_huxley")]:
-        paths.append(folder / f"{name}_{draw.__name__}.png")
-        draw(name).savefig(paths[-1], dpi=90)
-        print(paths[-1], flush=True)
+        path = folder / f"{name}_{draw.__name__}.png"
+        draw(name).savefig(path, dpi=90)
+        print(path, flush=True)
+        paths.append(path)
     run = TrackedRun("paper", "figures", {"sizes": SIZES})
     run.log_files(paths)
     run.end()

@@ -1,8 +1,8 @@
 """Bryson's supersonic interceptor: the least time to climb to 20 km and arrive level at Mach 1.
 
-    python -m testbed.climb
+`experiments.climb_reference` prints its optimum by CasADi on the true g.
 
-prints its optimum by CasADi on the true g. The aircraft's numbers, the aerodynamic fits and the thrust table are those
+The aircraft's numbers, the aerodynamic fits and the thrust table are those
 of the `min_time_climb` example of OpenMDAO's Dymos, with the thrust rounded to whole pounds. The formulas take `math`
 as `numpy`, `torch` or `casadi`.
 """
@@ -14,9 +14,8 @@ import torch
 from torch import Tensor
 
 import adaptsurr as asr
-from testbed.casadi_reference import stationary_point
-from testbed.control_problem import ControlProblem, Decision, Output
 from testbed.designs import Design, final
+from testbed.optimal_control.control_problem import ControlProblem, Output
 
 GRAVITY = 9.80665  # m/s²
 WING_AREA = 49.2386  # m²
@@ -50,7 +49,7 @@ MACH_DOMAIN = (0.1, 1.8)
 ALTITUDE_DOMAIN = (0.0, float(_TABLE_ALTITUDES[-1]))
 
 _SUPERSONIC = 1.15  # the Mach number at which the transonic fits give way to straight lines, with a slight kink
-_TRANSONIC_WIDTH = 0.06
+_TRANSONIC_WIDTH = 0.06  # in Mach number
 
 # The 1976 standard atmosphere's two lowest layers.
 _EARTH_RADIUS = 6_356_766.0  # m
@@ -64,7 +63,7 @@ _TROPOPAUSE_ROUNDING = 100.0  # m, so that the dynamics have second derivatives
 
 
 def atmosphere(math: Any, altitude: Any) -> tuple[Any, Any]:
-    """The density and the speed of sound."""
+    """Return the density in kg/m³ and the speed of sound in m/s."""
     geopotential = altitude * _EARTH_RADIUS / (_EARTH_RADIUS + altitude)
     excess = geopotential - _TROPOPAUSE
     in_stratosphere = (excess + math.sqrt(excess**2 + _TROPOPAUSE_ROUNDING**2)) / 2
@@ -76,11 +75,12 @@ def atmosphere(math: Any, altitude: Any) -> tuple[Any, Any]:
 
 
 def mach_number(math: Any, x: Any) -> Any:
-    return x[2] / atmosphere(math, x[1])[1]
+    _, speed_of_sound = atmosphere(math, x[1])
+    return x[2] / speed_of_sound
 
 
 def aerodynamics(math: Any, mach: Any) -> list:
-    """The drag coefficient at zero lift, the slope of the lift coefficient, and the factor of the induced drag."""
+    """Return the drag coefficient at zero lift, the lift coefficient's slope, and the factor of the induced drag."""
     transonic = math.fmin(mach, _SUPERSONIC)
     beyond = mach - transonic
     zero_lift_drag = 0.013 + 0.0144 * (1 + math.tanh((transonic - 0.98) / _TRANSONIC_WIDTH)) - 0.011 * beyond
@@ -90,7 +90,7 @@ def aerodynamics(math: Any, mach: Any) -> list:
 
 
 def _spline_basis(math: Any, value: Any, grid: np.ndarray) -> list:
-    """The truncated powers that span the not-a-knot cubic splines on a grid from zero."""
+    """Return the truncated powers that span the not-a-knot cubic splines on a grid from zero."""
     share = value / grid[-1]
     knots = (grid[2:-2] / grid[-1]).tolist()
     return [share**power for power in range(4)] + [math.fmax(share - knot, 0) ** 3 for knot in knots]
@@ -106,7 +106,7 @@ _THRUST_COEFFICIENTS = _thrust_coefficients()
 
 
 def thrust(math: Any, altitude: Any, mach: Any) -> Any:
-    """The bicubic spline through the table."""
+    """Return the thrust in N, from the bicubic spline through the table."""
     by_altitude = _spline_basis(math, altitude, _TABLE_ALTITUDES)
     by_mach = _spline_basis(math, mach, _TABLE_MACHS)
     rows = [sum(c * basis for c, basis in zip(row, by_mach, strict=True)) for row in _THRUST_COEFFICIENTS]
@@ -114,10 +114,11 @@ def thrust(math: Any, altitude: Any, mach: Any) -> Any:
 
 
 def rates(math: Any, x: Any, coefficients: Any, force: Any, alpha: Any) -> list:
-    """A point mass in a vertical plane over a flat earth, with the thrust `force` along its axis."""
+    """Return the rates of a point mass in a vertical plane over a flat earth, with thrust `force` along its axis."""
     _, altitude, speed, path_angle, mass = x
     zero_lift_drag, lift_slope, induced_drag = coefficients
-    pressure_force = atmosphere(math, altitude)[0] * speed**2 / 2 * WING_AREA
+    density, _ = atmosphere(math, altitude)
+    pressure_force = density * speed**2 / 2 * WING_AREA
     lift = pressure_force * lift_slope * alpha
     drag = pressure_force * (zero_lift_drag + induced_drag * lift_slope * alpha**2)
     return [
@@ -130,7 +131,10 @@ def rates(math: Any, x: Any, coefficients: Any, force: Any, alpha: Any) -> list:
 
 
 def climb() -> Design:
-    """The guess of no angle of attack dives into the ground. The least altitude is a `Peak` of the depth, −h."""
+    """Return the problem with two terms. Its guess of no angle of attack dives into the ground.
+
+    The least altitude is a `Peak` of the depth, −h.
+    """
 
     def dynamics(t: Tensor, x: Tensor, g: dict[str, Tensor], u: Tensor) -> Tensor:
         return torch.stack(rates(torch, x, g["aerodynamics"], g["thrust"][0], u[0]))
@@ -158,8 +162,8 @@ def climb() -> Design:
     }
     problem = asr.Problem(
         dynamics,
-        START,
-        (0, 300),
+        x0=START,
+        t_span=(0, 300),
         qoi=answers,
         terms=terms,
         state_names=["range", "altitude", "speed", "path_angle", "mass"],
@@ -173,7 +177,7 @@ def climb() -> Design:
         "depth": (None, -LOWEST_ALTITUDE),
     }
     aim = {"minimize": "time", "constraints": constraints, "final_time": FINAL_TIME, "atol": {"path_angle": 1e-3}}
-    return problem, truth, aim
+    return Design(problem, truth, aim)
 
 
 # The units that make the variables of order one, for the reference.
@@ -183,7 +187,7 @@ _STATE_UNITS = (1e5, _ALTITUDE_UNIT, 300.0, 1.0, 1e4)
 
 
 def scaled_climb() -> ControlProblem:
-    """The same problem for CasADi and SciPy. Its control is the angle of attack over `MOST_ALPHA`."""
+    """Return the same problem for CasADi and SciPy. Its control is the angle of attack over `MOST_ALPHA`."""
 
     def physical(x: Any) -> list:
         return [unit * x[i] for i, unit in enumerate(_STATE_UNITS)]
@@ -217,10 +221,3 @@ def scaled_climb() -> ControlProblem:
             "depth": (-np.inf, -LOWEST_ALTITUDE / _ALTITUDE_UNIT),
         },
     )
-
-
-if __name__ == "__main__":
-    # The reference needs a start that climbs, as a steady 2° does.
-    steady = Decision(np.array([0.0, 1.0]), np.full((1, 2), np.radians(2) / MOST_ALPHA), 350 / TIME_UNIT)
-    optimum = stationary_point(scaled_climb(), steady)
-    print(f"{TIME_UNIT * optimum.objective:.3f} ± {TIME_UNIT * optimum.error:.1g} s, limited by {optimum.active}")

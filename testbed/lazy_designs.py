@@ -13,6 +13,8 @@ from testbed.designs import final
 
 
 class LazyDesign(NamedTuple):
+    """A problem, its true g, the arguments of `asr.optimize`, and the true optimum of the objective."""
+
     problem: asr.Problem
     truth: Callable
     options: dict[str, Any]
@@ -30,7 +32,7 @@ def inflection(control: bool) -> LazyDesign:
         qoi={"x": final(0)},
         variables={"u": asr.Variable(0, (-1, 1), control)},
     )
-    return LazyDesign(problem, lambda z: 0.2 + 0.1 * np.tanh(z[0]), {"minimize": "x"}, 0.3315308)
+    return LazyDesign(problem, lambda z: 0.2 + 0.1 * np.tanh(z[0]), {"minimize": "x"}, optimum=0.3315308)
 
 
 def daily_price() -> LazyDesign:
@@ -44,7 +46,7 @@ def daily_price() -> LazyDesign:
         qoi={"cost": final(0)},
         variables={"u": asr.Variable(1, (0, 3), control=True)},
     )
-    return LazyDesign(problem, lambda z: np.cosh(z[0]) - 1, {"minimize": "cost"}, -34.87354)
+    return LazyDesign(problem, lambda z: np.cosh(z[0]) - 1, {"minimize": "cost"}, optimum=-34.87354)
 
 
 def orbit() -> LazyDesign:
@@ -58,7 +60,7 @@ def orbit() -> LazyDesign:
         qoi={"r": final(0)},
         variables={"u": asr.Variable(0.2, (0, 3))},
     )
-    return LazyDesign(problem, lambda z: np.sin(z[0]), {"maximize": "r", "rtol": 0, "atol": 1}, 1.5e8 + 20)
+    return LazyDesign(problem, lambda z: np.sin(z[0]), {"maximize": "r", "rtol": 0, "atol": 1}, optimum=1.5e8 + 20)
 
 
 def fuel(place: float, mass: float) -> LazyDesign:
@@ -73,13 +75,14 @@ def fuel(place: float, mass: float) -> LazyDesign:
         variables={"u": asr.Variable(2, (0, 3), control=True)},
     )
     options = {"maximize": "m", "constraints": {"x": (place + 1, None)}, "rtol": 0, "atol": 1e-3}
-    return LazyDesign(problem, lambda z: np.cosh(z[0]), options, mass - math.cosh(1))
+    return LazyDesign(problem, lambda z: np.cosh(z[0]), options, optimum=mass - math.cosh(1))
 
 
 def least_effort() -> LazyDesign:
     """The guess costs nothing, and goes nowhere."""
+    mass = 2000  # kg
     problem = asr.Problem(
-        lambda t, x, g, u: torch.stack([x[1], (u[0] - g[0]) / 2000]),
+        lambda t, x, g, u: torch.stack([x[1], (u[0] - g[0]) / mass]),
         x0=[0.0, 0.0],
         t_span=(0, 20),
         inputs=lambda t, x, u: x[1:],
@@ -88,7 +91,7 @@ def least_effort() -> LazyDesign:
         variables={"force": asr.Variable(0, (-5000, 5000), control=True)},
     )
     options = {"minimize": "effort", "constraints": {"x": (100, None)}}
-    return LazyDesign(problem, lambda z: 50 * z[0] + 2 * z[0] ** 3, options, 3.150016e7)
+    return LazyDesign(problem, lambda z: 50 * z[0] + 2 * z[0] ** 3, options, optimum=3.150016e7)
 
 
 def least_time() -> LazyDesign:
@@ -104,7 +107,7 @@ def least_time() -> LazyDesign:
     )
     limits = {"x": (2, 2), "v": (0, 0)}
     options = {"minimize": "time", "constraints": limits, "final_time": (1, 8), "atol": {"v": 1e-3}}
-    return LazyDesign(problem, lambda z: 0.3 * z[0] + 0.1 * z[0] ** 3, options, 2.895956)
+    return LazyDesign(problem, lambda z: 0.3 * z[0] + 0.1 * z[0] ** 3, options, optimum=2.895956)
 
 
 def domain_edge(control: bool) -> LazyDesign:
@@ -124,14 +127,14 @@ def domain_edge(control: bool) -> LazyDesign:
 
 
 LAZY_DESIGNS: dict[str, Callable[[], LazyDesign]] = {
-    "inflection_control": partial(inflection, True),
-    "inflection_parameter": partial(inflection, False),
+    "inflection_control": partial(inflection, control=True),
+    "inflection_parameter": partial(inflection, control=False),
     "daily_price": daily_price,
     "orbit": orbit,
-    "heavy": partial(fuel, 0, 7e4),
-    "far": partial(fuel, 6.4e6, 10),
+    "heavy": partial(fuel, place=0, mass=7e4),
+    "far": partial(fuel, place=6.4e6, mass=10),
     "least_effort": least_effort,
     "least_time": least_time,
-    "edge_control": partial(domain_edge, True),
-    "edge_parameter": partial(domain_edge, False),
+    "edge_control": partial(domain_edge, control=True),
+    "edge_parameter": partial(domain_edge, control=False),
 }

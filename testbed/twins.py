@@ -1,9 +1,9 @@
 """Five bundled problems as a SciPy user would write them, beside their torch versions.
 
-python -m testbed.twins
+Each private function returns the fields of the `Problem` that NumPy needs written anew. The equations and constants
+are those of the bundled problem. `experiments.numpy_twins` compares the two versions.
 """
 
-import time
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -13,6 +13,12 @@ import adaptsurr as asr
 from adaptsurr.problems import hodgkin_huxley, robertson, rocket, tube, zermelo
 
 Array = np.ndarray
+
+_GRAVITY = 9.81  # m/s²
+_SEA_LEVEL_DENSITY = 1.225  # kg/m³
+_SCALE_HEIGHT = 8500  # m
+_SEA_LEVEL_SOUND_SPEED = 340.3  # m/s
+_SOUND_SPEED_LAPSE = 0.004  # m/s for each metre of height
 
 
 def _zermelo() -> dict:
@@ -28,41 +34,52 @@ def _hodgkin_huxley() -> dict:
         return 120 * x[2] ** 3 * x[3] * (50 - x[0])
 
     def dynamics(t: float, x: Array, g: Array) -> list:
-        current = sodium(t, x, g) - 36 * x[1] ** 4 * (x[0] + 77) - 0.3 * (x[0] + 54.387) + hodgkin_huxley.CURRENT
-        return [current, *(g[:3] - (g[:3] + g[3:]) * x[1:])]
+        potassium = 36 * x[1] ** 4 * (x[0] + 77)
+        leak = 0.3 * (x[0] + 54.387)
+        gate_rates = g[:3] - (g[:3] + g[3:]) * x[1:]
+        return [sodium(t, x, g) - potassium - leak + hodgkin_huxley.CURRENT, *gate_rates]
 
     return {"dynamics": dynamics, "qoi": asr.QoI(running=sodium)}
 
 
 def _rocket() -> dict:
     def drag(t: float, x: Array, g: Array) -> float:
-        return 0.5 * 1.225 * np.exp(-x[0] / 8500) * x[1] * abs(x[1]) * (rocket.BODY * g[0] + x[3])
+        pressure = 0.5 * _SEA_LEVEL_DENSITY * np.exp(-x[0] / _SCALE_HEIGHT) * x[1] * abs(x[1])
+        return pressure * (rocket.BODY * g[0] + x[3])
 
     def dynamics(t: float, x: Array, g: Array) -> list:
         thrust = rocket.THRUST if t < rocket.BURN_TIME else 0.0
-        return [x[1], (thrust - drag(t, x, g)) / x[2] - 9.81, -thrust / rocket.EXHAUST_SPEED, 0.0]
+        return [x[1], (thrust - drag(t, x, g)) / x[2] - _GRAVITY, -thrust / rocket.EXHAUST_SPEED, 0.0]
 
     return {
         "dynamics": dynamics,
-        "inputs": lambda t, x: [abs(x[1]) / (340.3 - 0.004 * x[0]), x[0]],
+        "inputs": lambda t, x: [abs(x[1]) / (_SEA_LEVEL_SOUND_SPEED - _SOUND_SPEED_LAPSE * x[0]), x[0]],
         "qoi": rocket.problem().qoi | {"load": asr.Peak(lambda t, x, g: abs(drag(t, x, g)))},
     }
 
 
 def _tube() -> dict:
+    cooling_rate = 2
+    adiabatic_rise = 70  # K
+
     def dynamics(t: float, x: Array, g: Array) -> Array:
         cells = len(g)
-        c, temperature, rate = x[:cells], x[cells:], g[:, 0]
+        c = x[:cells]
+        temperature = x[cells:]
+        rate = g[:, 0]
         inflow = cells * (np.concatenate([[tube.FEED], c[:-1]]) - c)
         heat_inflow = cells * (np.concatenate([[tube.WALL], temperature[:-1]]) - temperature)
-        return np.concatenate([inflow - rate, heat_inflow + 2 * (tube.WALL - temperature) + 70 * rate])
+        return np.concatenate(
+            [inflow - rate, heat_inflow + cooling_rate * (tube.WALL - temperature) + adiabatic_rise * rate]
+        )
 
     return {"dynamics": dynamics}
 
 
 def _robertson() -> dict:
     def dynamics(t: float, x: Array, g: Array) -> list:
-        first, second = g[0] * x[0] - 1e4 * x[1] * x[2], 3e7 * x[1] ** 2
+        first = g[0] * x[0] - 1e4 * x[1] * x[2]
+        second = 3e7 * x[1] ** 2
         return [-first, first - second, second]
 
     return {"dynamics": dynamics, "inputs": lambda t, x: [robertson.TEMPERATURE(t), x[2]]}
@@ -78,27 +95,12 @@ TWINS: dict[str, tuple] = {
 
 
 def twins(name: str) -> tuple[asr.Problem, asr.Problem, Callable]:
+    """Return the problem in torch, the same in NumPy, and their true g."""
     module, changes = TWINS[name]
     return module.problem(), replace(module.problem(), arrays="numpy", **changes()), module.truth
 
 
 def bounds(problem: asr.Problem, model: asr.Model) -> Array:
+    """Return the bound of each answer, with its error of integration."""
     analysis = asr.analyze(problem, model)
     return np.asarray(analysis.qoi_bound + analysis.integration_error)
-
-
-def _timed(function: Callable, *arguments: object) -> tuple:
-    start = time.process_time()
-    return function(*arguments), time.process_time() - start
-
-
-if __name__ == "__main__":
-    asr.refine(*twins("zermelo")[::2])  # so that imports are not timed
-    for name in TWINS:
-        *problems, truth = twins(name)
-        (first, slow), (second, fast) = (_timed(asr.refine, problem, truth) for problem in problems)
-        (a, t_a), (b, t_b) = (_timed(bounds, problem, first.model) for problem in problems)
-        print(
-            f"{name}: bounds differ by {np.max(abs(b / a - 1)):.1e}; NumPy over torch: analyze {t_b / t_a:.2f}, "
-            f"refine {fast / slow:.2f}; {first.n_queries} and {second.n_queries} queries, {second.status}"
-        )

@@ -8,10 +8,14 @@ import numpy as np
 import torch
 
 import adaptsurr as asr
-from testbed.control_problem import ControlProblem, Decision, Interval, Output
+from testbed.optimal_control.control_problem import ControlProblem, Decision, Interval, Output
+
+_NODE_DIGITS = 14  # nodes that differ by rounding alone are one node
 
 
 class Scale(NamedTuple):
+    """The map physical = offset + unit × scaled, for one quantity."""
+
     unit: float
     offset: float = 0.0  # in the physical unit
 
@@ -25,12 +29,14 @@ class Scale(NamedTuple):
         return float(self.physical(ends[0])), float(self.physical(ends[1]))
 
     def representable(self, value: float) -> float:
-        """The value that is left once the offset has rounded it."""
+        """Return the scaled value that is left once the offset has rounded it."""
         return self.scaled(self.physical(value))
 
 
 @dataclass(frozen=True)
 class Units:
+    """The scale of every quantity of a problem."""
+
     time: Scale
     g: Scale
     states: list[Scale]
@@ -39,13 +45,13 @@ class Units:
     answers: dict[str, Scale]
 
     def problem(self, scaled: ControlProblem, guess: Decision, arrays: str) -> asr.Problem:
-        """`guess` is constant in time."""
+        """Return the problem in physical units, set to `guess`, which must be constant in time."""
         math = np if arrays == "numpy" else torch
         stack = np.array if arrays == "numpy" else torch.stack
 
         def dynamics(t: Any, x: Any, g: Any, u: Any) -> Any:
-            rates = scaled.rates(math, *self._arguments(t, x, g, u))
-            return stack([s.unit / self.time.unit * rate for s, rate in zip(self.states, rates, strict=True)])
+            rates = scaled.rates(math, *self._scaled_arguments(t, x, g, u))
+            return stack([scale.unit / self.time.unit * rate for scale, rate in zip(self.states, rates, strict=True)])
 
         def inputs(t: Any, x: Any, u: Any) -> Any:
             z = scaled.inputs(math, self.time.scaled(t), _scaled(self.states, x), _scaled(self.variables.values(), u))
@@ -69,9 +75,11 @@ class Units:
         )
 
     def truth(self, scaled: ControlProblem) -> Callable:
+        """Return the true g in physical units."""
         return lambda z: self.g.physical(scaled.g(np, _scaled(self.inputs, z)))
 
     def aim(self, scaled: ControlProblem) -> dict[str, Any]:
+        """Return the objective, the constraints and the final time's range, as arguments of `asr.optimize`."""
         aim: dict[str, Any] = {"minimize" if scaled.sign > 0 else "maximize": scaled.objective}
         aim["constraints"] = {
             name: tuple(end if np.isfinite(end) else None for end in self.answers[name].interval(limits))
@@ -82,31 +90,33 @@ class Units:
         return aim
 
     def decision(self, problem: asr.Problem) -> Decision:
-        """The values to which a problem is set, in the scaled variables."""
+        """Return the values to which a problem is set, in the scaled variables."""
         end = float(problem.t_span[1])
         chosen = [variable.value for variable in problem.variables.values()]
         controls = [value for value in chosen if isinstance(value, asr.Control)]
         if any(control.kind != "linear" for control in controls):
             raise ValueError("A Decision holds linear controls only.")
         times = np.unique(np.concatenate([[0, end], *(control.times.numpy() for control in controls)]))
-        # Nodes that differ by rounding alone are one node.
-        nodes = np.unique(np.clip(times / end, 0, 1).round(14))
-        values = [
-            np.interp(nodes * end, v.times, v.values) if isinstance(v, asr.Control) else np.full(len(nodes), v)
-            for v in chosen
-        ]
+        nodes = np.unique(np.clip(times / end, 0, 1).round(_NODE_DIGITS))
+        values = [_sampled(value, nodes * end) for value in chosen]
         return Decision(nodes, np.array(_scaled(self.variables.values(), values)), self.time.scaled(end))
 
-    def _arguments(self, t: Any, x: Any, g: Any, u: Any) -> tuple:
+    def _scaled_arguments(self, t: Any, x: Any, g: Any, u: Any) -> tuple:
         return self.time.scaled(t), _scaled(self.states, x), self.g.scaled(g[0]), _scaled(self.variables.values(), u)
 
     def _answer(self, output: Output, scale: Scale, math: Any) -> asr.QoI | asr.At | asr.Peak:
         def value(t: Any, x: Any, g: Any, u: Any) -> Any:
-            return scale.physical(output.value(math, *self._arguments(t, x, g, u)))
+            return scale.physical(output.value(math, *self._scaled_arguments(t, x, g, u)))
 
         if output.kind == "integral":
             return asr.QoI(running=lambda t, x, g, u: value(t, x, g, u) / self.time.unit)
         return asr.Peak(value) if output.kind == "peak" else asr.At("end", value)
+
+
+def _sampled(value: float | asr.Control, times: np.ndarray) -> np.ndarray:
+    if isinstance(value, asr.Control):
+        return np.interp(times, value.times, value.values)
+    return np.full(len(times), value)
 
 
 def _scaled(scales: Iterable[Scale], values: Any) -> list:

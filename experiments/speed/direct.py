@@ -1,6 +1,6 @@
 """What a direct solve costs on each problem of `experiments.speed`. It is told the true answer.
 
-python -m experiments.speed_direct PROBLEM ...
+python -m experiments.speed.direct PROBLEM ...
 """
 
 import sys
@@ -15,15 +15,14 @@ import numpy as np
 
 import adaptsurr as asr
 from adaptsurr.problems import hydrogen, robertson, rocket
-from experiments import peers
-from experiments.cases import case
-from testbed.missions import fly
+from experiments.benchmark import peers
+from experiments.benchmark.peers import MOST_CALLS, TARGET, TOLERANCES
+from experiments.measuring import TimedFunction
+from testbed.cases import case
+from testbed.missions import simulate
 from testbed.reference import TRUE_QOI, direct_solve
 
-TARGET = 1e-4  # the relative error to reach, as in the comparison with the peers
-TOLERANCES = np.logspace(-1, -8, 15)  # as there too
 STIFF_METHODS = ("LSODA", "BDF", "Radau")
-MOST_CALLS = 20_000  # a solve that needs more has gone astray
 
 # Of collocation on the true g, from `python -m experiments.optima peers`.
 COLLOCATION_CALLS = {"batch": 2684, "goddard": 2745, "shuttle": 7564}
@@ -39,20 +38,20 @@ class Cost(NamedTuple):
 
 @cache
 def direct_cost(name: str) -> Cost | None:
-    """Of the solve with the fewest calls that meets the target. None if there is no such count."""
+    """Return the cost of the solve with the fewest calls that meets the target, or None if there is no such count."""
     if name in TOO_LONG:
         return None
     if name in COLLOCATION_CALLS:
         return Cost(COLLOCATION_CALLS[name], 0)
     if name.endswith("_numpy"):  # the same equations, so the same calls
         twin = direct_cost(name.removesuffix("_numpy"))
-        return twin and Cost(twin.calls, 0)
+        return Cost(twin.calls, 0) if twin else None
     with np.errstate(all="ignore"):  # loose tolerances go astray
         return min(_costs(name), default=None)
 
 
 def _costs(name: str) -> list[Cost]:
-    """Of each method, at the loosest tolerance that meets the target."""
+    """Return the cost of each method, at the loosest tolerance that meets the target."""
     if name == "rocket":
         return _rocket_costs()
     if name == "hydrogen":
@@ -61,21 +60,22 @@ def _costs(name: str) -> list[Cost]:
         return _stiff_costs(robertson.problem(), robertson.truth, TRUE_QOI[name])
     subject = case(name, 0)
     if name == "ignition":  # its g returns a dict, and `direct_solve` takes a row
-        rates, outputs = subject.truth, subject.problem.output_names
-        subject = replace(subject, truth=lambda z: itemgetter(*outputs)(rates(z)))
+        rates = subject.truth
+        as_row = itemgetter(*subject.problem.output_names)
+        subject = replace(subject, truth=lambda z: as_row(rates(z)))
     return [Cost(calls, seconds) for calls, error, seconds in peers.direct(subject, TARGET) if error < TARGET]
 
 
 def _rocket_costs() -> list[Cost]:
-    """RK45, restarted at each event. The peak is left out, since `fly` spends hundreds of calls on finding it."""
+    """Return the cost of RK45, restarted at each event. The peak is left out: finding it takes hundreds of calls."""
     problem = rocket.problem()
     problem = replace(problem, qoi={name: answer for name, answer in problem.qoi.items() if isinstance(answer, asr.At)})
-    exact = fly(problem, rocket.truth).answers
-    return _loosest(lambda g, rtol: fly(problem, g, rtol=rtol, steps=1).answers, rocket.truth, exact)
+    exact = simulate(problem, rocket.truth).answers
+    return _cost_at_loosest(lambda g, rtol: simulate(problem, g, rtol=rtol, steps=1).answers, rocket.truth, exact)
 
 
 def _hydrogen_costs() -> list[Cost]:
-    """With dynamics that take the tensors of `direct_solve`."""
+    """Return the costs of the stiff methods, with dynamics that take the tensors of `direct_solve`."""
     problem = replace(hydrogen.problem(), dynamics=lambda t, x, g: hydrogen.dynamics(float(t), x.numpy(), g.numpy()))
     exact, _ = direct_solve(problem, hydrogen.truth, method="LSODA", rtol=1e-10)
     return _stiff_costs(problem, hydrogen.truth, exact)
@@ -83,7 +83,7 @@ def _hydrogen_costs() -> list[Cost]:
 
 def _stiff_costs(problem: asr.Problem, truth: Callable, exact: Any) -> list[Cost]:
     solves = [partial(_solve_stiff, problem, method) for method in STIFF_METHODS]
-    return [cost for solve in solves for cost in _loosest(solve, truth, exact)]
+    return [cost for solve in solves for cost in _cost_at_loosest(solve, truth, exact)]
 
 
 def _solve_stiff(problem: asr.Problem, method: str, g: Callable, rtol: float) -> Any:
@@ -91,25 +91,17 @@ def _solve_stiff(problem: asr.Problem, method: str, g: Callable, rtol: float) ->
     return answer if solution.success else np.nan
 
 
-def _loosest(solve: Solve, truth: Callable, exact: Any) -> list[Cost]:
-    """The cost at the first tolerance that meets the target. Empty if none does."""
-    durations: list[float] = []
-
-    def timed(z: np.ndarray) -> Any:
-        start = time.perf_counter()
-        value = truth(z)
-        durations.append(time.perf_counter() - start)
-        return value
-
+def _cost_at_loosest(solve: Solve, truth: Callable, exact: Any) -> list[Cost]:
+    """Return the cost at the first tolerance that meets the target, in a list that is empty if none does."""
     for rtol in TOLERANCES:
-        durations.clear()
+        timed = TimedFunction(truth)
         start = time.perf_counter()
         try:
             answers = solve(timed, rtol)
         except (ValueError, RuntimeError):  # a loose tolerance leads where the ODE or g is undefined
             continue
         if np.max(np.abs(answers / exact - 1)) < TARGET:
-            return [Cost(len(durations), time.perf_counter() - start - sum(durations))]
+            return [Cost(timed.calls, time.perf_counter() - start - timed.seconds)]
     return []
 
 

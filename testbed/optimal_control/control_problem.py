@@ -10,15 +10,19 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy.integrate import OdeSolution, solve_ivp
-from scipy.optimize import minimize_scalar
+
+from testbed.missions import local_maxima, refined_maximum
 
 Interval = tuple[float, float]
 
 _SAMPLES_PER_STEP = 16  # where peaks are looked for; a step of DOP853 may span a quarter of a period
 _REFINED_PEAKS = 5  # on a constrained arc many are nearly tied, and the rest are lower by the sampling error at most
+_PEAK_TIME_TOLERANCE = 1e-9  # for times of order one
 
 
 class Output(NamedTuple):
+    """An answer: the final value, the integral or the highest value of a function along the trajectory."""
+
     kind: Literal["end", "integral", "peak"]
     value: Callable  # of (math, t, x, g, u)
 
@@ -31,11 +35,14 @@ class Decision(NamedTuple):
     final_time: float
 
     def at(self, share: Any) -> list:
+        """Return each variable's value at this share of the final time."""
         return [np.interp(share, self.nodes, row) for row in self.values]
 
 
 @dataclass(frozen=True)
 class ControlProblem:
+    """Minimise `sign` times the objective, with the inputs in the `domain` and the outputs within their `limits`."""
+
     x0: list[float]
     rates: Callable  # of (math, t, x, g, u)
     inputs: Callable  # of (math, t, x, u)
@@ -51,10 +58,11 @@ class ControlProblem:
     limits: dict[str, Interval] = field(default_factory=dict)  # infinite where there is none
 
     def names(self, kind: str) -> list[str]:
+        """Return the names of the outputs of one kind."""
         return [name for name, output in self.outputs.items() if output.kind == kind]
 
     def augmented_rates(self, math: Any, t: Any, x: Any, u: Any) -> list:
-        """The rates of the states, followed by the integrands."""
+        """Return the rates of the states, followed by the integrands."""
         g = self.g(math, self.inputs(math, t, x, u))
         integrands = [self.outputs[name].value(math, t, x, g, u) for name in self.names("integral")]
         return [*self.rates(math, t, x, g, u), *integrands]
@@ -64,7 +72,7 @@ class ControlProblem:
         return self.outputs[name].value(math, t, x, g, u)
 
 
-class Flight:
+class Trajectory:
     """The trajectory of a decision with the true g. SciPy restarts at each node, where a control has a kink."""
 
     def __init__(self, problem: ControlProblem, decision: Decision, tolerance: float = 1e-12) -> None:
@@ -105,26 +113,23 @@ class Flight:
         return answers
 
     def input_ranges(self) -> np.ndarray:
-        """The least and the greatest sampled value of each input: (n_z, 2)."""
+        """Return the least and the greatest sampled value of each input: (n_z, 2)."""
         return np.array([(z.min(), z.max()) for z in self.inputs(self.times)])
 
     def domain_excess(self) -> float:
-        """How far the inputs leave the domain, as a share of its width."""
+        """Return how far the inputs leave the domain, as a share of its width."""
         least, greatest = self.input_ranges().T
         low, high = np.transpose(self.problem.domain)
-        return max(0.0, float((np.maximum(low - least, greatest - high) / (high - low)).max()))
+        excess = np.maximum(low - least, greatest - high) / (high - low)
+        return max(0.0, float(excess.max()))
 
     def _highest(self, value: Callable) -> float:
         samples = value(self.times)
-        padded = np.pad(samples, 1, constant_values=-np.inf)
-        tops = np.flatnonzero((samples > padded[:-2]) & (samples >= padded[2:]))
-        highest = samples.max()
-        for top in tops[np.argsort(samples[tops])[-_REFINED_PEAKS:]]:
-            bracket = self.times[max(top - 1, 0)], self.times[min(top + 1, len(samples) - 1)]
-            search = minimize_scalar(lambda t: -value(t), bounds=bracket, options={"xatol": 1e-9})
-            highest = max(highest, -search.fun)
-        return float(highest)
+        tops = local_maxima(samples)
+        highest_tops = tops[np.argsort(samples[tops])[-_REFINED_PEAKS:]]
+        return refined_maximum(value, self.times, samples, highest_tops, _PEAK_TIME_TOLERANCE)
 
 
 def violation(value: float, limits: Interval) -> float:
+    """Return how far a value lies outside its limits."""
     return max(limits[0] - value, value - limits[1], 0.0)

@@ -10,15 +10,16 @@ from typing import NamedTuple
 import casadi
 import numpy as np
 
-from testbed.control_problem import ControlProblem, Decision, Flight, Interval, violation
+from testbed.optimal_control.control_problem import ControlProblem, Decision, Interval, Trajectory, violation
 
-_LEAST_INTERVALS = 200
-_INTERVALS_PER_PERIOD = 24
+_LEAST_INTERVALS = 200  # more would make the reference more accurate, and slower
+_INTERVALS_PER_PERIOD = 24  # of the forcing, which a control has to follow
 _LEAST_SPLIT = 2  # of each of the given decision's intervals
 _RETRY_SPLIT = 3  # of each interval, when a solution passes a limit between the points at which it holds
 _PERTURBATION = (0.01, 0.02)  # of a variable's range: enough to leave a stationary point, too little to leave a basin
-_START_TOLERANCE = 1e-8  # of the flight that gives the first states
-_MOST_VIOLATION = 1e-4  # in SciPy's flight of a solution: a tenth of the usual tolerance, on answers of order one
+_START_TOLERANCE = 1e-8  # of the trajectory that gives the first states
+_CHECK_TOLERANCE = 1e-10  # of the trajectory that verifies a solution
+_MOST_VIOLATION = 1e-4  # in SciPy's trajectory of a solution: a tenth of the usual tolerance, on answers of order one
 _ACTIVE_MULTIPLIER = 1e-4  # summed along the path; the barrier leaves far less on a constraint that is not active
 _IPOPT = {
     "print_level": 0,
@@ -51,11 +52,11 @@ class ReferenceFailure(RuntimeError):
 
 
 class _CoarseGrid(ReferenceFailure):
-    """A solution is feasible on the grid, but not when SciPy flies it."""
+    """A solution is feasible on the grid, but not when SciPy simulates it."""
 
 
 def local_optimum(problem: ControlProblem, start: Decision, seed: int = 0) -> Reference:
-    """The best feasible solution from `start`, and from two copies of it that are perturbed in opposite directions.
+    """Return the best feasible solution from `start`, and from two copies that are perturbed in opposite directions.
 
     Raises:
         ReferenceFailure: If neither perturbed start is solved, since `start` alone may be a saddle, or if a solution
@@ -71,7 +72,7 @@ def local_optimum(problem: ControlProblem, start: Decision, seed: int = 0) -> Re
 
 
 def stationary_point(problem: ControlProblem, start: Decision) -> Reference:
-    """One solve, for a start so far from the optimum that perturbing it would test nothing."""
+    """Return the result of one solve, for a start so far from the optimum that perturbing it would test nothing."""
     return _MultipleShooting(problem, _finer_nodes(problem, start)).solve(start)
 
 
@@ -86,13 +87,14 @@ def _best_of_starts(problem: ControlProblem, nodes: np.ndarray, start: Decision,
             raise  # it may be the best solution, so it cannot be left out
         except ReferenceFailure as failure:
             failures.append(str(failure))
-    if not solutions.keys() - {0}:
+    if 1 not in solutions and -1 not in solutions:
         raise ReferenceFailure("; ".join(failures))
     best = min(solutions.values(), key=lambda solution: problem.sign * solution.objective)
     return best._replace(starts_solved=len(solutions))
 
 
 def _finer_nodes(problem: ControlProblem, start: Decision) -> np.ndarray:
+    """Return a grid that holds the start's nodes, so that it can represent the start exactly."""
     intervals = max(_LEAST_INTERVALS, _INTERVALS_PER_PERIOD * problem.final_time[1] / problem.period)
     pieces = [
         np.linspace(left, right, max(_LEAST_SPLIT, int(np.ceil((right - left) * intervals))), endpoint=False)
@@ -102,7 +104,7 @@ def _finer_nodes(problem: ControlProblem, start: Decision) -> np.ndarray:
 
 
 def _shifted(problem: ControlProblem, start: Decision, shifts: np.ndarray) -> Decision:
-    """With each variable, and last the final time, moved by a share of its range.
+    """Return the start with each variable, and last the final time, moved by a share of its range.
 
     Forcing puts a local optimum of the final time in each period, so its range counts as one period at most.
     """
@@ -117,6 +119,14 @@ class _Constraint(NamedTuple):
     name: str
     rows: casadi.MX
     limits: Interval
+
+
+class _Points(NamedTuple):
+    """Times, states and variables, with a column for each point."""
+
+    t: casadi.MX
+    x: casadi.MX
+    u: casadi.MX
 
 
 class _MultipleShooting:
@@ -134,34 +144,26 @@ class _MultipleShooting:
 
         t = final_time * casadi.DM(nodes).T
         x = casadi.horzcat(casadi.DM(x0), later_states)
-        u = casadi.vertcat(*(v.T if v.numel() == n else casadi.repmat(v, 1, n) for v in variables))
+        u = casadi.vertcat(*(row.T if row.numel() == n else casadi.repmat(row, 1, n) for row in variables))
         step = _interval_function(problem, len(x0)).map(n - 1)
         middles, ends = step(t[:, :-1], t[:, 1:], x[:, :-1], u[:, :-1], u[:, 1:])
-        path = [
-            casadi.horzcat(t, (t[:, :-1] + t[:, 1:]) / 2),
-            casadi.horzcat(x, middles),
-            casadi.horzcat(u, (u[:, :-1] + u[:, 1:]) / 2),
-        ]
-
-        def answer(name: str) -> casadi.MX:
-            """One number, or for a peak, its value at each point of the path."""
-            kind = problem.outputs[name].kind
-            if kind == "integral":
-                return x[len(problem.x0) + problem.names("integral").index(name), -1]
-            point = _point_symbols(problem, len(x0))
-            value = casadi.Function(name, point, [problem.output(name, casadi, *point)])
-            return value.map(2 * n - 1)(*path).T if kind == "peak" else value(t[-1], x[:, -1], u[:, -1])
+        path = _Points(
+            t=casadi.horzcat(t, (t[:, :-1] + t[:, 1:]) / 2),
+            x=casadi.horzcat(x, middles),
+            u=casadi.horzcat(u, (u[:, :-1] + u[:, 1:]) / 2),
+        )
+        end = _Points(t[-1], x[:, -1], u[:, -1])
 
         point = _point_symbols(problem, len(x0))
         inputs = casadi.Function("inputs", point, [casadi.vertcat(*problem.inputs(casadi, *point))])
-        z = inputs.map(2 * n - 1)(*path)
+        z = inputs.map(path.t.numel())(*path)
         self.constraints = [
             _Constraint("continuity", casadi.vec(ends - later_states), (0, 0)),
             *(_Constraint("domain", z[i, :].T, edges) for i, edges in enumerate(problem.domain)),
-            *(_Constraint(name, answer(name), limits) for name, limits in problem.limits.items()),
+            *(_Constraint(name, _answer(problem, name, path, end), limits) for name, limits in problem.limits.items()),
         ]
         rows = casadi.vertcat(*(constraint.rows for constraint in self.constraints))
-        program = {"x": unknowns, "f": problem.sign * answer(problem.objective), "g": rows}
+        program = {"x": unknowns, "f": problem.sign * _answer(problem, problem.objective, path, end), "g": rows}
         options = {"ipopt": _IPOPT, "print_time": False, "show_eval_warnings": False}
         self.solver = casadi.nlpsol("reference", "ipopt", program, options)
         self.unknown_sizes = [later_states.numel(), *(variable.numel() for variable in variables), 1]
@@ -169,7 +171,7 @@ class _MultipleShooting:
 
     def solve(self, start: Decision) -> Reference:
         problem = self.problem
-        states = Flight(problem, start, _START_TOLERANCE).states(self.nodes[1:] * start.final_time)
+        states = Trajectory(problem, start, _START_TOLERANCE).states(self.nodes[1:] * start.final_time)
         values = [row[:size] for row, size in zip(start.at(self.nodes), self.unknown_sizes[1:-1], strict=True)]
         first = np.concatenate([states.T.ravel(), *values, [start.final_time]])
         bounds = np.repeat([(-np.inf, np.inf), *problem.bounds, problem.final_time], self.unknown_sizes, axis=0)
@@ -182,25 +184,37 @@ class _MultipleShooting:
         values = np.array([np.broadcast_to(row, self.nodes.shape) for row in values])
         multipliers = np.split(solution["lam_g"].full().ravel(), np.cumsum(self.row_sizes)[:-1])
         prices = [float(np.abs(part).sum()) for part in multipliers]
-        return self._verified(
-            Decision(self.nodes, values, final_time.item()), problem.sign * float(solution["f"]), prices
-        )
+        decision = Decision(self.nodes, values, final_time.item())
+        return self._verified(decision, problem.sign * float(solution["f"]), prices)
 
     def _verified(self, decision: Decision, objective: float, prices: list[float]) -> Reference:
-        """Fly a solution in SciPy, and charge each constraint's violation at the sum of its multipliers."""
-        flight = Flight(self.problem, decision, tolerance=1e-10)
-        answers = flight.answers()
-        ranges = zip(flight.input_ranges().tolist(), self.problem.domain, strict=True)
+        """Simulate a solution in SciPy, and charge each constraint's violation at the sum of its multipliers."""
+        trajectory = Trajectory(self.problem, decision, _CHECK_TOLERANCE)
+        answers = trajectory.answers()
+        ranges = zip(trajectory.input_ranges().tolist(), self.problem.domain, strict=True)
         violations = [
             *(max(violation(z, edges) for z in extremes) for extremes, edges in ranges),
             *(violation(answers[name], limits) for name, limits in self.problem.limits.items()),
         ]
         if max(violations) > _MOST_VIOLATION:
-            raise _CoarseGrid(f"IPOPT's solution passes a limit by {max(violations):.1e} when SciPy flies it")
+            raise _CoarseGrid(f"IPOPT's solution passes a limit by {max(violations):.1e} when SciPy simulates it")
+        # The first constraint is continuity, which the simulation meets by itself.
         error = abs(answers[self.problem.objective] - objective) + float(np.dot(prices[1:], violations))
         priced = zip(self.constraints[1:], prices[1:], strict=True)
         active = sorted({constraint.name for constraint, price in priced if price > _ACTIVE_MULTIPLIER})
         return Reference(objective, error, decision, active, starts_solved=1)
+
+
+def _answer(problem: ControlProblem, name: str, path: _Points, end: _Points) -> casadi.MX:
+    """Return an answer as one number, or for a peak, as its value at each point of the path."""
+    kind = problem.outputs[name].kind
+    if kind == "integral":
+        return end.x[len(problem.x0) + problem.names("integral").index(name)]
+    point = _point_symbols(problem, end.x.numel())
+    value = casadi.Function(name, point, [problem.output(name, casadi, *point)])
+    if kind == "peak":
+        return value.map(path.t.numel())(*path).T
+    return value(*end)
 
 
 def _point_symbols(problem: ControlProblem, n_x: int) -> list[casadi.SX]:
@@ -208,7 +222,7 @@ def _point_symbols(problem: ControlProblem, n_x: int) -> list[casadi.SX]:
 
 
 def _interval_function(problem: ControlProblem, n_x: int) -> casadi.Function:
-    """From an interval's ends, its first state and the variables at its ends, to its middle and last states."""
+    """Return the map from an interval's end times, first state and end variables to its middle and last states."""
     t0, x0, u0 = _point_symbols(problem, n_x)
     t1, _, u1 = _point_symbols(problem, n_x)
 

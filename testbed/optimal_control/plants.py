@@ -2,7 +2,7 @@
 
 Each has a drive d, which may change over time, a design parameter p in [0, 1], and a periodic forcing w in [−1, 1].
 More drive gives more production at a cost that is convex in it, so no optimum chatters. The formulas take `math` as
-`numpy`, `torch` or `casadi`.
+`numpy`, `torch` or `casadi`. Each function draws one plant. The numbers are invented, and without units.
 """
 
 from collections.abc import Callable
@@ -13,6 +13,8 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Plant:
+    """A system, with the quantities from which an objective and constraints can be made."""
+
     x0: list[float]
     duration: float
     reversible: bool  # the drive is in [−1, 1], not in [0, 1]
@@ -20,7 +22,7 @@ class Plant:
     g: Callable  # of (math, z)
     rates: Callable  # of (x, g, d, p, w)
     production: Callable  # of x
-    most_production: Callable  # of (the upper edge of each input, the final time): a bound that no flight passes
+    most_production: Callable  # of (the upper edge of each input, the final time): a bound that no trajectory passes
     end_state: Callable  # of x
     peak_load: Callable  # of (x, g, d); positive
     cost: Callable = lambda g, d: d**2  # an integrand, before the tariff
@@ -78,7 +80,7 @@ def pump(rng: np.random.Generator) -> Plant:
             (0.4 + 0.4 * p) * (1 + 0.5 * w) * x[0],
         ],
         production=lambda x: x[1],
-        most_production=lambda edges, end: 0.8 * 1.5 * edges[0] * end,
+        most_production=lambda edges, end: 0.8 * 1.5 * edges[0] * end,  # the widest outlet, at the most forcing
         end_state=lambda x: x[0],
         peak_load=lambda x, g, d: x[0],
         cost=lambda g, d: 0.3 * d + d**2,
