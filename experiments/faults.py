@@ -191,14 +191,17 @@ class Trial:
 
     def _kill_a_worker(self) -> None:
         """Kill the worker of a running solver. A serial run has none, so there the solver itself is killed."""
-        solvers = _running_solvers()
-        while not solvers:
+        victims = self._victims()
+        while not victims:
             time.sleep(_POLL_INTERVAL)
-            solvers = _running_solvers()
+            victims = self._victims()
         self.fault_times.append(time.time())
         with suppress(OSError):  # it has just ended
-            victim = solvers[0] if self.batch == 1 else _parent(solvers[0])
-            os.kill(victim, signal.SIGKILL)
+            os.kill(victims[0], signal.SIGKILL)
+
+    def _victims(self) -> list[int]:
+        solvers = _running_solvers()
+        return solvers if self.batch == 1 else workers_of(solvers)
 
     def _stop(self) -> None:
         self._wait_for_a_call(len(_read_log()))  # a server that is still starting would answer after the run's end
@@ -260,6 +263,28 @@ def _running_solvers() -> list[int]:
         return False
 
     return [pid for pid in {entry.pid for entry in _read_log()} if is_solver(pid)]
+
+
+def workers_of(solvers: list[int]) -> list[int]:
+    """Return the solvers' parents that descend from this process.
+
+    A solver that outlives its worker is adopted by a process such as init, which is not ours to kill.
+    """
+    workers = []
+    for solver in solvers:
+        with suppress(OSError):  # it has just ended
+            parent = _parent(solver)
+            if _descends_from_this_process(parent):
+                workers.append(parent)
+    return workers
+
+
+def _descends_from_this_process(pid: int) -> bool:
+    while pid:  # init's parent is 0
+        pid = _parent(pid)
+        if pid == os.getpid():
+            return True
+    return False
 
 
 def _parent(pid: int) -> int:
