@@ -1,4 +1,7 @@
-"""The paper's studies and the benchmarks. Run each from the repository's root: python -m experiments.NAME."""
+"""The paper's studies and the benchmarks. Run each from the repository's root: python -m experiments.NAME.
+
+Their problems and references are in testbed/. `measuring` and `kriging` are no studies, but what several share.
+"""
 
 import os
 

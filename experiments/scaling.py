@@ -25,6 +25,10 @@ from testbed.reference import TRUE_QOI, bundled, direct_solve
 
 _RTOL = 1e-3  # that `refine` works to by default, and that the tests ask of our bounds
 _USUAL_SCIPY_RTOL = 1e-8
+_REFERENCE_RTOL = 1e-7  # far below that, and still quick enough for every scenario
+# The tolerances among which SciPy is given the cheapest that is accurate enough.
+_BY_HAND_RTOLS = np.logspace(-3, -10, 8)
+_DIRECT_RTOLS = np.logspace(-2, -6, 9)
 _TIMINGS = 3  # of which the best is taken
 _SCENARIOS = 100
 _CELLS = 500
@@ -57,8 +61,7 @@ def against_scipy() -> None:
         module = bundled(name)
         analyze = partial(asr.analyze, module.problem(), module.perturbed(by_hand.SIZE))
         bound = analyze().qoi_bound
-        tolerances = np.logspace(-3, -10, 8)
-        loosest = next(rtol for rtol in tolerances if abs(by_hand.qoi_bound(name, rtol) / bound - 1) < _RTOL)
+        loosest = next(rtol for rtol in _BY_HAND_RTOLS if abs(by_hand.qoi_bound(name, rtol) / bound - 1) < _RTOL)
         ours = _best_seconds(analyze)
         at_usual = _best_seconds(partial(by_hand.qoi_bound, name, _USUAL_SCIPY_RTOL))
         at_loosest = _best_seconds(partial(by_hand.qoi_bound, name, loosest))
@@ -85,9 +88,9 @@ def ensemble() -> None:
     """Refine one surrogate for many reentries, against a direct solve of each."""
     problem = reentry.problem(_SCENARIOS)
     result = asr.refine(problem, reentry.truth)
-    exact = [direct_solve(problem, reentry.truth, x0, method="RK45", rtol=1e-7)[0] for x0 in problem.x0]
+    exact = [direct_solve(problem, reentry.truth, x0, method="RK45", rtol=_REFERENCE_RTOL)[0] for x0 in problem.x0]
     ratios = np.abs(result.qoi.numpy() - np.array(exact)) / result.bound.numpy()
-    direct = min(_direct_calls(method, rtol) for method in ("RK23", "RK45", "LSODA") for rtol in np.logspace(-2, -6, 9))
+    direct = min(_direct_calls(method, rtol) for method in ("RK23", "RK45", "LSODA") for rtol in _DIRECT_RTOLS)
     saving = _SCENARIOS * direct / result.n_queries
     print(f"{_SCENARIOS} scenarios: {result.status} in {result.n_queries} queries, {saving:.0f}× fewer")
     print(f"than {_SCENARIOS} solves of {direct}; ", end="")

@@ -29,6 +29,10 @@ _REFERENCE_RATE = 3
 
 _SLAB_DURATION = 0.3
 
+# Of the solves by hand. Tighter ones would give better references, and flatter us in comparisons of time.
+_FORWARD_RTOL = 1e-6
+_BACKWARD_RTOL = 1e-5
+
 
 def _rate_constant(math: Any, temperature: Any, scale: float = 1.0) -> Any:
     """Return Arrhenius's factor of the tube's reaction, in `math`, which is NumPy or torch."""
@@ -132,7 +136,7 @@ def tube_by_hand(cells: int) -> tuple[float, float]:
         return np.append(inflow - g, heat_inflow + cooling + _ADIABATIC_RISE * g)
 
     x0 = np.repeat([0.0, _WALL_TEMPERATURE], cells)
-    path = solve_ivp(forward, (0, _TUBE_DURATION), x0, rtol=1e-6, atol=1e-8, dense_output=True).sol
+    path = solve_ivp(forward, (0, _TUBE_DURATION), x0, rtol=_FORWARD_RTOL, atol=1e-8, dense_output=True).sol
 
     def backward(t: float, adjoint_and_bound: np.ndarray) -> np.ndarray:
         c, temperature = path(t).reshape(2, cells)
@@ -148,7 +152,7 @@ def tube_by_hand(cells: int) -> tuple[float, float]:
     outlet = cells - 1
     final = np.zeros(2 * cells + 1)
     final[outlet] = 1
-    adjoint = solve_ivp(backward, (_TUBE_DURATION, 0), final, rtol=1e-5, atol=1e-9, t_eval=[0])
+    adjoint = solve_ivp(backward, (_TUBE_DURATION, 0), final, rtol=_BACKWARD_RTOL, atol=1e-9, t_eval=[0])
     return path(_TUBE_DURATION)[outlet], adjoint.y[-1, -1]
 
 
@@ -168,7 +172,9 @@ def slab_by_hand(cells: int) -> tuple[float, float]:
         z, rise = at_faces(x)
         return cells**2 * np.diff(_conductivity(np, z) * rise, append=0)
 
-    path = solve_ivp(forward, (0, _SLAB_DURATION), np.zeros(cells), rtol=1e-6, dense_output=True, **options).sol
+    path = solve_ivp(
+        forward, (0, _SLAB_DURATION), np.zeros(cells), rtol=_FORWARD_RTOL, dense_output=True, **options
+    ).sol
 
     def backward(t: float, adjoint: np.ndarray) -> np.ndarray:
         z, rise = at_faces(path(t))
@@ -187,6 +193,6 @@ def slab_by_hand(cells: int) -> tuple[float, float]:
 
     final = np.zeros(cells)
     final[-1] = 1
-    solution = solve_ivp(backward, (_SLAB_DURATION, 0), final, rtol=1e-5, **options)
+    solution = solve_ivp(backward, (_SLAB_DURATION, 0), final, rtol=_BACKWARD_RTOL, **options)
     densities = [bound_density(t, adjoint) for t, adjoint in zip(solution.t, solution.y.T, strict=True)]
     return path(_SLAB_DURATION)[-1], -trapezoid(densities, solution.t)

@@ -81,8 +81,11 @@ def labelled() -> ProblemAndTruth:
 
     def dynamics(t: Tensor, x: Tensor, g: Tensor) -> Tensor:
         v, angle = x
+        area_factor = 0.02  # 1/m: the glider's ½ ρ A / m
         lift, drag = g
-        return torch.stack([-_GRAVITY * angle.sin() - 0.02 * drag * v**2, 0.02 * lift * v - _GRAVITY * angle.cos() / v])
+        return torch.stack(
+            [-_GRAVITY * angle.sin() - area_factor * drag * v**2, area_factor * lift * v - _GRAVITY * angle.cos() / v]
+        )
 
     problem = asr.Problem(
         dynamics,

@@ -30,6 +30,8 @@ def _zermelo() -> dict:
 
 
 def _hodgkin_huxley() -> dict:
+    """Each current is a conductance in mS/cm² times the distance in mV from its reversal potential."""
+
     def sodium(t: float, x: Array, g: Array) -> float:
         return 120 * x[2] ** 3 * x[3] * (50 - x[0])
 
@@ -77,9 +79,12 @@ def _tube() -> dict:
 
 
 def _robertson() -> dict:
+    reverse_rate = 1e4
+    fast_rate = 3e7
+
     def dynamics(t: float, x: Array, g: Array) -> list:
-        first = g[0] * x[0] - 1e4 * x[1] * x[2]
-        second = 3e7 * x[1] ** 2
+        first = g[0] * x[0] - reverse_rate * x[1] * x[2]
+        second = fast_rate * x[1] ** 2
         return [-first, first - second, second]
 
     return {"dynamics": dynamics, "inputs": lambda t, x: [robertson.TEMPERATURE(t), x[2]]}

@@ -23,6 +23,7 @@ from testbed.missions import simulate
 from testbed.reference import TRUE_QOI, direct_solve
 
 STIFF_METHODS = ("LSODA", "BDF", "Radau")
+REFERENCE_RTOL = 1e-10  # tighter than any that the sweep tries
 
 # Of collocation on the true g, from `python -m experiments.optima peers`.
 COLLOCATION_CALLS = {"batch": 2684, "goddard": 2745, "shuttle": 7564}
@@ -77,7 +78,7 @@ def _rocket_costs() -> list[Cost]:
 def _hydrogen_costs() -> list[Cost]:
     """Return the costs of the stiff methods, with dynamics that take the tensors of `direct_solve`."""
     problem = replace(hydrogen.problem(), dynamics=lambda t, x, g: hydrogen.dynamics(float(t), x.numpy(), g.numpy()))
-    exact, _ = direct_solve(problem, hydrogen.truth, method="LSODA", rtol=1e-10)
+    exact, _ = direct_solve(problem, hydrogen.truth, method="LSODA", rtol=REFERENCE_RTOL)
     return _stiff_costs(problem, hydrogen.truth, exact)
 
 
