@@ -1,4 +1,8 @@
-"""What `analyze` returns. The mathematics is in the files beside this one; here it gets its public shapes."""
+"""What `analyze` returns.
+
+The mathematics is in `sensitivity/` and `bounds/`, where every array has an axis for the members of an ensemble and one
+for the QoIs. Here the user's arguments are checked, and the results lose the axes that the user's problem lacks.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +17,9 @@ from torch import Tensor
 
 from adaptsurr.analysis.notes import named_answers
 from adaptsurr.analysis.regions import Region, rank_regions
-from adaptsurr.basics.tensors import as_float64, brief
-from adaptsurr.bounds.envelope import envelope, envelope_by_sweeps
+from adaptsurr.analysis.system_size import size_rules
+from adaptsurr.basics.tensors import TINY, as_float64, brief
+from adaptsurr.bounds.envelope import envelope
 from adaptsurr.bounds.gronwall import gronwall_bound, growth_constants
 from adaptsurr.bounds.qoi_bound import qoi_bounds, qoi_density
 from adaptsurr.bounds.replay import replay_qoi
@@ -28,16 +33,36 @@ from adaptsurr.sensitivity.solution import Solution
 from adaptsurr.statement.problem import Problem
 from adaptsurr.surrogates.interface import Approximation
 
+_REGIONS = 10  # stretches of time into which a bound is split, so that each is a tenth of the run
+_MOST_NAMES_LISTED = 50  # in the error for an unknown state, since a large system has thousands
+
 
 @dataclass(frozen=True, eq=False)
 class TrajectoryBound:
-    """The largest ‖δx‖_Q on the mesh lies between `attained` and `upper`. Arrays are on `Analysis.t`."""
+    """The most that a model's error can change the trajectory, ‖δx‖_Q, bracketed from both sides.
+
+    The maximum on the mesh lies between `attained` and `upper`. The arrays are on `Analysis.t`.
+
+    Attributes:
+        attained: ‖δx‖_Q under the worst perturbation that was found.
+        upper: A value that no perturbation within ε exceeds, to first order.
+        delta: That worst perturbation of g (n_t, n_g).
+        dx: What it does to the states (n_t, n_x).
+        density: The rate (n_t,) at which it adds to ‖δx‖_Q. Its integral is `attained`.
+        regions: Stretches of time, ranked by their share of `attained`.
+
+    Example:
+        >>> from adaptsurr.problems import zermelo
+        >>> bound = asr.analyze(zermelo.problem(), zermelo.perturbed(0.01)).trajectory_bound()
+        >>> bound.gap < 0.01 * bound.upper
+        True
+    """
 
     attained: Any
     upper: Any
-    delta: Any = field(repr=False)  # the worst perturbation found: (n_t, n_g)
-    dx: Tensor = field(repr=False)  # what it does to the states: (n_t, n_x)
-    density: Tensor = field(repr=False)  # its integral is `attained`: (n_t,)
+    delta: Any = field(repr=False)
+    dx: Tensor = field(repr=False)
+    density: Tensor = field(repr=False)
     regions: list[Region] = field(repr=False)
 
     @property
@@ -49,17 +74,34 @@ class TrajectoryBound:
 class Analysis:
     """A trajectory under a model, with its first-order sensitivity to the model's error. `analyze` makes it.
 
+    The true g differs from the model by some δ with |δ| ≤ ε. A = ∂f/∂x and B = ∂f/∂g are the Jacobians of the dynamics
+    along the trajectory, and l is the QoI's running cost.
+
     Shapes below are for one trajectory and one QoI. An ensemble adds a first axis (n_s,). Several QoIs add an axis
     (n_q,) after time. Sites add an axis before that of the inputs or outputs, and terms make such a result a dict.
     A result with no axis is a float. If `t_span` decreases, so does `t`, and dt in the formulas below is |dt|.
+
+    Attributes:
+        problem: The problem that was solved.
+        model: The model of g, or a dict of them by term.
+
+    Example:
+        >>> from adaptsurr.problems import zermelo
+        >>> analysis = asr.analyze(zermelo.problem(), zermelo.perturbed(0.01))
+        >>> analysis.envelope().shape == analysis.x.shape
+        True
+        >>> analysis.regions()[0].output
+        'current'
     """
 
     def __init__(self, solution: Solution, norm: float = math.inf) -> None:
-        self._solution, self._p = solution, norm
+        self._solution = solution
         self._system = solution.system
-        self._public = solution.system.form.answer_layout.to_user
-        self.problem: Problem = solution.system.form.problem
-        self.model = solution.system.form.terms.to_user(solution.system.surrogates.models)
+        self._form = solution.system.form
+        self._p = norm  # the possible errors are those with ‖δ/ε‖_p ≤ 1
+        self._to_user = self._form.answer_layout.to_user
+        self.problem: Problem = self._form.problem
+        self.model = self._form.terms.to_user(solution.system.surrogates.models)
 
     def __repr__(self) -> str:
         return f"Analysis(qoi={brief(self.qoi)}, qoi_bound={brief(self.qoi_bound, 3)}, n_t={len(self.t)})"
@@ -68,143 +110,219 @@ class Analysis:
     def t(self) -> Tensor:
         """The mesh (n_t,), shared by an ensemble. A member keeps its final state beyond its own end."""
         t = self._solution.mesh.t.clone()
-        t[-1] = max(self._solution.end.max().item(), math.nextafter(t[-2].item(), math.inf))
-        return self._system.form.clock(t)
+        last_end = self._solution.end.max().item()
+        just_after_previous_node = math.nextafter(t[-2].item(), math.inf)
+        t[-1] = max(last_end, just_after_previous_node)
+        return self._form.clock(t)
 
     @property
     def x(self) -> Tensor:
         """The states (n_t, n_x)."""
-        return self._public(self._solution.x)
+        return self._to_user(self._solution.x)
 
     @property
     def z(self) -> Any:
         """The inputs of g (n_t, n_z)."""
-        return self._by_term(self._system.surrogates.split_inputs(self._node_inputs))
+        return self._to_user_by_term(self._system.surrogates.split_inputs(self._node_inputs))
 
     @property
     def t_end(self) -> Any:
         """When the run ended: at the event, or else at tf."""
-        return self._public(self._system.form.clock(self._solution.end))
+        return self._to_user(self._form.clock(self._solution.end))
 
     @property
     def event_fired(self) -> Any:
         """Whether an event ended the run."""
-        return self._public(self._solution.trajectory.fired)
+        return self._to_user(self._solution.trajectory.fired)
 
     @property
     def events(self) -> Any:
         """The times at which each event fired, as lists by its name. An ensemble has a list of such dicts."""
-        times = self._solution.event_times()
-        return times if self._system.form.is_ensemble else times[0]
+        by_member = self._solution.event_times()
+        return by_member if self._form.is_ensemble else by_member[0]
 
     @property
     def answers(self) -> dict[str, Answer]:
-        """For a dict of answers, each with `qoi_bound` plus `integration_error` as its bound."""
-        return named_answers(self._solution, qoi_bounds(self._solution, self._p) + self._solution.qoi_error)
+        """If the problem's qoi is a dict, each answer by name. Its bound is `qoi_bound` plus `integration_error`."""
+        bounds = qoi_bounds(self._solution, self._p) + self._solution.qoi_error
+        return named_answers(self._solution, bounds)
 
     @property
     def qoi(self) -> Any:
-        """NaN for an answer whose event or time never came."""
-        return self._public(self._solution.or_missing(self._solution.qoi, math.nan), qoi_axis=1)
+        """The quantity of interest. It is NaN for an answer whose event or time never came."""
+        values = self._solution.or_missing(self._solution.qoi, math.nan)
+        return self._to_user(values, qoi_axis=1)
 
     @property
     def qoi_bound(self) -> Any:
         """∫ |w|ᵀε dt: to first order, the most that the model's error can change the QoI."""
-        return self._public(self._solution.or_missing(qoi_bounds(self._solution, self._p), math.inf), qoi_axis=1)
+        bounds = self._solution.or_missing(qoi_bounds(self._solution, self._p), math.inf)
+        return self._to_user(bounds, qoi_axis=1)
 
     @property
     def integration_error(self) -> Any:
         """An estimate, on the safe side, of the integrator's own error in `qoi`. It is not part of `qoi_bound`."""
-        return self._public(self._solution.qoi_error, qoi_axis=1)
+        return self._to_user(self._solution.qoi_error, qoi_axis=1)
 
     @property
     def adjoint(self) -> Tensor:
-        """λ (n_t, n_x)."""
-        return self._public(self._solution.adjoint.states[:, :, : self._system.n_x].mT, qoi_axis=2)
+        """The adjoint λ (n_t, n_x): the derivative of the QoI by the state at each time."""
+        of_users_states = self._solution.adjoint.states[:, :, : self._system.n_x]
+        return self._to_user(of_users_states.mT, qoi_axis=2)
 
     @property
     def weights(self) -> Any:
-        """w = Bᵀλ + l_g (n_t, n_g), with which δq = ∫ wᵀδ dt."""
-        return self._by_term(self._system.surrogates.split_outputs(self._node_weights), qoi_axis=2)
+        """w = Bᵀλ + ∂l/∂g (n_t, n_g), with which the QoI changes by δq = ∫ wᵀδ dt."""
+        return self._to_user_by_term(self._system.surrogates.split_outputs(self._node_weights), qoi_axis=2)
 
     @property
     def density(self) -> Tensor:
         """|w|ᵀε (n_t,), the integrand of `qoi_bound`."""
-        return self._public(qoi_density(self._node_weights, self._node_epsilon[:, :, None], self._p), qoi_axis=2)
+        density = qoi_density(self._node_weights, self._node_epsilon[:, :, None], self._p)
+        return self._to_user(density, qoi_axis=2)
 
     def tangent(self, delta: Any) -> Tensor:
-        """δx (n_t, n_x) for the perturbation delta(z) of g. Each entry is at a fixed time, even with an event."""
-        states = self._solution.linearisation.tangent(self._along(delta)[..., None])
-        return self._public(states[:, :, : self._system.n_x, 0])
+        """Return the first-order change of the states under a perturbation of g, from δx' = A δx + B δ.
+
+        Args:
+            delta: The perturbation, a function of one z. With terms, a dict of them, in which a missing term is zero.
+
+        Returns:
+            δx (n_t, n_x). Each entry is at a fixed time, even with an event.
+
+        Raises:
+            InputError: If `delta` does not return a finite value for each output.
+        """
+        one_direction = self._perturbation_along_path(delta)[..., None]
+        states = self._solution.linearisation.tangent(one_direction)
+        return self._to_user(states[:, :, : self._system.n_x, 0])
 
     def qoi_derivative(self, delta: Any) -> Any:
-        """δq for the perturbation delta(z) of g, from the adjoint."""
-        return self._public(
-            (self._solution.adjoint.weights_dt * self._along(delta)[..., None]).sum((1, 2, 3)), qoi_axis=1
-        )
+        """Return the first-order change of the QoI under a perturbation of g, from the adjoint.
+
+        Args:
+            delta: The perturbation, as for `tangent`.
+
+        Returns:
+            δq = ∫ wᵀδ dt.
+        """
+        summands = self._solution.adjoint.weights_dt * self._perturbation_along_path(delta)[..., None]
+        return self._to_user(summands.sum((1, 2, 3)), qoi_axis=1)
 
     def norm(self, dx: Any, Q: Any = None) -> Any:
-        """‖dx‖_Q = sqrt(∫ dxᵀ Q dx dt), for dx shaped like `x`. Q is a matrix or a function of t."""
+        """Return ‖dx‖_Q = sqrt(∫ dxᵀ Q dx dt).
+
+        Args:
+            dx: A change of the states, shaped like `x`.
+            Q: A matrix (n_x, n_x), or a function of t that returns one. The default is the identity.
+
+        Raises:
+            InputError: If `dx` has another shape.
+        """
         values = as_float64(dx, "dx")
         if values.shape != self.x.shape:
             raise InputError(f"dx must have the shape of x, {tuple(self.x.shape)}; got {tuple(values.shape)}.")
         values = values.reshape(self._solution.x.shape)
-        return self._public(q_norm(values, self._matrices(Q), self._solution.mesh.node_weights))
+        return self._to_user(q_norm(values, self._q_on_mesh(Q), self._solution.mesh.node_weights))
 
     def trajectory_bound(self, Q: Any = None) -> TrajectoryBound:
-        """Bracket the most that the model's error can change the trajectory, in the norm ‖·‖_Q."""
+        """Bracket the most that the model's error can change the trajectory, in the norm ‖·‖_Q.
+
+        Args:
+            Q: The weight of the norm, as for `norm`.
+
+        Returns:
+            A lower and an upper value, with the worst perturbation that was found.
+        """
         solution = self._solution
-        worst = worst_trajectory(solution, self._matrices(Q), self._p)
-        terms = worst.weights_dt * solution.epsilon
-        rate = (qoi_density(terms.sum(2), terms.new_ones(()), self._p) / solution.mesh.lengths).nan_to_num(0)
-        interval = (torch.arange(len(self.t)) - 1).clamp(min=0)  # the one that ends at each node
-        delta = self._by_term(self._system.surrogates.split_outputs(worst.s[:, interval] * self._node_epsilon))
-        attained, upper, dx, density = map(self._public, (worst.attained, worst.upper, worst.dx, rate[:, interval]))
-        return TrajectoryBound(attained, upper, delta, dx, density, rank_regions(solution, terms.abs(), 10))
+        worst = worst_trajectory(solution, self._q_on_mesh(Q), self._p)
+        summands = worst.weights_dt * solution.epsilon
+        by_interval = qoi_density(summands.sum(2), summands.new_ones(()), self._p)  # ε is in the summands already
+        rate = (by_interval / solution.mesh.lengths).nan_to_num(0)
+
+        # The worst case is constant on each interval. A node shows the interval that ends there.
+        interval_of_node = (torch.arange(len(self.t)) - 1).clamp(min=0)
+        delta = worst.s[:, interval_of_node] * self._node_epsilon
+        return TrajectoryBound(
+            attained=self._to_user(worst.attained),
+            upper=self._to_user(worst.upper),
+            delta=self._to_user_by_term(self._system.surrogates.split_outputs(delta)),
+            dx=self._to_user(worst.dx),
+            density=self._to_user(rate[:, interval_of_node]),
+            regions=rank_regions(solution, summands.abs(), _REGIONS),
+        )
 
     def envelope(self, states: Sequence[int | str] | None = None) -> Tensor:
-        """The most that each state can change at each time (n_t, n_x): the band to draw round `x`.
+        """Return the most that each state can change at each time: the half-width of the band to draw round `x`.
 
-        `states` picks some, by number or name. In a large system that is far faster, and interpolates in time.
+        Args:
+            states: Some states, by number or name. In a large system that is far faster, and interpolates in time.
+
+        Returns:
+            The half-widths (n_t, n_x), or a column for each of `states`.
+
+        Raises:
+            InputError: If there is no such state.
         """
         if states is None:
-            return self._public(envelope(self._solution, self._p))
-        labels = self._system.form.state_labels
-        for state in states:
-            if state not in labels and state not in range(-len(labels), len(labels)):
-                raise unknown_name("state", state, labels[:50])
-        chosen = [labels.index(state) if isinstance(state, str) else state % len(labels) for state in states]
-        if not self._system.form.large:
-            return self._public(envelope(self._solution, self._p)[..., chosen])
-        return self._public(torch.stack([envelope_by_sweeps(self._solution, self._p, i) for i in chosen], -1))
+            return self._to_user(envelope(self._solution, self._p))
+        indices = [self._state_index(state) for state in states]
+        return self._to_user(size_rules(self._form).envelope_of(self._solution, self._p, indices))
 
     def replay(self) -> Any:
-        """How far the QoI really moves, in the nonlinear ODE, under the worst-case δ of the worse sign.
+        """Return how far the QoI really moves, in the nonlinear ODE, under the worst-case δ of the worse sign.
 
         Errors that push the states towards a threshold or other events are tried too, and the largest change counts.
-        Well above `qoi_bound`, it shows that first order is not enough. It is infinite if that ODE blows up.
-        """
-        return self._public(replay_qoi(self._solution, self._p).change, qoi_axis=1)
 
-    def regions(self, count: int = 10) -> list[Region]:
-        """`count` equal stretches of time, ranked by their share of `qoi_bound`. Members and QoIs count equally."""
-        terms = self._solution.adjoint.weights_dt.abs() * self._solution.epsilon[..., None]
-        shares = terms / terms.sum((1, 2, 3), keepdim=True).clamp(min=1e-300)
+        Returns:
+            The change. Well above `qoi_bound`, it shows that first order is not enough. It is infinite if the
+            perturbed ODE blows up.
+        """
+        return self._to_user(replay_qoi(self._solution, self._p).change, qoi_axis=1)
+
+    def regions(self, count: int = _REGIONS) -> list[Region]:
+        """Rank equal stretches of time by their share of `qoi_bound`. Members and QoIs count equally.
+
+        Args:
+            count: The number of stretches.
+
+        Returns:
+            Each one's `share`, `times`, ranges of the `inputs`, and the `output` most to blame, largest share first.
+        """
+        summands = self._solution.adjoint.weights_dt.abs() * self._solution.epsilon[..., None]
+        bounds = summands.sum((1, 2, 3), keepdim=True)
+        shares = summands / bounds.clamp(min=TINY)
         return rank_regions(self._solution, shares.sum(-1), count)
 
     def log_norm(self, Q: Any = None, truth: Any = None) -> Tensor:
-        """The logarithmic norm of A in the Q-norm (n_t,). With `truth`, a function of one z, it uses that g."""
-        return self._public(growth_constants(self._solution, self._matrices(Q), self._true(truth))[0])
+        """Return the logarithmic norm of A (n_t,), which is the fastest rate at which ‖δx(t)‖_Q can grow.
+
+        Args:
+            Q: The weight of the norm, as for `norm`.
+            truth: A function of one z, to use for g in place of the model.
+        """
+        log_norm, _ = growth_constants(self._solution, self._q_on_mesh(Q), self._system_with(truth))
+        return self._to_user(log_norm)
 
     def gronwall(self, L: float | None = None, Q: Any = None, truth: Any = None) -> Tensor:
-        """The classical bound on ‖δx(t)‖_Q at each time (n_t,), capped at 1e300.
+        """Return the classical bound on ‖δx(t)‖_Q from Gronwall's lemma, at each time (n_t,), capped at 1e300.
 
-        L bounds ‖f(t, x, g₁) − f(t, x, g₂)‖_Q / ‖g₁ − g₂‖₂. It defaults to the largest value along the trajectory.
+        Args:
+            L: A bound on ‖f(t, x, g₁) − f(t, x, g₂)‖_Q / ‖g₁ − g₂‖₂. The default is the largest value along the
+                trajectory.
+            Q: The weight of the norm, as for `norm`.
+            truth: A function of one z, to use for g in the logarithmic norm.
+
+        Raises:
+            InputError: If L is negative, or is not one finite number.
         """
-        constant = None if L is None else as_float64(L, "L")
-        if constant is not None and (constant.dim() or constant < 0):
+        lipschitz = None if L is None else as_float64(L, "L")
+        if lipschitz is not None and (lipschitz.dim() > 0 or lipschitz < 0):
             raise InputError(f"L must be a finite number, not negative; got {L!r}.")
-        return self._public(gronwall_bound(self._solution, self._matrices(Q), self._true(truth), constant, self._p))
+        bound = gronwall_bound(self._solution, self._q_on_mesh(Q), self._system_with(truth), lipschitz, self._p)
+        return self._to_user(bound)
+
+    # The bounds are sums over quadrature points, but users see values at the mesh's nodes.
 
     @cached_property
     def _node_inputs(self) -> Tensor:
@@ -218,36 +336,46 @@ class Analysis:
     def _node_weights(self) -> Tensor:
         return self._solution.node_weights()
 
-    def _by_term(self, parts: Sequence[Tensor], qoi_axis: int | None = None) -> Any:
-        form = self._system.form
-        pairs = zip(form.terms, parts, strict=True)
-        return form.terms.to_user(
-            [self._public(part if term.has_sites else part[..., 0, :], qoi_axis) for term, part in pairs]
-        )
+    def _to_user_by_term(self, arrays: Sequence[Tensor], qoi_axis: int | None = None) -> Any:
+        """Give the user an array (..., sites, n) for each term, without the axis of sites if the term has none."""
+        shown = []
+        for term, array in zip(self._form.terms, arrays, strict=True):
+            without_unused_axis = array if term.has_sites else array[..., 0, :]
+            shown.append(self._to_user(without_unused_axis, qoi_axis))
+        return self._form.terms.to_user(shown)
 
-    def _true(self, truth: Any) -> OdeSystem | None:
-        form = self._system.form
-        return (
-            None
-            if truth is None
-            else OdeSystem(form, [Approximation(g, g) for g in form.terms.from_user("truth", truth)])
-        )
+    def _state_index(self, state: int | str) -> int:
+        """Return the position of a state that is given by its name, or by an index that may be negative."""
+        labels = self._form.state_labels
+        if state not in labels and state not in range(-len(labels), len(labels)):
+            raise unknown_name("state", state, labels[:_MOST_NAMES_LISTED])
+        return labels.index(state) if isinstance(state, str) else state % len(labels)
 
-    def _matrices(self, Q: Any) -> Tensor:
+    def _system_with(self, truth: Any) -> OdeSystem | None:
+        """Return the ODE with the user's functions for g, or None if there are none."""
+        if truth is None:
+            return None
+        # Only their values and derivatives are used, so any function of the right shape serves as ε.
+        models = [Approximation(g, g) for g in self._form.terms.from_user("truth", truth)]
+        return OdeSystem(self._form, models)
+
+    def _q_on_mesh(self, Q: Any) -> Tensor:
         return weights_on_mesh(Q, self._solution)
 
-    def _along(self, delta: Any) -> Tensor:
-        surrogates, functions = self._system.surrogates, self._system.form.terms.from_user("delta", delta, None)
+    def _perturbation_along_path(self, delta: Any) -> Tensor:
+        """Evaluate the user's `delta` at the trajectory's quadrature points. The result is shaped like g there."""
+        surrogates = self._system.surrogates
+        functions = self._form.terms.from_user("delta", delta, None)
 
-        def change(k: int, z: Tensor) -> Tensor:
-            n_g = surrogates.start[k].shape[1]
-            if functions[k] is None and isinstance(delta, Mapping):
+        def of_term(position: int, z: Tensor) -> Tensor:
+            n_g = surrogates.start[position].shape[1]
+            if functions[position] is None and isinstance(delta, Mapping):
                 return z.new_zeros(len(z), n_g)
-            values = EitherFunction("delta", functions[k]).on_last_axis(z).detach()
+            values = EitherFunction("delta", functions[position]).on_last_axis(z).detach()
             if values.shape[-1] != n_g or not values.isfinite().all():
                 raise InputError(
                     f"delta must return {n_g} finite values, one for each output; got {values[0].tolist()}."
                 )
             return values
 
-        return surrogates.each(change, self._solution.z)
+        return surrogates.each(of_term, self._solution.z)

@@ -1,4 +1,8 @@
-"""A calibrated model from samples alone, where there is no simulator to test it against."""
+"""A calibrated model from samples alone, where there is no simulator to test it against.
+
+The loop widens a surrogate's ε by a factor that its queries show to be needed. Here cross-validation stands in for the
+queries. A table that is too large to fit whole is fitted near the trajectory, and tested on other rows beside it.
+"""
 
 from __future__ import annotations
 
@@ -31,74 +35,118 @@ from adaptsurr.surrogates.gaussian_process import GaussianProcess
 from adaptsurr.surrogates.interface import CheckedModel, Surrogate
 from adaptsurr.surrogates.scales import InputScales
 
-_FOLDS = 5
-_QUANTILE = 0.9  # among many tests the very worst is an outlier, most likely far from the trajectory
+_FOLDS = 5  # of the cross-validation. More take longer, and fewer test a fit to much less than the whole table
+_QUANTILE = 0.9  # of the needed factors. Among many tests the very worst is an outlier, likely far from the trajectory
+_FEWEST_SAMPLES = 3  # so that two are left to fit when one is held out
+_REFITS_NEAR_PATH = 2  # the first trajectory comes from a coarse fit, so the fit moves it, and is repeated once
 
 
 def fit_tables(problem: Problem, surrogate: Any, data: Any, store: Any, noise: Any) -> Any:
-    """A model, or one for each term. Without a domain, the samples' range is used."""
+    """Return a calibrated model, or a dict with one for each term. The arguments are as for `refine`.
+
+    A term without a domain gets the range of its samples.
+    """
     form = standard_form(problem)
-    surrogates = form.terms.from_user("surrogate", surrogate, GaussianProcess(), shared=True)
-    samples = list(map(_samples, form.terms, form.terms.from_user("data", data, None), store_paths(form.terms, store)))
-    noises = form.terms.from_user("noise", noise, 0, shared=True)
+    terms = form.terms
+    surrogates = terms.from_user("surrogate", surrogate, GaussianProcess(), shared=True)
+    tables = terms.from_user("data", data, None)
+    samples = list(map(_read_samples, terms, tables, store_paths(terms, store)))
+    noises = terms.from_user("noise", noise, 0, shared=True)
 
-    def fitted(paths: Sequence[Tensor | None]) -> list[CalibratedModel]:
-        return list(map(partial(_fit_table, form), form.terms, surrogates, samples, noises, paths))
+    def fit_all(paths: Sequence[Tensor | None]) -> list[CalibratedModel]:
+        return list(map(partial(_fit_table, form), terms, surrogates, samples, noises, paths))
 
-    models = fitted([None] * len(samples))
-    for _ in range(2 if max(map(len, samples)) > MOST_FITTED else 0):
-        try:
-            solution = integrate(system := OdeSystem(form, models), LOOSEST)
-            models = fitted([z.flatten(0, -2) for z in system.surrogates.split_inputs(solution.z)])
-        except SolveFailed as error:
-            models = fitted(error.inputs)
-    return form.terms.to_user(models)
+    models = fit_all([None] * len(terms))
+    if any(len(of_term) > MOST_FITTED for of_term in samples):
+        for _ in range(_REFITS_NEAR_PATH):
+            models = fit_all(_inputs_along_trajectory(form, models))
+    return terms.to_user(models)
+
+
+def _read_samples(term: TermForm, data: Any, store: Path | None) -> Samples:
+    """Return the distinct successful evaluations in a user's table and a store, either of which may be None."""
+    rows: list[tuple[Any, Any]] = []
+    if data is not None:
+        rows += [(row.z, row.y) for row in read_data(data, term)]
+    if store:
+        if not store.is_file():
+            raise InputError(f"The store {store} does not exist.")
+        rows += [(evaluation.z, evaluation.y) for evaluation in Store.for_term(store, term).evaluations()]
+
+    distinct = list(dict.fromkeys((tuple(z), tuple(y)) for z, y in rows if y is not None))
+    if len(distinct) < _FEWEST_SAMPLES:
+        raise InputError(
+            f"At least {_FEWEST_SAMPLES} samples are needed to test a fit of {term.name or 'g'}; got {len(distinct)}."
+        )
+    inputs, outputs = zip(*distinct, strict=True)
+    return Samples(torch.tensor(inputs, dtype=F64), torch.tensor(outputs, dtype=F64))
+
+
+def _inputs_along_trajectory(form: StandardForm, models: list[CalibratedModel]) -> Sequence[Tensor | None]:
+    """Return each term's inputs (n, n_z) along a rough solution of the ODE, or as far as the solve got."""
+    try:
+        system = OdeSystem(form, models)
+        solution = integrate(system, LOOSEST)
+    except SolveFailed as error:
+        return error.inputs
+    return [z.flatten(0, -2) for z in system.surrogates.split_inputs(solution.z)]
 
 
 def _fit_table(
     form: StandardForm, term: TermForm, surrogate: Surrogate, samples: Samples, noise: Any, path: Tensor | None
 ) -> CalibratedModel:
-    """Cross-validation stands in for the loop's queries. A large table is fitted near `path`, and tested beside it."""
+    """Fit and calibrate one term. `path` (n, n_z) has its inputs along the trajectory, once they are known."""
     z, y = samples
     if term.domain is None:
         term = replace(term, domain=torch.stack(z.aminmax(dim=0), 1))
-    domain, noise = term.domain, noise_of(noise, term)
+    noise = noise_of(noise, term)
     check_length("noise", noise, y.shape[1], "output")
+    scales = _input_scales(form, term, z)
 
-    scales = _scales(form, term, z)
     if len(z) > MOST_FITTED:
-        region, none = QueryRegion(domain, scales, z, z[:0]), torch.zeros(len(z), dtype=torch.bool)
-        fit_rows, focus = partial(fit, term, surrogate, inputs=scales), None if path is None else focus_on(path, region)
-        return with_factor(*fit_near(fit_rows, samples, none, focus, region, noise), noise, domain)
+        return _fit_near_path(term, surrogate, samples, noise, scales, path)
+    factor = _cross_validated_factor(term, surrogate, samples, noise, scales)
+    return with_factor(fit(term, surrogate, samples, scales), factor, noise, term.domain)
 
-    # Shuffled, since every fifth row of a grid may be a whole plane of it.
-    fold = torch.randperm(len(z), generator=torch.Generator().manual_seed(0)) % _FOLDS
+
+def _fit_near_path(
+    term: TermForm, surrogate: Surrogate, samples: Samples, noise: Tensor, scales: InputScales, path: Tensor | None
+) -> CalibratedModel:
+    """Fit the rows of a large table that are near `path`, or rows from all over it while there is no path."""
+    no_failures = samples.z[:0]
+    region = QueryRegion(term.domain, scales, samples.z, no_failures)
+    is_query = torch.zeros(len(samples), dtype=torch.bool)
+    focus = None if path is None else focus_on(path, region)
+    fit_rows = partial(fit, term, surrogate, inputs=scales)
+    model, factor = fit_near(fit_rows, samples, is_query, focus, region, noise)
+    return with_factor(model, factor, noise, term.domain)
+
+
+def _cross_validated_factor(
+    term: TermForm, surrogate: Surrogate, samples: Samples, noise: Tensor, scales: InputScales
+) -> Tensor:
+    """Return the factor (n_g,), at least 1, by which ε must be widened to cover most errors at held-out samples."""
+    z, y = samples
+    # The rows are shuffled, since every fifth row of a grid may be a whole plane of it.
+    fold_of_row = torch.randperm(len(z), generator=torch.Generator().manual_seed(0)) % _FOLDS
     needed = []
-    for held in (fold == k for k in fold.unique()):
-        trial = with_factor(fit(term, surrogate, Samples(z[~held], y[~held]), scales), torch.ones(1), noise, domain)
-        predicted, claimed = (
-            CheckedModel(trial).finite_prediction(z[held]),
-            trial.raw_step(z[held]) + trial.bracket(z[held]),
-        )
-        needed.append(needed_factor(y[held], predicted, claimed, noise, trial.outputs.log))
-    factor = torch.cat(needed).quantile(_QUANTILE, dim=0, interpolation="higher").clamp(min=1)
-    return with_factor(fit(term, surrogate, Samples(z, y), scales), factor, noise, domain)
+    for fold in fold_of_row.unique():
+        held_out = fold_of_row == fold
+        fitted = fit(term, surrogate, Samples(z[~held_out], y[~held_out]), scales)
+        unwidened = with_factor(fitted, torch.ones(1), noise, term.domain)
+        predicted = CheckedModel(unwidened).finite_prediction(z[held_out])
+        claimed_error = unwidened.raw_step(z[held_out]) + unwidened.bracket(z[held_out])
+        needed.append(needed_factor(y[held_out], predicted, claimed_error, noise, unwidened.outputs.log))
+    return torch.cat(needed).quantile(_QUANTILE, dim=0, interpolation="higher").clamp(min=1)
 
 
-def _samples(term: TermForm, data: Any, store: Path | None) -> Samples:
-    rows: list[tuple[Any, Any]] = [] if data is None else [(each.z, each.y) for each in read_data(data, term)]
-    if store:
-        if not store.is_file():
-            raise InputError(f"The store {store} does not exist.")
-        rows += [(e.z, e.y) for e in Store.for_term(store, term).evaluations()]
-    samples = list(dict.fromkeys((tuple(z), tuple(y)) for z, y in rows if y is not None))
-    if len(samples) < 3:
-        raise InputError(f"At least 3 samples are needed to test a fit of {term.name or 'g'}; got {len(samples)}.")
-    return Samples(*(torch.tensor(column, dtype=F64) for column in zip(*samples, strict=True)))
+def _input_scales(form: StandardForm, term: TermForm, z: Tensor) -> InputScales:
+    """Choose the inputs' scales from the spacing of the samples z, which shows those that their maker saw in decades.
 
-
-def _scales(form: StandardForm, term: TermForm, z: Tensor) -> InputScales:
-    """The samples' own spacing shows which inputs their maker saw in decades."""
+    An input that is a whole number stays linear.
+    """
     first = first_scales(term, early_inputs(form, term))
-    spaced = scales_along(term, z, torch.ones(len(z), dtype=F64), Samples(z[:0], z[:0]), first)
-    return replace(first, small=spaced.small * ~first.whole)
+    equal_weights = torch.ones(len(z), dtype=F64)
+    no_samples = Samples(z[:0], z[:0])
+    from_spacing = scales_along(term, z, equal_weights, no_samples, first)
+    return replace(first, small=from_spacing.small * ~first.whole)

@@ -1,4 +1,4 @@
-"""What a user should be told of how a run went."""
+"""What a user is told of a solve: its answers by name, and the events and answers that never came."""
 
 from __future__ import annotations
 
@@ -9,33 +9,49 @@ from torch import Tensor
 from adaptsurr.descriptions.answers import Answer
 from adaptsurr.sensitivity.solution import Solution
 
+_MOST_SENTENCES = 5  # about missing answers, so that a problem with hundreds still has a short message
+
 
 def named_answers(solution: Solution, bounds: Tensor) -> dict[str, Answer]:
     """Pair the answers with their bounds (n_s, n_q) by name. A missing one is NaN, with an infinite bound."""
     values = solution.or_missing(solution.qoi, math.nan)
-    return solution.system.form.answer_layout.answers(values, solution.or_missing(bounds, math.inf))
+    bounds = solution.or_missing(bounds, math.inf)
+    return solution.system.form.answer_layout.answers(values, bounds)
 
 
 def event_note(solution: Solution) -> str:
-    form, unended = solution.system.form, ~solution.trajectory.fired
-    ending = [event.name for event in form.events if event.ends_at]
-    if not ending or not unended.any():
+    """Return a sentence if the problem has terminal events and some member reached tf without one, and else ""."""
+    form = solution.system.form
+    terminal_events = [event.name for event in form.events if event.ends_at]
+    reached_tf = ~solution.trajectory.fired
+    if not terminal_events or not reached_tf.any():
         return ""
-    which = (
-        "The event never fired" if len(form.events) == 1 else f"No event that ends the run ({', '.join(ending)}) fired"
-    )
-    return f"{which}{_members(solution, unended)}, so the run ends at tf = {form.clock(form.t_span[1]):g}."
+    if len(form.events) == 1:
+        opening = "The event never fired"
+    else:
+        opening = f"No event that ends the run ({', '.join(terminal_events)}) fired"
+    tf = form.clock(form.t_span[1])
+    return f"{opening}{_for_members(solution, reached_tf)}, so the run ends at tf = {tf:g}."
 
 
 def missing_note(solution: Solution) -> str:
+    """Return a sentence for each answer whose event or time never came, or "" if all exist."""
+    form = solution.system.form
     sentences = []
-    for column, missed in zip(solution.system.form.columns, solution.missed.T, strict=False):
-        if missed.any():
-            ended = f"the run ends before that, at t = {solution.system.form.clock(solution.end[missed].min()):.6g}"
-            why = f"the event {column.when} never fired" if isinstance(column.when, str) else ended
-            sentences.append(f"The answer {column.label} does not exist{_members(solution, missed)}: {why}.")
-    return " ".join(sentences[:5])
+    for column, is_missing in zip(form.columns, solution.missed.T, strict=False):
+        if not is_missing.any():
+            continue
+        if isinstance(column.when, str):
+            reason = f"the event {column.when} never fired"
+        else:
+            earliest_end = form.clock(solution.end[is_missing].min())
+            reason = f"the run ends before that, at t = {earliest_end:.6g}"
+        sentences.append(f"The answer {column.label} does not exist{_for_members(solution, is_missing)}: {reason}.")
+    return " ".join(sentences[:_MOST_SENTENCES])
 
 
-def _members(solution: Solution, which: Tensor) -> str:
-    return f" for members {which.nonzero().flatten().tolist()}" if solution.system.form.is_ensemble else ""
+def _for_members(solution: Solution, is_affected: Tensor) -> str:
+    """Return the words that name the members marked in `is_affected` (n_s,), or "" if there is no ensemble."""
+    if not solution.system.form.is_ensemble:
+        return ""
+    return f" for members {is_affected.nonzero().flatten().tolist()}"

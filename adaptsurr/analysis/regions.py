@@ -1,4 +1,4 @@
-"""Stretches of the trajectory, ranked by their share of a bound."""
+"""Stretches of the trajectory, ranked by their share of a bound. They show where a better model would help most."""
 
 from __future__ import annotations
 
@@ -7,13 +7,20 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import F64
+from adaptsurr.basics.tensors import F64, TINY
 from adaptsurr.sensitivity.solution import Solution
 
 
 @dataclass(frozen=True)
 class Region:
-    """One stretch of time: its share of the bound, the range of each input, and the output most to blame."""
+    """One stretch of time, and what it adds to a bound.
+
+    Attributes:
+        share: Its share of the bound, from 0 to 1.
+        times: When it starts and ends.
+        inputs: The lowest and highest value of each input of g during it, by name.
+        output: The output of g whose error adds most to the bound there.
+    """
 
     share: float
     times: tuple[float, float]
@@ -22,30 +29,50 @@ class Region:
 
 
 def rank_regions(solution: Solution, contributions: Tensor, count: int) -> list[Region]:
-    """Cut the run into `count` equal times. `contributions` (n_s, N, 3, n_g) are the bound's terms, |w| ε dt."""
-    surrogates, mesh = solution.system.surrogates, solution.mesh
+    """Cut the run into `count` equal stretches of time, and return them with the largest share first.
+
+    `contributions` (n_s, N, 3, n_g) are the bound's summands |w| ε dt, at the 3 quadrature points of each of the
+    mesh's N intervals.
+    """
+    mesh = solution.mesh
     edges = torch.linspace(mesh.t[0].item(), mesh.t[-1].item(), count + 1, dtype=F64)
-    window = torch.searchsorted(edges[1:-1], mesh.times.contiguous())
-    edges = solution.system.form.clock(edges)
-    total = contributions.sum().clamp(min=1e-300)
-    inputs = [label for term in surrogates.terms for label in term.qualified_inputs]
-    sizes = zip(surrogates.terms, surrogates.start, strict=True)
-    outputs = [term.qualified(label) for term, g in sizes for label in term.output_labels(g.shape[1])]
+    stretch_of_point = torch.searchsorted(edges[1:-1], mesh.times.contiguous())
+    users_edges = solution.system.form.clock(edges).tolist()
+    total = contributions.sum().clamp(min=TINY)
+    output_labels = _output_labels(solution)
+
     regions = []
-    for i in window.unique().tolist():
-        chosen = (window == i) & (mesh.weights > 0)
-        if not chosen.any():
+    for stretch in stretch_of_point.unique().tolist():
+        inside = (stretch_of_point == stretch) & (mesh.weights > 0)
+        if not inside.any():
             continue
-        by_output = torch.cat([part.sum((0, 1)) for part in surrogates.split_outputs(contributions[chosen])])
-        ends = [torch.stack(z.flatten(0, 1).aminmax(dim=0), 1) for z in surrogates.split_inputs(solution.z[chosen])]
-        regions.append(
-            Region(
-                share=(by_output.sum() / total).item(),
-                times=(edges[i].item(), edges[i + 1].item()),
-                inputs={
-                    label: (low, high) for label, (low, high) in zip(inputs, torch.cat(ends).tolist(), strict=True)
-                },
-                output=outputs[int(by_output.argmax())],
-            )
+        by_term = solution.system.surrogates.split_outputs(contributions[inside])
+        by_output = torch.cat([of_term.sum((0, 1)) for of_term in by_term])
+        region = Region(
+            share=(by_output.sum() / total).item(),
+            times=(users_edges[stretch], users_edges[stretch + 1]),
+            inputs=_input_ranges(solution, inside),
+            output=output_labels[int(by_output.argmax())],
         )
+        regions.append(region)
     return sorted(regions, key=lambda region: -region.share)
+
+
+def _output_labels(solution: Solution) -> list[str]:
+    """Return the names of all terms' outputs, in one list."""
+    surrogates = solution.system.surrogates
+    labels = []
+    for term, initial_g in zip(surrogates.terms, surrogates.start, strict=True):
+        labels += [term.qualified(label) for label in term.output_labels(initial_g.shape[1])]
+    return labels
+
+
+def _input_ranges(solution: Solution, inside: Tensor) -> dict[str, tuple[float, float]]:
+    """Return the range of each input of each term, over the quadrature points that `inside` marks and all sites."""
+    surrogates = solution.system.surrogates
+    ranges = {}
+    for term, z in zip(surrogates.terms, surrogates.split_inputs(solution.z[inside]), strict=True):
+        lows, highs = z.flatten(0, 1).aminmax(dim=0)
+        for label, low, high in zip(term.qualified_inputs, lows.tolist(), highs.tolist(), strict=True):
+            ranges[label] = (low, high)
+    return ranges
