@@ -1,4 +1,11 @@
-"""A tank of hydrogen vents through a nozzle. g is three real-gas properties, from CoolProp."""
+"""A tank of hydrogen vents through a choked nozzle. g is three real-gas properties, from CoolProp. SI units.
+
+The states are the density ρ and temperature T of the well-mixed gas. With the speed of sound c, the balances of mass
+and energy are
+
+    ρ'/ρ = −NOZZLE_AREA c / VOLUME
+    c_v T' = T (∂p/∂T)/ρ · ρ'/ρ + WALL_CONDUCTANCE (AMBIENT − T) / (ρ VOLUME)
+"""
 
 import numpy as np
 import torch
@@ -8,17 +15,21 @@ import adaptsurr as asr
 from adaptsurr.basics.extras import require
 
 VOLUME = 0.1  # m³
-NOZZLE = 0.58 * 8e-7  # m², times the factor for choked flow
-WALL = 60.0  # W/K
+CHOKED_FLOW_FACTOR = 0.58  # the mass flux in the throat over the tank's ρ c, for γ = 1.4
+NOZZLE_AREA = CHOKED_FLOW_FACTOR * 8e-7  # m², effective
+WALL_CONDUCTANCE = 60.0  # W/K
 AMBIENT = 293.0  # K
+INITIAL_DENSITY = 39.7  # kg/m³, at about 700 bar
 
 
 def dynamics(t: Tensor, x: Tensor, g: Tensor) -> Tensor:
     density, temperature = x.unbind()
     sound_speed, heat_capacity, pressure_slope = g.unbind()
-    venting = -NOZZLE / VOLUME * sound_speed
-    heating = WALL / VOLUME * (AMBIENT - temperature) / density
-    return torch.stack([venting * density, (temperature * pressure_slope * venting + heating) / heat_capacity])
+    relative_density_rate = -NOZZLE_AREA / VOLUME * sound_speed  # 1/s
+    wall_heating = WALL_CONDUCTANCE / VOLUME * (AMBIENT - temperature) / density  # W/kg
+    density_rate = relative_density_rate * density
+    expansion_work = temperature * pressure_slope * relative_density_rate  # W/kg
+    return torch.stack([density_rate, (expansion_work + wall_heating) / heat_capacity])
 
 
 def problem(with_mass: bool = False) -> asr.Problem:
@@ -26,7 +37,7 @@ def problem(with_mass: bool = False) -> asr.Problem:
     require("CoolProp", "coolprop")
     return asr.Problem(
         dynamics=dynamics,
-        x0=[39.7, AMBIENT],
+        x0=[INITIAL_DENSITY, AMBIENT],
         t_span=(0.0, 300.0),
         inputs=lambda t, x: x,
         domain=[(0.5, 45.0), (80.0, 330.0)],
@@ -38,9 +49,11 @@ def problem(with_mass: bool = False) -> asr.Problem:
 
 
 def truth(z: np.ndarray) -> list[float]:
-    """c, c_v and (∂p/∂T at constant ρ) / ρ."""
-    lookup = require("CoolProp.CoolProp", "coolprop").PropsSI
-    sound, capacity, slope = (
-        lookup(name, "Dmass", z[0], "T", z[1], "Hydrogen") for name in ("A", "Cvmass", "d(P)/d(T)|Dmass")
-    )
-    return [sound, capacity, slope / z[0]]
+    """Return c, c_v and (∂p/∂T at constant ρ) / ρ."""
+    density, temperature = z
+    coolprop = require("CoolProp.CoolProp", "coolprop")
+    state = ("Dmass", density, "T", temperature, "Hydrogen")
+    sound_speed = coolprop.PropsSI("A", *state)
+    heat_capacity = coolprop.PropsSI("Cvmass", *state)
+    pressure_by_temperature = coolprop.PropsSI("d(P)/d(T)|Dmass", *state)
+    return [sound_speed, heat_capacity, pressure_by_temperature / density]

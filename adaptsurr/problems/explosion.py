@@ -1,8 +1,12 @@
-"""Gas burns in a closed sphere (thin-flame model). g is the burning velocity, from Cantera's flame solver.
+"""Gas burns in a closed sphere. g is the burning velocity, from Cantera's flame solver.
+
+This is the thin-flame model. A spherical flame spreads from the centre, and compresses the unburnt gas isentropically.
+The one state is the pressure p in bar, which rises from 1 to FINAL_PRESSURE in proportion to the mass that has burnt.
 
 The solver's adaptive grid makes its output rough at about 0.2%, so refine with noise=0.002.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +19,15 @@ from adaptsurr.errors import unknown_name
 
 RADIUS = 0.168  # m
 FINAL_PRESSURE = 8.0  # bar
-GAMMA = 1.4
+GAMMA = 1.4  # the unburnt gas's ratio of specific heats
+INITIAL_TEMPERATURE = 300  # K, at 1 bar
+PASCALS_PER_BAR = 1e5
+AIR = "O2:1,N2:3.76"  # by moles
 
 
 class Fuel(NamedTuple):
+    """A fuel's name in Cantera, its file of reactions there, and how long to let it burn."""
+
     species: str
     mechanism: str
     end_time: float  # s
@@ -27,29 +36,40 @@ class Fuel(NamedTuple):
 FUELS = {"hydrogen": Fuel("H2", "h2o2.yaml", 0.008), "methane": Fuel("CH4", "gri30.yaml", 0.05)}
 
 
-def dynamics(t: Tensor, p: Tensor, speed: Tensor) -> Tensor:
-    compression = p ** (1 / GAMMA)
-    burnt_volume = 1 - (FINAL_PRESSURE - p) / (FINAL_PRESSURE - 1) / compression
-    return 3 * (FINAL_PRESSURE - 1) / RADIUS * burnt_volume ** (2 / 3) * compression * speed
+def dynamics(t: Tensor, p: Tensor, burning_velocity: Tensor) -> Tensor:
+    """The mass burns at the rate of the flame's area, times the unburnt gas's density and the burning velocity."""
+    compression = p ** (1 / GAMMA)  # the unburnt gas's density over its initial one
+    unburnt_mass = (FINAL_PRESSURE - p) / (FINAL_PRESSURE - 1)  # as a share of all
+    burnt_volume = 1 - unburnt_mass / compression  # as a share of the sphere
+    flame_area = burnt_volume ** (2 / 3)  # as a share of the wall, whose area is 3 / RADIUS times the volume
+    return 3 * (FINAL_PRESSURE - 1) / RADIUS * flame_area * compression * burning_velocity
 
 
 def unburnt_gas(t: Tensor, p: Tensor) -> Tensor:
-    """Temperature (K) and pressure (bar) ahead of the flame."""
-    return torch.cat([300 * p ** ((GAMMA - 1) / GAMMA), p])
+    """Return the temperature (K) and pressure (bar) ahead of the flame."""
+    temperature = INITIAL_TEMPERATURE * p ** ((GAMMA - 1) / GAMMA)
+    return torch.cat([temperature, p])
 
 
 def problem(fuel: str = "hydrogen", vent_pressure: float | None = None) -> asr.Problem:
     """The QoI is the final pressure in bar or, with `vent_pressure`, the time in s at which a vent opens."""
     require("cantera", "cantera")
-    vented = vent_pressure is not None
+    end_time = _fuel(fuel).end_time
+    if vent_pressure is None:
+        vent_opens = None
+        qoi = asr.QoI(terminal=lambda p: p[0])
+    else:
+        end_time *= 3  # long enough for the vent to open first
+        vent_opens = partial(_pressure_above, vent_pressure)
+        qoi = asr.QoI(running=lambda t, p, burning_velocity: 1.0)  # whose integral is the time
     return asr.Problem(
         dynamics=dynamics,
-        x0=[1.01],
-        t_span=(0.0, _fuel(fuel).end_time * (3 if vented else 1)),
+        x0=[1.01],  # a small kernel has burnt, since a flame of no area would never grow
+        t_span=(0.0, end_time),
         inputs=unburnt_gas,
         domain=[(290.0, 560.0), (0.9, 8.0)],
-        event=(lambda t, p: p[0] - vent_pressure) if vent_pressure is not None else None,
-        qoi=asr.QoI(running=lambda t, p, speed: 1.0) if vented else asr.QoI(terminal=lambda p: p[0]),
+        event=vent_opens,
+        qoi=qoi,
         state_names=["pressure"],
         input_names=["temperature", "pressure"],
         output_names=["burning_velocity"],
@@ -57,15 +77,20 @@ def problem(fuel: str = "hydrogen", vent_pressure: float | None = None) -> asr.P
 
 
 def truth(z: np.ndarray, fuel: str = "hydrogen") -> float:
-    """The speed in m/s of a free, stoichiometric flame in air."""
+    """Return the speed in m/s of a free, stoichiometric flame in air."""
+    temperature, pressure = z
     cantera = require("cantera", "cantera")
     gas = cantera.Solution(_fuel(fuel).mechanism)
-    gas.TP = z[0], z[1] * 1e5
-    gas.set_equivalence_ratio(1.0, _fuel(fuel).species, "O2:1,N2:3.76")
-    flame = cantera.FreeFlame(gas, width=0.03)
+    gas.TP = temperature, pressure * PASCALS_PER_BAR
+    gas.set_equivalence_ratio(1.0, _fuel(fuel).species, AIR)
+    flame = cantera.FreeFlame(gas, width=0.03)  # m
     flame.set_refine_criteria(ratio=3, slope=0.1, curve=0.2)
     flame.solve(loglevel=0, auto=True)
     return float(flame.velocity[0])
+
+
+def _pressure_above(limit: float, t: Tensor, p: Tensor) -> Tensor:
+    return p[0] - limit
 
 
 def _fuel(name: str) -> Fuel:

@@ -1,4 +1,11 @@
-"""The `hypersonic` vehicle, with invented aerodynamics that depend on angle of attack, speed and altitude."""
+"""The `hypersonic` vehicle, with invented aerodynamics that depend on angle of attack, speed and altitude.
+
+g is the coefficients of lift and drag. They are those of `hypersonic`, with three corrections: compression raises both
+at low Mach numbers, rarefied air above about 65 km gives less lift and more drag, and skin friction adds drag low down.
+The speed of sound is taken as 0.3 km/s.
+
+Units: km, s and radians.
+"""
 
 import numpy as np
 import torch

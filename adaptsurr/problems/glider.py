@@ -1,4 +1,8 @@
-"""A small glider flies for a minute. g is the lift and drag of its NACA 2412 section, from the program XFOIL."""
+"""A small glider flies for a minute. g is the lift and drag of its NACA 2412 section, from the program XFOIL.
+
+The glider is a point mass in a vertical plane, whose angle of attack rises smoothly from 1° to 7°. Its wing has the
+section's drag, and the induced drag of lifting-line theory. SI units, but the angle of attack is in degrees.
+"""
 
 import os
 import re
@@ -10,11 +14,17 @@ from torch import Tensor
 import adaptsurr as asr
 
 CHORD = 0.25  # m
-VISCOSITY = 1.5e-5  # m²/s
+VISCOSITY = 1.5e-5  # m²/s, kinematic
 WING_LOADING = 8.0  # kg/m²
 ASPECT_RATIO = 16.0
-GRAVITY = 9.81
+GRAVITY = 9.81  # m/s²
+AIR_DENSITY = 1.2  # kg/m³
+WING_LIFT_FACTOR = 0.9  # the whole wing's lift coefficient over its section's
+SPAN_EFFICIENCY = 0.9  # Oswald's factor
+BODY_DRAG = 0.008  # the drag coefficient of all but the wing
+DURATION = 60.0  # s
 
+# What a user would type: load and panel the section, turn viscosity on, and write one angle's result to polar.txt.
 _KEYSTROKES = """\
 NACA 2412
 PANE
@@ -31,21 +41,33 @@ QUIT
 
 
 def dynamics(t: Tensor, x: Tensor, g: Tensor) -> Tensor:
-    speed, angle, _ = x.unbind()
-    pressure = 0.5 * 1.2 / WING_LOADING * speed * speed
-    lift = 0.9 * g[0]
-    drag = g[1] + 0.008 + lift * lift / (0.9 * ASPECT_RATIO * torch.pi)
-    sin, cos = torch.sin(angle), torch.cos(angle)
-    return torch.stack([-pressure * drag - GRAVITY * sin, (pressure * lift - GRAVITY * cos) / speed, speed * sin])
+    speed, path_angle, _ = x.unbind()
+    force_scale = 0.5 * AIR_DENSITY / WING_LOADING * speed * speed  # the acceleration for a coefficient of one
+    c_lift = WING_LIFT_FACTOR * g[0]
+    c_parasitic = g[1] + BODY_DRAG
+    c_induced = c_lift * c_lift / (SPAN_EFFICIENCY * ASPECT_RATIO * torch.pi)
+    c_drag = c_parasitic + c_induced
+    sin = torch.sin(path_angle)
+    cos = torch.cos(path_angle)
+    acceleration = -force_scale * c_drag - GRAVITY * sin
+    turn_rate = (force_scale * c_lift - GRAVITY * cos) / speed
+    return torch.stack([acceleration, turn_rate, speed * sin])
+
+
+def section_flow(t: Tensor, x: Tensor) -> Tensor:
+    """Return the angle of attack and the Reynolds number."""
+    alpha = 4 - 3 * torch.cos(torch.pi / DURATION * t)
+    reynolds = CHORD / VISCOSITY * x[0]
+    return torch.stack([alpha, reynolds])
 
 
 def problem() -> asr.Problem:
-    """The QoI is the final height in m. The angle of attack is in degrees."""
+    """The QoI is the final height in m."""
     return asr.Problem(
         dynamics=dynamics,
         x0=[22.0, 0.0, 0.0],
-        t_span=(0.0, 60.0),
-        inputs=lambda t, x: torch.stack([4 - 3 * torch.cos(torch.pi / 60 * t), CHORD / VISCOSITY * x[0]]),
+        t_span=(0.0, DURATION),
+        inputs=section_flow,
         domain=[(-2.0, 10.0), (1e5, 6e5)],
         qoi=asr.QoI(terminal=lambda x: x[2]),
         state_names=["speed", "path_angle", "height"],
@@ -63,7 +85,7 @@ def xfoil() -> asr.Command:
 
 
 def read_polar(text: str) -> list[float]:
-    """XFOIL adds a row under the dashes, alpha CL CD ..., only if it has converged."""
+    """Return CL and CD. XFOIL adds a row under the dashes, alpha CL CD ..., only if it has converged."""
     row = re.split(r"-{6,}", text)[-1].split()
     if not row:
         raise ValueError("XFOIL did not converge")

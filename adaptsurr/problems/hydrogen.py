@@ -1,4 +1,7 @@
-"""Hydrogen burns in a narrow tube, in NumPy on Cantera. g is the gas's conductivity, which cools it. SI units."""
+"""Hydrogen burns in a narrow tube, in NumPy on Cantera. g is the gas's conductivity, through which the wall cools it.
+
+The gas is well mixed, at constant pressure. The states are its temperature and the species' mass fractions. SI units.
+"""
 
 from functools import cache
 from typing import Any
@@ -8,23 +11,29 @@ import numpy as np
 import adaptsurr as asr
 from adaptsurr.basics.extras import require
 
-PRESSURE = 101325.0
-WALL = 1000.0  # K
-TRANSFER = 3.66 * 4 / 0.002**2  # laminar flow's Nusselt number, times 4 over the diameter squared
+PRESSURE = 101325.0  # Pa
+WALL_TEMPERATURE = 1000.0  # K
+DIAMETER = 0.002  # m
+NUSSELT = 3.66  # of laminar flow in a tube with a uniform wall temperature
+TRANSFER = NUSSELT * 4 / DIAMETER**2  # 1/m². Times the conductivity, it is the heat loss per volume and kelvin
 
 
 @cache
 def _gas(mechanism: str) -> Any:
+    """Return Cantera's gas for this file of reactions, which is read only once."""
     return require("cantera", "cantera").Solution(mechanism)
 
 
 def dynamics(t: float, x: np.ndarray, g: np.ndarray) -> np.ndarray:
+    temperature = x[0]
+    conductivity = g[0]
     gas = _gas("h2o2.yaml")
     gas.set_unnormalized_mass_fractions(x[1:])
-    gas.TP = x[0], PRESSURE
-    rates = gas.net_production_rates
-    heat = -gas.partial_molar_enthalpies @ rates - TRANSFER * g[0] * (x[0] - WALL)
-    return np.append(heat / gas.cp_mass, rates * gas.molecular_weights) / gas.density
+    gas.TP = temperature, PRESSURE
+    production = gas.net_production_rates  # kmol/(m³ s)
+    heat_release = -gas.partial_molar_enthalpies @ production  # W/m³
+    heat_loss = TRANSFER * conductivity * (temperature - WALL_TEMPERATURE)
+    return np.append((heat_release - heat_loss) / gas.cp_mass, production * gas.molecular_weights) / gas.density
 
 
 def problem() -> asr.Problem:
@@ -47,6 +56,7 @@ def problem() -> asr.Problem:
 
 
 def truth(z: np.ndarray) -> float:
+    """Return the conductivity in W/(m K), for which that of air stands in."""
     air = _gas("air.yaml")
     air.TP = z[0], PRESSURE
     return air.thermal_conductivity

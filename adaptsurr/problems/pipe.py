@@ -1,6 +1,7 @@
 """Supercritical CO₂ is heated in a pipe. g is its temperature and density in each cell, from CoolProp.
 
-The states are enthalpies in kJ/kg.
+The pipe is a row of well-mixed cells, with the same pressure and mass flow in all. The states are their specific
+enthalpies h, in kJ/kg.
 """
 
 import numpy as np
@@ -14,14 +15,16 @@ PRESSURE = 9e6  # Pa
 VOLUME = 2e-5  # m³ in a cell
 FLOW = 0.02  # kg/s
 CONDUCTANCE = 4e-3  # kW/K in a cell
-WALL = 360.0  # K
-INLET = 249.7993  # at 295 K
+WALL_TEMPERATURE = 360.0  # K
+INLET_ENTHALPY = 249.7993  # kJ/kg, at 295 K
 
 
 def dynamics(t: Tensor, h: Tensor, g: Tensor) -> Tensor:
     temperature, density = g.T
-    power = -FLOW * h.diff(prepend=h.new_tensor([INLET])) + CONDUCTANCE * (WALL - temperature)
-    return power / (density * VOLUME)
+    rise_from_upstream = h.diff(prepend=h.new_tensor([INLET_ENTHALPY]))
+    advected = -FLOW * rise_from_upstream  # kW
+    from_wall = CONDUCTANCE * (WALL_TEMPERATURE - temperature)  # kW
+    return (advected + from_wall) / (density * VOLUME)
 
 
 def problem() -> asr.Problem:
@@ -29,7 +32,7 @@ def problem() -> asr.Problem:
     require("CoolProp", "coolprop")
     return asr.Problem(
         dynamics=dynamics,
-        x0=[INLET] * CELLS,
+        x0=[INLET_ENTHALPY] * CELLS,
         t_span=(0.0, 10.0),
         inputs=lambda t, h: h[:, None],  # a row for each cell
         domain=[(240.0, 520.0)],
@@ -41,5 +44,8 @@ def problem() -> asr.Problem:
 
 
 def truth(z: np.ndarray) -> list[float]:
-    lookup = require("CoolProp.CoolProp", "coolprop").PropsSI
-    return [lookup(name, "Hmass", 1e3 * z[0], "P", PRESSURE, "CO2") for name in ("T", "Dmass")]
+    """Return the temperature in K and the density in kg/m³."""
+    coolprop = require("CoolProp.CoolProp", "coolprop")
+    enthalpy = 1e3 * z[0]  # J/kg
+    state = ("Hmass", enthalpy, "P", PRESSURE, "CO2")
+    return [coolprop.PropsSI("T", *state), coolprop.PropsSI("Dmass", *state)]

@@ -1,4 +1,8 @@
-"""Robertson's stiff kinetics, A → B → C, heated on a ramp. g is the slow step's rate constant, which is invented."""
+"""Robertson's stiff kinetics, heated on a ramp. g is the slow step's rate constant, by an invented formula.
+
+The reactions are A → B (slow), B + B → C + B (very fast) and B + C → A + C (fast). The states are the shares of A, B
+and C, and time is in s. See Hairer and Wanner, Solving Ordinary Differential Equations II.
+"""
 
 import numpy as np
 import torch
@@ -7,12 +11,15 @@ from torch import Tensor
 import adaptsurr as asr
 
 TEMPERATURE = asr.Control([0, 40, 100], [300, 340, 340], kind="linear")  # K, against s
+FAST_CONSTANT = 1e4  # 1/s, of B + C → A + C
+VERY_FAST_CONSTANT = 3e7  # 1/s, of B + B → C + B
 
 
 def dynamics(t: Tensor, x: Tensor, g: Tensor) -> Tensor:
     a, b, c = x.unbind()
-    first, second = g[0] * a - 1e4 * b * c, 3e7 * b * b
-    return torch.stack([-first, first - second, second])
+    a_to_b = g[0] * a - FAST_CONSTANT * b * c  # net of the way back
+    b_to_c = VERY_FAST_CONSTANT * b * b
+    return torch.stack([-a_to_b, a_to_b - b_to_c, b_to_c])
 
 
 def problem() -> asr.Problem:
@@ -33,6 +40,9 @@ def problem() -> asr.Problem:
 
 
 def truth(z: np.ndarray) -> float:
-    """Arrhenius's law, with inhibition by the product."""
+    """Return the rate constant by Arrhenius's law, with inhibition by the product C."""
     temperature, product = z
-    return 0.04 * np.exp(4000 * (1 / 300 - 1 / temperature)) / (1 + 2 * product)
+    at_300_kelvin = 0.04  # 1/s, Robertson's own value
+    activation_temperature = 4000  # K
+    inhibition = 1 + 2 * product
+    return at_300_kelvin * np.exp(activation_temperature * (1 / 300 - 1 / temperature)) / inhibition

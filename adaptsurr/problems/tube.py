@@ -1,4 +1,8 @@
-"""A tubular reactor, as a row of cells. g is the reaction rate, and one surrogate serves every cell."""
+"""A tubular reactor, as a row of cells. g is the reaction rate, and one surrogate serves every cell.
+
+The flow is a plug, with upwind differences. The states are the concentration in each cell, and then the temperature in
+each. Time is in units of the residence time, and the concentration in units of the feed's.
+"""
 
 from functools import partial
 
@@ -8,16 +12,21 @@ from torch import Tensor
 
 import adaptsurr as asr
 
-FEED = 1.0
+FEED = 1.0  # its concentration
 WALL = 330.0  # K, and the temperature of the feed
+COOLING = 2  # the rate at which the temperature relaxes to the wall's
+ADIABATIC_RISE = 70  # K, if all the feed reacts
 
 
 def dynamics(t: Tensor, x: Tensor, g: Tensor, cells: int) -> Tensor:
-    c, temperature = x[:cells], x[cells:]
+    concentration = x[:cells]
+    temperature = x[cells:]
     rate = g[:, 0]  # a row for each cell
-    inflow = -cells * c.diff(prepend=c.new_tensor([FEED]))
-    heat_inflow = -cells * temperature.diff(prepend=c.new_tensor([WALL]))
-    return torch.cat([inflow - rate, heat_inflow + 2 * (WALL - temperature) + 70 * rate])
+    inflow = -cells * concentration.diff(prepend=concentration.new_tensor([FEED]))
+    heat_inflow = -cells * temperature.diff(prepend=concentration.new_tensor([WALL]))
+    concentration_rate = inflow - rate
+    temperature_rate = heat_inflow + COOLING * (WALL - temperature) + ADIABATIC_RISE * rate
+    return torch.cat([concentration_rate, temperature_rate])
 
 
 def problem(cells: int = 50) -> asr.Problem:
@@ -36,5 +45,9 @@ def problem(cells: int = 50) -> asr.Problem:
 
 
 def truth(z: np.ndarray) -> float:
-    c, temperature = z
-    return 3 * np.exp(4000 * (1 / 340 - 1 / temperature)) * c / (1 + c) ** 2
+    """Return a rate of Langmuir and Hinshelwood's form, k c / (1 + c)², with k by Arrhenius's law."""
+    concentration, temperature = z
+    at_340_kelvin = 3
+    activation_temperature = 4000  # K
+    rate_constant = at_340_kelvin * np.exp(activation_temperature * (1 / 340 - 1 / temperature))
+    return rate_constant * concentration / (1 + concentration) ** 2

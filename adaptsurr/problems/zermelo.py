@@ -1,4 +1,8 @@
-"""A boat crosses a current whose strength g depends on its position (Cangelosi and Heinkenschloss, SM1)."""
+"""Zermelo's boat crosses a current whose strength g depends on its position (Cangelosi and Heinkenschloss, SM1).
+
+The boat has unit speed through the water, and its heading turns steadily from 60° to −60°. The current flows along x1,
+with the speed g(x1) x2. Nothing has a unit.
+"""
 
 import numpy as np
 import torch
@@ -28,6 +32,7 @@ def problem() -> asr.Problem:
 
 
 def g(z: Tensor) -> Tensor:
+    """Return the current's strength at z = x1."""
     return 2 + 10 * z - (z - 2) ** 3
 
 
@@ -40,4 +45,5 @@ def perturbation(z: Tensor) -> Tensor:
 
 
 def perturbed(size: float) -> asr.Approximation:
+    """Return the model g + size · perturbation, with its exact error as ε."""
     return asr.Approximation(lambda z: g(z) + size * perturbation(z), lambda z: (size * perturbation(z)).abs())

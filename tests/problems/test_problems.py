@@ -1,3 +1,5 @@
+"""The bundled problems give their reference values."""
+
 import sys
 
 import pytest
@@ -16,39 +18,42 @@ def test_direct_solve_gives_the_reference_value(name):
 
 
 @pytest.mark.parametrize(("voltage", "output", "value", "slope"), [(-55, 0, 0.1, 0.005), (-40, 1, 1.0, 0.05)])
-def test_hodgkin_huxley_at_its_removable_singularities(voltage, output, value, slope):
+def test_hodgkin_huxley_has_the_right_value_and_slope_at_its_removable_singularities(voltage, output, value, slope):
     z = tensor([voltage])
     assert hodgkin_huxley.g(z)[output] == pytest.approx(value)
     assert torch.func.jacrev(hodgkin_huxley.g)(z)[output, 0] == pytest.approx(slope)
 
 
-def test_explosion_with_the_real_flame_solver():
+def test_the_explosion_is_bounded_with_the_real_flame_solver():
     result = asr.refine(explosion.problem(), explosion.truth, rtol=1e-2, noise=0.002)
     assert holds(result, TRUE_QOI["explosion"])
     assert result.n_queries <= 16
 
 
-def test_explosion_until_a_vent_opens():
+def test_the_time_until_a_vent_opens_is_bounded():
     result = asr.refine(explosion.problem(vent_pressure=2.105), explosion.truth, rtol=1e-2, noise=0.002)
     assert holds(result, 0.008)
 
 
-def test_glider_with_the_real_xfoil():
+def test_the_glider_is_bounded_with_the_real_xfoil():
     program("xfoil")
     result = asr.refine(glider.problem(), glider.xfoil(), rtol=2e-2, noise=[2e-4, 1e-3])
     assert holds(result, TRUE_QOI["glider_xfoil"])
     assert result.n_queries <= 40
 
 
-def test_the_stiff_problem():
-    assert holds(asr.refine(robertson.problem(), robertson.truth), TRUE_QOI["robertson"])
+def test_robertsons_stiff_problem_is_bounded():
+    result = asr.refine(robertson.problem(), robertson.truth)
+    assert holds(result, TRUE_QOI["robertson"])
 
 
-def test_blowdown_with_two_qois():
+def test_both_qois_of_the_blowdown_are_bounded():
     problem = blowdown.problem(with_mass=True)
     result = asr.refine(problem, blowdown.truth, rtol=[1e-3, 1e-4])
     assert result.status == "converged"
-    assert ((result.qoi - tensor(direct_solve(problem, blowdown.truth)[0])).abs() <= result.bound).all()
+    true_qoi, _ = direct_solve(problem, blowdown.truth)
+    error = (result.qoi - tensor(true_qoi)).abs()
+    assert (error <= result.bound).all()
 
 
 def test_a_missing_extra_gives_the_install_command(monkeypatch):
