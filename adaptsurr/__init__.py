@@ -21,7 +21,7 @@ _HOMES = {
     "optimisation.runner": ["Optimization", "optimize"],
     "refinement.stopping.verdict": ["Status"],
     "refinement.summary": ["Round"],
-    "reporting.mlflow_logger": ["MLflowLogger"],
+    "reporting.tracking.logger": ["MLflowLogger"],
     "reporting.progress": ["Progress"],
     "reporting.report": ["write_report"],
     "runs.ask_and_tell": ["Refinement"],
@@ -66,9 +66,9 @@ if TYPE_CHECKING:  # A checker must not see __getattr__, which would make any mi
     from adaptsurr.refinement.stopping.verdict import Status as Status
     from adaptsurr.refinement.summary import Round as Round
     from adaptsurr.reporting import plots as plots
-    from adaptsurr.reporting.mlflow_logger import MLflowLogger as MLflowLogger
     from adaptsurr.reporting.progress import Progress as Progress
     from adaptsurr.reporting.report import write_report as write_report
+    from adaptsurr.reporting.tracking.logger import MLflowLogger as MLflowLogger
     from adaptsurr.runs.ask_and_tell import Refinement as Refinement
     from adaptsurr.runs.callbacks import Callback as Callback
     from adaptsurr.runs.refine import refine as refine

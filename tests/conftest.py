@@ -1,5 +1,8 @@
+"""Fixtures for every test: a scratch folder, a quick MLflow database, and the command line in this process."""
+
 import os
 
+# These are read when torch and MLflow are imported, so they come first.
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 os.environ.pop("MLFLOW_TRACKING_URI", None)
@@ -12,10 +15,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from adaptsurr.cli.main import main
-from adaptsurr.reporting import tracking
+from adaptsurr.cli.main import GC_THRESHOLD, main
+from adaptsurr.reporting.tracking import local_database
 
-gc.set_threshold(100_000)  # as the command does
+gc.set_threshold(GC_THRESHOLD)  # as the command does
 
 
 def pytest_collection_finish():
@@ -30,17 +33,17 @@ def _in_scratch_folder(tmp_path, monkeypatch):
 
 @pytest.fixture(scope="session")
 def empty_database(tmp_path_factory):
-    """Gives the path of an MLflow database with no run, which is made when it is first wanted."""
+    """Return a function for the path of an MLflow database with no run, which is made when it is first wanted."""
 
     @cache
-    def made():
+    def path_of_database():
         from mlflow import MlflowClient
 
         path = tmp_path_factory.mktemp("mlflow") / "empty.db"
         MlflowClient(f"sqlite:///{path}")
         return path
 
-    return made
+    return path_of_database
 
 
 @pytest.fixture(autouse=True)
@@ -48,14 +51,14 @@ def _databases_start_as_copies(request, monkeypatch, empty_database):
     """MLflow takes over a second to make its tables. The tests of where and how they are made still wait for that."""
     if request.path.name in ("test_paths.py", "test_tracking.py"):
         return
-    uri_of = tracking._database_uri
+    absolute_uri = local_database.absolute_uri
 
-    def copied_first(database, given):
+    def copy_then_name(database, given):
         if database.parent.is_dir() and not database.exists():
             shutil.copy(empty_database(), database)
-        return uri_of(database, given)
+        return absolute_uri(database, given)
 
-    monkeypatch.setattr(tracking, "_database_uri", copied_first)
+    monkeypatch.setattr(local_database, "absolute_uri", copy_then_name)
 
 
 @pytest.fixture

@@ -1,5 +1,7 @@
 """The help texts. Nothing here is slow to import."""
 
+from adaptsurr.cli.locations import GROUPS, bundled_choices
+
 OVERVIEW = """\
 usage: adaptsurr VERB [option=value ...]
 
@@ -20,20 +22,21 @@ verbs:
 Options are Hydra overrides. With -m (--multirun), a list such as seed=0,1,2 gives a run for each value.
 Exit status: 0 converged or done, 2 bad input, 3 not converged, 130 interrupted."""
 
-_SHARED = """\
+_COMMON_OPTIONS = """\
   problem=glide           {problem},
                           or NAME for your own ./NAME.yaml
   surrogate=gp            {surrogate}
   noise=0                 the simulator's relative accuracy
   term=NAME               in a problem with terms: whose table `data` is, or whose points to ask for"""
 
-_LOOP = """\
+_LOOP_OPTIONS = """\
   rtol=1e-3 atol=0        converged means bound <= atol + rtol*|qoi|
   goal=qoi                or trajectory, with Q=[[...],...] as the weight of its norm
   acquisition=lookahead   {acquisition}
   batch=1                 the most queries in one round
   seed=0"""
 
+# Each verb's text. The name of a group in braces stands for its bundled choices.
 VERBS = {
     "refine": f"""\
 usage: adaptsurr refine [-m] [option=value ...]
@@ -41,8 +44,8 @@ usage: adaptsurr refine [-m] [option=value ...]
 Query the true g until the bound meets the tolerance. Writes result.json, samples.csv, report.html, model.npz and
 the store samples.db to `out`, and logs to MLflow.
 
-{_SHARED}
-{_LOOP}
+{_COMMON_OPTIONS}
+{_LOOP_OPTIONS}
   budget=100              the most queries that this run makes
   timeout=SECONDS         end a query that takes longer, and count it as failed
   retry=false             query the store's failed points again
@@ -74,7 +77,7 @@ usage: adaptsurr analyze [-m] [option=value ...]
 Bound what a model's error does to the answer, and rank the regions to blame. It never calls the true g. The model
 is a surrogate fitted to `data` or `store`, or else the problem's own `model`. Writes result.json to `out`.
 
-{_SHARED}
+{_COMMON_OPTIONS}
   data=FILE store=FILE    a table of samples, or a store
   size=0.01               the size of the perturbation in the paper's three problems
   Q=[[...],...]           the weight of the trajectory's norm
@@ -89,8 +92,8 @@ usage: adaptsurr ask store=FILE [option=value ...]
 Print the points to evaluate next as CSV, with empty columns for the outputs. Points that have no answer yet come
 again. Once the run is over there are no rows, and its files are written to `out`.
 
-{_SHARED}
-{_LOOP}
+{_COMMON_OPTIONS}
+{_LOOP_OPTIONS}
   out=FOLDER
 
 examples:
@@ -121,3 +124,9 @@ examples:
   adaptsurr new mine
   adaptsurr refine problem=mine""",
 }
+
+
+def verb_help(verb: str) -> str:
+    """Return a verb's text, with the bundled choices filled in."""
+    choices = {group: ", ".join(bundled_choices(group)) for group in GROUPS}
+    return VERBS[verb].format(**choices)

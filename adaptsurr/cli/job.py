@@ -1,4 +1,8 @@
-"""One job's configuration, turned into the library's objects."""
+"""One job's configuration, turned into the library's objects.
+
+A job is one call of a verb. A sweep has one for each value. This module is imported before torch is, so it imports the
+library only where that is used.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +10,7 @@ import inspect
 import re
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import InstantiationException
@@ -18,36 +22,45 @@ from adaptsurr.cli.locations import GROUPS
 from adaptsurr.cli.overrides import quoted
 from adaptsurr.errors import AdaptsurrError, InputError, unknown_name
 
-AIM = ("maximize", "minimize", "constraints", "final_time")
+if TYPE_CHECKING:
+    from adaptsurr.descriptions.terms import Terms, TermSpec
+    from adaptsurr.statement.problem import Problem
+
+OPTIMISATION_OPTIONS = ("maximize", "minimize", "constraints", "final_time")
+_PLAIN_LOOP_OPTIONS = ("rtol", "atol", "goal", "Q", "acquisition", "budget", "batch", "noise", "seed")
+_LONGEST_NAME = 200  # characters, since a job's name is a heading and the name of a run in MLflow
 
 
 class Job:
+    """What a verb gets to work with.
+
+    Attributes:
+        config: The composed configuration, with the fields of `schema.Config`.
+    """
+
     def __init__(self, config: DictConfig) -> None:
         self.config = config
         self._hydra = HydraConfig.get()
+        self._overrides: list[str] = list(self._hydra.overrides.task)
 
     def build(self, key: str) -> Any:
-        """The object that the configuration describes under `key`, or the plain value there."""
+        """Return the object that the configuration describes under `key`, or the plain value there."""
         node = self.config[key]
         if not OmegaConf.is_config(node):
             return node
         try:
             return instantiate(node, _convert_="all")
         except InstantiationException as error:
-            cause: BaseException = error
-            while isinstance(cause, InstantiationException | ImportError) and cause.__cause__:
-                cause = cause.__cause__
-            if isinstance(cause, AdaptsurrError):
-                raise cause from None
-            target = node.get("_target_", "") if isinstance(node, DictConfig) else ""
-            if target and (typo := re.search(r"unexpected keyword argument '(\w+)'", str(cause))):
-                options = inspect.signature(get_object(target)).parameters
-                if typo[1] in node and typo[1] not in options:
-                    raise unknown_name(f"option of {target}", typo[1], options) from error
-            raise InputError(f"Cannot build {key} from {target}: {type(cause).__name__}: {cause}") from error
+            _raise_for_user(error, key, node)
+
+    def required_file(self, key: str) -> Any:
+        """Return the option `store` or `data`, or raise InputError if it is not set."""
+        if not self.config[key]:
+            raise InputError(f"This needs {key}=FILE.")
+        return self.build(key)
 
     @cached_property
-    def problem(self) -> Any:
+    def problem(self) -> Problem:
         from adaptsurr.statement.problem import Problem
 
         problem = self.build("problem")
@@ -56,47 +69,53 @@ class Job:
         return problem
 
     @cached_property
-    def form(self) -> Any:
+    def terms(self) -> Terms[TermSpec]:
+        """The problem's expensive functions. They are all that the verbs need of its checked form."""
         from adaptsurr.statement.problem import standard_form
 
-        return standard_form(self.problem)
+        return standard_form(self.problem).terms
 
-    def options(self) -> dict[str, Any]:
-        """What `refine` and `Refinement` both take, less the store."""
-        keys = ("rtol", "atol", "goal", "Q", "acquisition", "budget", "batch", "noise", "seed")
-        return {key: self.build(key) for key in keys} | {"surrogate": self.surrogate(), "data": self.data()}
+    def loop_options(self) -> dict[str, Any]:
+        """Return the options that `refine` and `Refinement` both take, except the store."""
+        options = {key: self.build(key) for key in _PLAIN_LOOP_OPTIONS}
+        return options | {"surrogate": self.surrogate(), "data": self.data()}
 
-    def aim(self) -> dict[str, Any]:
-        """Those of `optimize`'s own options that are set."""
-        return {key: self.build(key) for key in AIM if self.config[key] is not None}
+    def optimisation_options(self) -> dict[str, Any]:
+        """Return those of `optimize`'s own options that are set."""
+        return {key: self.build(key) for key in OPTIMISATION_OPTIONS if self.config[key] is not None}
 
-    def loop(self, **options: Any) -> Any:
-        """For jobs run by hand."""
+    def ask_and_tell_loop(self, **changes: Any) -> Any:
+        """Return a `Refinement`, or an `Optimization` if the job has its options, for queries that are run by hand."""
         from adaptsurr import Optimization, Refinement
 
-        return (Optimization if self.aim() else Refinement)(self.problem, **self.options() | self.aim() | options)
+        optimisation_options = self.optimisation_options()
+        loop_class = Optimization if optimisation_options else Refinement
+        problem = self.problem
+        options = self.loop_options() | optimisation_options | changes
+        return loop_class(problem, **options)
 
     def surrogate(self) -> Any:
-        shared, own = self.build("surrogate"), self.build("surrogates")
-        if own is not None and not self.form.terms.named:
+        """Return the surrogate as `refine` takes it: `surrogate` serves each term that `surrogates` does not name."""
+        shared = self.build("surrogate")
+        by_term = self.build("surrogates")
+        if by_term is None:
+            return shared
+        if not self.terms.named:
             raise InputError("`surrogates` is for a problem with terms. Use surrogate=NAME.")
-        return shared if own is None else self.form.terms.to_user(self.form.terms.from_user("surrogates", own, shared))
+        return self.terms.to_user(self.terms.from_user("surrogates", by_term, shared))
 
     def data(self) -> Any:
-        """As `refine` takes it. One file is for the term that `term` names."""
-        data, term = self.build("data"), self.config.term
-        if term is not None or (self.form.terms.named and isinstance(data, str)):
-            self.form.terms.position(term)
-        return {term: data} if self.form.terms.named and isinstance(data, str) else data
+        """Return the data as `refine` takes it. With terms, a single file is for the one that `term` names."""
+        data = self.build("data")
+        term = self.config.term
+        is_for_one_term = self.terms.named and isinstance(data, str)
+        if term is not None or is_for_one_term:
+            self.terms.position(term)  # raises InputError if the name is missing or unknown
+        return {term: data} if is_for_one_term else data
 
-    def overrides(self, key: str) -> bool:
-        """Whether the command line sets it."""
-        return any(override.startswith(f"{key}=") for override in self._hydra.overrides.task)
-
-    def required(self, key: str) -> Any:
-        if not self.config[key]:
-            raise InputError(f"This needs {key}=FILE.")
-        return self.build(key)
+    def is_on_command_line(self, key: str) -> bool:
+        """Return whether the option was typed, and does not come from a file or a default."""
+        return any(override.startswith(f"{key}=") for override in self._overrides)
 
     @property
     def out(self) -> Path:
@@ -104,25 +123,52 @@ class Job:
         return Path(self._hydra.runtime.output_dir)
 
     @property
+    def problem_name(self) -> str:
+        return self._hydra.runtime.choices["problem"]
+
+    @property
     def name(self) -> str:
-        """The problem, and what else was set."""
-        others = [o for o in self._hydra.overrides.task if not o.startswith(("problem=", "out=", "store="))]
-        return " ".join([self._hydra.runtime.choices["problem"], *others])[:200]
+        """The problem's name, and what else was typed, except where the files go."""
+        others = [override for override in self._overrides if not override.startswith(("problem=", "out=", "store="))]
+        return " ".join([self.problem_name, *others])[:_LONGEST_NAME]
 
-    def params(self) -> dict[str, Any]:
-        """The whole configuration with dotted keys, and each group's choice under the group's name."""
+    def tracked_params(self) -> dict[str, Any]:
+        """Return the whole configuration with dotted keys, and each group's choice under the group's name."""
         choices = {group: self._hydra.runtime.choices.get(group) for group in GROUPS}
-        return _flatten(OmegaConf.to_container(self.config, resolve=True), "") | choices
+        return _with_dotted_keys(OmegaConf.to_container(self.config, resolve=True)) | choices
 
-    def command(self, verb: str, **changes: object) -> str:
-        """This job's command line with some options changed, quoted for Hydra and for a shell."""
-        kept = [o for o in self._hydra.overrides.task if o.partition("=")[0] not in changes]
+    def command_line(self, verb: str, **changes: object) -> str:
+        """Return this job's command, quoted for Hydra and a shell, with some options changed. None drops an option."""
+        kept = [override for override in self._overrides if override.partition("=")[0] not in changes]
         added = [f"{key}={quoted(str(value))}" for key, value in changes.items() if value is not None]
-        folders = [f"--config-dir={s.path}" for s in self._hydra.runtime.config_sources if s.provider == "command-line"]
+        sources = self._hydra.runtime.config_sources
+        folders = [f"--config-dir={source.path}" for source in sources if source.provider == "command-line"]
         return join_command(["adaptsurr", verb, *kept, *added, *folders])
 
 
-def _flatten(node: Any, prefix: str) -> dict[str, Any]:
+def _raise_for_user(error: InstantiationException, key: str, node: Any) -> NoReturn:
+    """Raise the reason why Hydra could not build `node`, without the errors that Hydra wraps it in."""
+    cause: BaseException = error
+    while isinstance(cause, InstantiationException | ImportError) and cause.__cause__:
+        cause = cause.__cause__
+    if isinstance(cause, AdaptsurrError):
+        raise cause from None
+
+    target = node.get("_target_", "") if isinstance(node, DictConfig) else ""
+    unexpected = re.search(r"unexpected keyword argument '(\w+)'", str(cause))
+    if target and unexpected:
+        keyword = unexpected[1]
+        parameters = inspect.signature(get_object(target)).parameters
+        if keyword in node and keyword not in parameters:  # and so not from a call deeper in the user's code
+            raise unknown_name(f"option of {target}", keyword, parameters) from error
+    raise InputError(f"Cannot build {key} from {target}: {type(cause).__name__}: {cause}") from error
+
+
+def _with_dotted_keys(node: Any, prefix: str = "") -> dict[str, Any]:
+    """Flatten nested dicts, so that {"a": {"b": 1}} becomes {"a.b": 1}."""
     if not isinstance(node, dict):
         return {prefix.rstrip("."): node}
-    return {key: value for name, child in node.items() for key, value in _flatten(child, f"{prefix}{name}.").items()}
+    flat: dict[str, Any] = {}
+    for name, child in node.items():
+        flat |= _with_dotted_keys(child, f"{prefix}{name}.")
+    return flat

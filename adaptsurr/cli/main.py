@@ -6,17 +6,25 @@ import gc
 import io
 import os
 import sys
+from importlib import import_module
 
 from adaptsurr import __version__
-from adaptsurr.cli import help as texts
-from adaptsurr.cli.exits import INTERRUPTED, report_error
-from adaptsurr.cli.locations import GROUPS, bundled
+from adaptsurr.cli.exit_status import BAD_INPUT, DONE, INTERRUPTED, report_error
+from adaptsurr.cli.help import OVERVIEW, VERBS, verb_help
 from adaptsurr.errors import AdaptsurrError, unknown_name
+
+# New objects between collections of garbage. With Python's default, going through torch's and MLflow's objects took a
+# tenth of a short run.
+GC_THRESHOLD = 100_000
+
+_HELP_FLAGS = {"-h", "--help"}
+_VERBS_WITHOUT_HYDRA = ("new", "export")
 
 
 def main(argv: list[str] | None = None) -> int:
+    """Run the command with these arguments, or else with the process's own, and return its exit status."""
     arguments = sys.argv[1:] if argv is None else argv
-    gc.set_threshold(100_000)  # going through torch's and MLflow's objects took a tenth of a short run
+    gc.set_threshold(GC_THRESHOLD)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # messages have Greek letters, and some consoles do not
@@ -29,31 +37,26 @@ def main(argv: list[str] | None = None) -> int:
 
 
 def _dispatch(arguments: list[str]) -> int:
-    verb = next((argument for argument in arguments if not argument.startswith("-")), None)
     if "--version" in arguments:
         print(f"adaptsurr {__version__}")
-        return 0
+        return DONE
+    verb = next((argument for argument in arguments if not argument.startswith("-")), None)
     if verb is None:
-        print(texts.OVERVIEW)
-        return 0 if set(arguments) <= {"-h", "--help"} else 2
-    if verb not in texts.VERBS:
-        raise unknown_name("verb", verb, texts.VERBS)
-    rest = list(arguments)
-    rest.remove(verb)
-    if {"-h", "--help"} & set(rest):
-        print(texts.VERBS[verb].format(**{group: ", ".join(bundled(group)) for group in GROUPS}))
-        return 0
-    if verb == "new":
-        from adaptsurr.cli.new import new
+        print(OVERVIEW)
+        return DONE if _HELP_FLAGS.issuperset(arguments) else BAD_INPUT
+    if verb not in VERBS:
+        raise unknown_name("verb", verb, VERBS)
 
-        return new(rest)
-    if verb == "export":
-        from adaptsurr.cli.export import export
-
-        return export(rest)
+    verb_arguments = list(arguments)
+    verb_arguments.remove(verb)
+    if _HELP_FLAGS.intersection(verb_arguments):
+        print(verb_help(verb))
+        return DONE
+    if verb in _VERBS_WITHOUT_HYDRA:
+        return import_module(f"adaptsurr.cli.verbs.{verb}").run(verb_arguments)
 
     os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
     os.environ.setdefault("MLFLOW_LOGGING_LEVEL", "WARNING")
     from adaptsurr.cli.launch import launch
 
-    return launch(verb, rest)
+    return launch(verb, verb_arguments)

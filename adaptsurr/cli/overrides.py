@@ -1,4 +1,7 @@
-"""Paths and names mean what was typed. Hydra's grammar alone would refuse jörg.csv, and read 1.10 as a number."""
+"""Quoting for Hydra's overrides, the arguments of the form name=value, so that paths and names mean what was typed.
+
+Hydra's grammar alone would refuse jörg.csv, and read 1.10 as a number.
+"""
 
 from __future__ import annotations
 
@@ -11,43 +14,63 @@ from hydra.errors import HydraException
 
 from adaptsurr.cli.locations import GROUPS
 
-_PATHS = ("data", "store", "out")
-_TEXTS = (*_PATHS, "experiment", "term", "maximize", "minimize", *GROUPS)
+_PATH_OPTIONS = ("data", "store", "out")
+_TEXT_OPTIONS = (*_PATH_OPTIONS, "experiment", "term", "maximize", "minimize", *GROUPS)
+
+_HYDRA_ESCAPE = re.compile(r"\\[ (),:=\[\]{}]")
+_SWEEP_FUNCTION = re.compile(r"(choice|glob|range|sort|shuffle)\(")
+_PLAIN_TEXT = re.compile(r"[A-Za-z0-9_./-]+")
 
 
 def as_typed(override: str, sweeping: bool) -> str:
-    """The override, quoted for Hydra where it needs that. Hydra's own quotes, escapes, sweeps and ${...} still work."""
+    """Return the override, quoted where Hydra needs that. Hydra's own quotes, escapes, sweeps and ${...} still work.
+
+    When `sweeping`, which is under --multirun, commas separate the values of a sweep.
+    """
     key, equals, value = override.partition("=")
     if not equals or value in ("", "null"):
         return override
-    name = key.lstrip("+")
-    if name in _PATHS and os.path.lexists(os.path.expanduser(value)):
+    option = key.lstrip("+")
+    is_path = option in _PATH_OPTIONS
+    if is_path and os.path.lexists(os.path.expanduser(value)):
         return f"{key}={quoted(os.path.expanduser(value))}"
-    parsed = _parsed(override)
-    if value[0] in "'\"" or (parsed and (name not in _TEXTS or re.search(r"\\[ (),:=\[\]{}]", value))):
+    if _is_hydra_syntax(override, option, value, sweeping):
         return override
-    if name not in _TEXTS and value[0] in "[{":
-        return override
-    if sweeping and parsed and re.match(r"(choice|glob|range|sort|shuffle)\(", value):
-        return override
-    parts = [part.strip() for part in value.split(",")] if sweeping else [value]
-    parts = [os.path.expanduser(part) if name in _PATHS else part for part in parts]
-    return f"{key}={','.join(part if part == 'null' else quoted(part, interpolate=True) for part in parts)}"
+
+    values = [each.strip() for each in value.split(",")] if sweeping else [value]
+    if is_path:
+        values = [os.path.expanduser(each) for each in values]
+    values = [each if each == "null" else quoted(each, interpolate=True) for each in values]
+    return f"{key}={','.join(values)}"
 
 
 def quoted(text: str, interpolate: bool = False) -> str:
-    """Text that Hydra reads back as it is."""
-    if re.fullmatch(r"[A-Za-z0-9_./-]+", text) and _parsed_value(text) == text:
+    """Return text that Hydra reads back as it is. With `interpolate`, Hydra still fills in ${...}."""
+    if _PLAIN_TEXT.fullmatch(text) and _value_for_hydra(text) == text:
         return text
-    return QuotedString(text if interpolate else text.replace("${", "\\${"), Quote.single).with_quotes()
+    if not interpolate:
+        text = text.replace("${", "\\${")
+    return QuotedString(text, Quote.single).with_quotes()
 
 
-def _parsed(override: str) -> bool:
+def _is_hydra_syntax(override: str, option: str, value: str, sweeping: bool) -> bool:
+    """Return whether the user meant the value in Hydra's grammar, and not as plain text."""
+    if value.startswith(("'", '"')):
+        return True
+    if option not in _TEXT_OPTIONS:
+        return value.startswith(("[", "{")) or _is_valid(override)
+    has_escape = _HYDRA_ESCAPE.search(value) is not None
+    is_sweep_function = sweeping and _SWEEP_FUNCTION.match(value) is not None
+    return (has_escape or is_sweep_function) and _is_valid(override)
+
+
+def _is_valid(override: str) -> bool:
     try:
-        return bool(OverridesParser.create().parse_override(override))
+        OverridesParser.create().parse_override(override)
     except HydraException:
         return False
+    return True
 
 
-def _parsed_value(text: str) -> object:
+def _value_for_hydra(text: str) -> object:
     return OverridesParser.create().parse_override(f"key={text}").value()

@@ -6,6 +6,8 @@ from typing import Any
 
 @dataclass
 class Config:
+    """Every option of the command line, with its default. docs/reference.md says what each does."""
+
     # Objects, each a Hydra `_target_` from a group in conf/.
     problem: Any = None
     truth: Any = None

@@ -1,1 +1,1 @@
-"""Callbacks and views: progress, files, MLflow, plots and the report."""
+"""What shows a run: progress, files, the report with its plots, and tracking in MLflow."""

@@ -1,4 +1,8 @@
-"""A fitted model as an MLflow pyfunc. MLflow keeps a copy of this file with each model, and runs it to load one."""
+"""A fitted model as an MLflow pyfunc.
+
+MLflow keeps a copy of this file with each model, and runs it to load one, so it uses only public names. A model that
+holds a user's code is pickled instead, and such pickles name `SurrogateModel` in this module, so it cannot move.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +23,9 @@ class SurrogateModel(mlflow.pyfunc.PythonModel):
         self.model = model
 
     def load_context(self, context: Any) -> None:
-        self.inputs, self.outputs = context.model_config["inputs"], context.model_config["outputs"]
+        """Read the columns' names, and the model's file unless the model came in a pickle."""
+        self.inputs = context.model_config["inputs"]
+        self.outputs = context.model_config["outputs"]
         if self.model is None:
             self.model = asr.load_model(context.artifacts["model"])
 
@@ -32,7 +38,8 @@ class SurrogateModel(mlflow.pyfunc.PythonModel):
         if z.shape[1] != len(self.inputs):
             raise asr.InputError(f"Expected rows of {self.inputs}; got shape {tuple(z.shape)}.")
         values = torch.cat([self.model.predict(z), self.model.error_bound(z)], 1).detach().numpy()
-        return pd.DataFrame(values, rows.index, [*self.outputs, *(f"{name}_epsilon" for name in self.outputs)])
+        epsilon_names = [f"{name}_epsilon" for name in self.outputs]
+        return pd.DataFrame(values, index=rows.index, columns=[*self.outputs, *epsilon_names])
 
 
 mlflow.models.set_model(SurrogateModel())

@@ -1,4 +1,7 @@
-"""report.html: one file, with no script and nothing to fetch."""
+"""report.html: one file, with no script and nothing to fetch. Its layout and text are in report.html.j2.
+
+Jinja and Matplotlib are slow to import, so they are imported only when a report is written.
+"""
 
 from __future__ import annotations
 
@@ -7,123 +10,118 @@ import io
 import os
 import warnings
 from collections.abc import Callable
-from functools import partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from adaptsurr import __version__
-from adaptsurr.basics.tensors import F64, brief, format_point
-from adaptsurr.descriptions.rounding import rounded
+from adaptsurr.basics.tensors import brief
 from adaptsurr.errors import InputError
-from adaptsurr.optimisation.optimum import Optimum
 from adaptsurr.refinement.stopping.verdict import Status
-from adaptsurr.reporting.digest import (
-    answer_lines,
-    constraint_rows,
-    furthest,
-    furthest_member,
-    ranked_regions,
-    region_rows,
-    scale_rows,
-    term_rows,
-    totals,
-    variable_rows,
-)
+from adaptsurr.refinement.summary import TermResult
+from adaptsurr.reporting import ode_view, tables
+from adaptsurr.reporting.headlines import answer_lines, count_evaluations, worst_answer
 from adaptsurr.systems.result import Result
 
-_NEXT = {
+_DOTS_PER_INCH = 120  # a figure is then a little wider than the page's column, and the file stays small
+
+_NEXT_STEP = {
     Status.converged: "Use the answer. For a smaller bound, continue from the same store with a smaller rtol.",
     Status.budget: "Do not rely on the bound yet. Continue from the same store: no query is repeated.",
     Status.stalled: "More queries will not help. Accept the tolerance named above, or make g more accurate.",
     Status.blocked: "Do not rely on the bound. Mend what is named above: the domain, the simulator or a constraint. "
     "Then continue from the same store, with retry=true to try the failed points again.",
 }
-_MISSING = "Lengthen t_span, or ask for what does happen. Then continue from the same store."
+_NEXT_STEP_IF_ANSWER_MISSING = "Lengthen t_span, or ask for what does happen. Then continue from the same store."
 
 
 def write_report(
     result: Result, path: str | os.PathLike[str], title: str = "adaptsurr", command: str | None = None
 ) -> None:
-    """Write a run's report. `command` is shown as the way to continue it."""
-    import jinja2
+    """Write a run's report: the answer, what to do next, and the plots, in one HTML file that needs no other.
 
-    from adaptsurr.reporting import plots
+    Args:
+        result: What `refine` or `optimize` returned.
+        path: The file to write.
+        title: The page's heading.
+        command: Shown as the way to continue the run.
+
+    Example:
+        >>> from adaptsurr.problems import zermelo
+        >>> result = asr.refine(zermelo.problem(), zermelo.truth)
+        >>> asr.write_report(result, "report.html")
+    """
+    import jinja2
 
     source = files("adaptsurr.reporting").joinpath("report.html.j2").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
-    qoi, _, tolerance = furthest(result)
-    whole = plots.convergence, plots.states, plots.density, plots.controls, plots.objective
     page = template.render(
-        variables=variable_rows(result),
-        constraints=constraint_rows(result),
         title=title,
         command=command,
         version=__version__,
         result=result,
-        next_step=_MISSING if result.solution and result.solution.missed.any() else _NEXT[result.status],
-        solved=result.analysis is not None,
-        qoi=brief(qoi),
-        lines=answer_lines(result),
-        tolerance=brief(tolerance, 3),
-        answers=_answer_rows(result),
-        member=furthest_member(result) if result.analysis and result.form.is_ensemble else None,
-        regions=region_rows(ranked_regions(result)[:5]),
-        totals=totals(result),
-        terms=term_rows(result),
-        pictures={plot.__name__: _picture(plot, result) for plot in whole},
-        parts=[
-            {
-                "of": f": {part.term.name}" if part.term.name else "",
-                "failures": [["inputs", "reason"]]
-                + [[format_point(part.term.input_labels, z), reason] for z, reason in part.failures],
-                "scales": scale_rows(part),
-                "covered": sum(bool((check.error <= check.epsilon).all()) for check in part.checks),
-                "checks": len(part.checks),
-                "pictures": {
-                    plot.__name__: _picture(partial(plot, term=part.term.name), result)
-                    for plot in (plots.samples, plots.outputs, plots.calibration)
-                },
-            }
-            for part in result.term_results
-        ],
+        **_header(result),
+        **_run_sections(result),
+        term_sections=[_term_section(result, term_result) for term_result in result.term_results],
     )
     Path(path).write_text(page, encoding="utf-8", errors="replace")
 
 
-def _answer_rows(result: Result) -> list[list[str]]:
-    """A header, then a row for each member and QoI. Empty if there is only one."""
-    if not isinstance(result.qoi, torch.Tensor):
-        return []
-    n_s, labels = len(result.form.x0), [column.label for column in result.form.columns]
-    widths = result.bound
-    if isinstance(result, Optimum) and result.solution is not None:
-        by_name = (getattr(answer, "printed_width", answer.bound) for answer in result.answers.values())
-        widths = torch.cat([torch.as_tensor(width, dtype=F64).reshape(n_s, -1) for width in by_name], 1)
-    columns = (torch.as_tensor(part, dtype=F64).reshape(n_s, -1) for part in (result.qoi, widths, result.tolerance))
-    table = torch.stack(torch.broadcast_tensors(*columns), -1).tolist()
-    rows = [
-        [
-            str(member),
-            labels[q] if labels else str(q),
-            brief(value) if result.trajectory_bound else rounded(value, bound),
-            brief(tolerance, 3),
-        ]
-        for member, row in enumerate(table)
-        for q, (value, bound, tolerance) in enumerate(row)
-    ]
-    return [["member", "answer", "value", "tolerance"], *rows]
+def _header(result: Result) -> dict[str, Any]:
+    """Return what the template shows at the top: the answers, and what to do next."""
+    worst = worst_answer(result)
+    next_step = _NEXT_STEP_IF_ANSWER_MISSING if ode_view.has_missing_answer(result) else _NEXT_STEP[result.status]
+    return {
+        "solved": ode_view.is_solved(result),
+        "lines": answer_lines(result),
+        "qoi": brief(worst.qoi),
+        "tolerance": brief(worst.tolerance, 3),
+        "totals": count_evaluations(result),
+        "next_step": next_step,
+        "answers": tables.answer_table(result),
+    }
 
 
-def _picture(plot: Callable[[Result], Any], result: Result) -> dict[str, str]:
-    """The figure as a PNG, or why this run has none."""
+def _run_sections(result: Result) -> dict[str, Any]:
+    """Return the tables and pictures that concern the whole run."""
+    from adaptsurr.reporting import plots
+
+    run_plots = (plots.convergence, plots.states, plots.density, plots.controls, plots.objective)
+    shows_one_member = ode_view.is_solved(result) and ode_view.is_ensemble(result)
+    return {
+        "variables": tables.variable_table(result),
+        "constraints": tables.constraint_table(result),
+        "terms": tables.term_table(result),
+        "regions": tables.region_table(ode_view.ranked_regions(result)),
+        "member": ode_view.worst_member(result) if shows_one_member else None,
+        "pictures": {plot.__name__: _picture(plot, result) for plot in run_plots},
+    }
+
+
+def _term_section(result: Result, term_result: TermResult) -> dict[str, Any]:
+    """Return the tables and pictures of one term."""
+    from adaptsurr.reporting import plots
+
+    name = term_result.term.name
+    term_plots = (plots.samples, plots.outputs, plots.calibration)
+    covered_checks = [check for check in term_result.checks if (check.error <= check.epsilon).all()]
+    return {
+        "suffix": f": {name}" if name else "",  # of its headings
+        "failures": tables.failure_table(term_result),
+        "scales": tables.scale_table(term_result),
+        "covered": len(covered_checks),
+        "checks": len(term_result.checks),
+        "pictures": {plot.__name__: _picture(plot, result, term=name) for plot in term_plots},
+    }
+
+
+def _picture(plot: Callable[..., Any], result: Result, **options: Any) -> dict[str, str]:
+    """Return {"png": the figure in base 64}, or {"missing": why this run has none}."""
     try:
-        figure = plot(result)
+        figure = plot(result, **options)
     except InputError as error:
         return {"missing": str(error)}
     buffer = io.BytesIO()
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # a name may have glyphs that the font lacks
-        figure.savefig(buffer, format="png", dpi=120)
+        figure.savefig(buffer, format="png", dpi=_DOTS_PER_INCH)
     return {"png": base64.b64encode(buffer.getvalue()).decode()}

@@ -14,44 +14,46 @@ from testbed.reference import DATA, TRUE_QOI
 JOB = ("problem=zermelo", "store=s.db")
 
 
-def points(outcome):
+def asked_points(outcome):
+    """Return the inputs in the table that `ask` printed."""
     return [float(row["x1"]) for row in csv.DictReader(io.StringIO(outcome.out))]
 
 
 def write_results(inputs):
-    """As a German spreadsheet saves them: rounded, reordered, with decimal commas."""
+    """Write results.csv as a German spreadsheet saves it: rounded, reordered, with decimal commas."""
     rows = [f"{zermelo.truth(np.array([z]))[0]:.12f};{z:.4f}".replace(".", ",") for z in reversed(inputs)]
     Path("results.csv").write_text("\r\n".join(["Current;X1", *rows]), encoding="utf-8-sig")
 
 
-def test_jobs_run_by_hand(cli):
-    first = points(cli("ask", *JOB, "batch=4"))
+def test_asking_and_telling_in_turn_converges(cli):
+    first = asked_points(cli("ask", *JOB, "batch=4"))
     assert len(first) == 4
-    assert points(cli("ask", *JOB, "batch=4")) == first
+    assert asked_points(cli("ask", *JOB, "batch=4")) == first
 
     write_results(first[1:])
     assert "Stored 3 new" in cli("tell", *JOB, "data=results.csv").out
     assert "Stored 0 new" in cli("tell", *JOB, "data=results.csv").out
-    assert points(cli("ask", *JOB, "batch=4")) == first[:1]
+    assert asked_points(cli("ask", *JOB, "batch=4")) == first[:1]
 
     for _ in range(10):
         outcome = cli("ask", *JOB, "batch=4", "out=run")
-        if not points(outcome):
+        if not asked_points(outcome):
             break
-        write_results(points(outcome))
+        write_results(asked_points(outcome))
         assert "0 pending" in cli("tell", *JOB, "data=results.csv").out
     result = json.loads(Path("run/result.json").read_text())
-    assert (outcome.status, result["status"]) == (0, "converged")
+    assert outcome.status == 0
+    assert result["status"] == "converged"
     assert abs(result["qoi"] - TRUE_QOI["zermelo"]) <= result["bound"]
 
 
 def test_a_bad_file_stores_nothing(cli):
-    first = points(cli("ask", *JOB, "batch=3"))
+    first = asked_points(cli("ask", *JOB, "batch=3"))
     Path("results.csv").write_text(f"x1,current\n{first[0]},1\n{first[1]},one\n")
     outcome = cli("tell", *JOB, "data=results.csv")
     assert outcome.status == 2
     assert "results.csv, line 3, column 'current'" in outcome.err
-    assert points(cli("ask", *JOB, "batch=3")) == first
+    assert asked_points(cli("ask", *JOB, "batch=3")) == first
 
 
 def test_the_shipped_xfoil_table_bounds_the_glider(cli):

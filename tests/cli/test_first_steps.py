@@ -1,3 +1,5 @@
+"""What a new user runs first: new, --help and --version."""
+
 import json
 import subprocess
 import sys
@@ -18,7 +20,7 @@ def test_the_starter_converges_and_is_never_overwritten(cli):
 
 
 @pytest.mark.parametrize(("name", "message"), [("glide", "bundled"), ("json", "would hide"), ("../x", "cannot name")])
-def test_a_name_that_would_not_work(cli, name, message):
+def test_a_name_that_would_not_work_is_refused(cli, name, message):
     assert message in cli("new", name).err
     assert not list(Path().iterdir())
 

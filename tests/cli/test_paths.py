@@ -15,17 +15,21 @@ TABLE = "mach,height,c_drag\n0.5,1000,0.5\n"
 
 
 @pytest.mark.parametrize("name", ["jörg.csv", "results (1).csv", "a,b [2].csv", "1.10", "it's.csv", "${x}.csv"])
-def test_a_table_and_a_store(cli, monkeypatch, name):
+def test_a_table_and_a_store_may_have_awkward_names(cli, monkeypatch, name):
     monkeypatch.setenv("HOME", str(Path("home").absolute()))
     cli("new", "mine")
     Path(name).write_text(TABLE)
     told = cli("tell", "problem=mine", f"data={name}", "store=~/ö (1).db")
-    assert (told.status, Path("home/ö (1).db").exists()) == (0, True), told.err
-    asked = cli(*shlex.split(told.out.split("Next: adaptsurr")[1]))
-    assert (asked.status, len(list(Path("home").glob("*.db")))) == (0, 1)
+    assert told.status == 0, told.err
+    assert Path("home/ö (1).db").exists()
+
+    next_command = told.out.split("Next: adaptsurr")[1]
+    asked = cli(*shlex.split(next_command))
+    assert asked.status == 0
+    assert len(list(Path("home").glob("*.db"))) == 1
 
 
-def test_a_folder(cli):
+def test_a_folder_may_be_named_like_a_number(cli):
     assert cli("analyze", "-m", "problem=zermelo", "size=0.01", "out=2026_12_21").status == 0
     assert cli("analyze", "problem=zermelo", "out=1.10").status == 0
     assert Path("2026_12_21/0/result.json").exists()
@@ -46,11 +50,11 @@ def test_a_folder(cli):
         ("rtol=[1e-2,1e-3]", [1e-2, 1e-3]),
     ],
 )
-def test_what_hydra_reads(typed, value):
+def test_hydra_reads_what_was_typed(typed, value):
     assert OverridesParser.create().parse_override(as_typed(typed, sweeping=False)).value() == value
 
 
-def test_a_sweep_over_tables():
+def test_each_table_of_a_sweep_is_quoted():
     override = OverridesParser.create().parse_override(as_typed("data=ä.csv,1.10", sweeping=True))
     assert list(override.sweep_string_iterator()) == ["'ä.csv'", "'1.10'"]
 

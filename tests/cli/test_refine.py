@@ -1,3 +1,5 @@
+"""adaptsurr refine: its files, its sweeps, continuing a run, and bad input."""
+
 import json
 import shlex
 from pathlib import Path
@@ -11,13 +13,15 @@ from tests.helpers import adaptsurr
 
 
 def logged_runs():
+    """Return a client for the current folder's database, and the runs in it."""
     client = MlflowClient(f"sqlite:///{Path('mlflow.db').absolute()}")
     return client, client.search_runs([client.get_experiment_by_name("adaptsurr").experiment_id])
 
 
 def test_a_run_leaves_its_files_and_its_mlflow_record():
     process = adaptsurr("refine", "problem=zermelo", "out=run")
-    assert (process.returncode, process.stderr) == (0, "")
+    assert process.returncode == 0
+    assert process.stderr == ""
     result = json.loads(Path("run/result.json").read_text())
     assert result["status"] == "converged"
     assert abs(result["qoi"] - TRUE_QOI["zermelo"]) <= result["bound"]
@@ -26,7 +30,9 @@ def test_a_run_leaves_its_files_and_its_mlflow_record():
     assert np.loadtxt("run/samples.csv", delimiter=",", skiprows=1).shape == (result["n_queries"], 2)
 
     client, (run,) = logged_runs()
-    assert (run.info.status, run.data.params["problem"], run.data.params["rtol"]) == ("FINISHED", "zermelo", "0.001")
+    assert run.info.status == "FINISHED"
+    assert run.data.params["problem"] == "zermelo"
+    assert run.data.params["rtol"] == "0.001"
     history = sorted(client.get_metric_history(run.info.run_id, "bound"), key=lambda metric: metric.step)
     assert [metric.value for metric in history] == [round_["bound"] for round_ in result["rounds"]]
     assert history[-1].value < 0.01 * history[0].value
@@ -35,7 +41,8 @@ def test_a_run_leaves_its_files_and_its_mlflow_record():
 
 def test_a_sweep_gives_a_run_for_each_value(cli):
     assert cli("refine", "-m", "problem=zermelo", "seed=0,1", "out=sweep").status == 0
-    assert sorted(run.data.params["seed"] for run in logged_runs()[1]) == ["0", "1"]
+    _, runs = logged_runs()
+    assert sorted(run.data.params["seed"] for run in runs) == ["0", "1"]
     assert len(list(Path("sweep").glob("*/result.json"))) == 2
 
 
@@ -43,13 +50,15 @@ def test_a_parallel_sweep_shares_a_new_mlflow_database():
     launcher = ("hydra/launcher=joblib", "hydra.launcher.n_jobs=2")
     process = adaptsurr("refine", "-m", "problem=zermelo", "rtol=1e-2", "surrogate=gp,polynomial,neural", *launcher)
     assert process.returncode == 0, process.stderr
-    assert sorted(run.data.params["surrogate"] for run in logged_runs()[1]) == ["gp", "neural", "polynomial"]
+    _, runs = logged_runs()
+    assert sorted(run.data.params["surrogate"] for run in runs) == ["gp", "neural", "polynomial"]
 
 
 def test_a_spent_budget_prints_the_command_that_continues(cli):
     first = cli("refine", "problem=zermelo", "budget=6", "out='my run'")
     assert first.status == 3
-    second = cli(*shlex.split(first.out.split("To continue: adaptsurr")[1]))
+    printed_command = first.out.split("To continue: adaptsurr")[1]
+    second = cli(*shlex.split(printed_command))
     assert second.status == 0
     result = json.loads(Path("my run/result.json").read_text())
     assert result["n_samples"] == 6 + result["n_queries"]

@@ -10,14 +10,13 @@ import pytest
 from mlflow import MlflowClient
 
 import adaptsurr as asr
-from adaptsurr.reporting import courier
-from adaptsurr.reporting.tracking import TrackedRun
+from adaptsurr.reporting.tracking import TrackedRun, senders
 from tests.helpers import WAVE_INTEGRAL, holds, integral, wave
 
 
 @pytest.mark.parametrize("listening", [False, True], ids=["refusing", "silent"])
 def test_a_lost_server_gives_one_warning(listening, monkeypatch):
-    monkeypatch.setattr(courier, "PATIENCE", 1.0)  # s. No answer ever comes, so a longer wait shows no more
+    monkeypatch.setattr(senders, "DEFAULT_TIMEOUT", 1.0)  # s. No answer ever comes, so a longer wait shows no more
     with socket.socket() as server, warnings.catch_warnings(record=True, action="always") as caught:
         server.bind(("127.0.0.1", 0))
         if listening:
@@ -34,7 +33,8 @@ def test_a_uri_that_makes_no_sense_costs_no_query():
         asr.refine(integral(), pytest.fail, callbacks=[asr.MLflowLogger(tracking_uri="htp://localhost")])
 
 
-def logged(params=None):
+def log_a_run(params=None):
+    """Log a run with one file to the current folder's database, and return its id."""
     Path("file.txt").write_text("kept")
     run = TrackedRun("trial", "name", params or {})
     run.log_files([Path("file.txt")])
@@ -42,20 +42,23 @@ def logged(params=None):
     return run.id
 
 
-def test_odd_folders_long_keys_a_move_and_a_deletion(tmp_path):
-    first, second = tmp_path / "what? 100%41", tmp_path / "moved"
+def test_runs_survive_an_odd_folder_long_keys_a_move_and_a_deleted_experiment(tmp_path):
+    first = tmp_path / "what? 100%41"
+    second = tmp_path / "moved"
     first.mkdir()
     os.chdir(first)
-    before = logged({"k" * 300 + "a": 1, "k" * 300 + "b": 2, "../up": 3})
+    before = log_a_run({"k" * 300 + "a": 1, "k" * 300 + "b": 2, "../up": 3})
     assert sorted(path.name for path in tmp_path.iterdir()) == [first.name]
 
     shutil.move(first, second)
     os.chdir(second)
-    after, client = logged(), MlflowClient(f"sqlite:///{second}/mlflow.db")
+    after = log_a_run()
+    client = MlflowClient(f"sqlite:///{second}/mlflow.db")
     assert sorted(client.get_run(before).data.params.values()) == ["1", "2", "3"]
-    assert [[file.path for file in client.list_artifacts(run)] for run in (before, after)] == [["file.txt"]] * 2
+    for run_id in (before, after):
+        assert [file.path for file in client.list_artifacts(run_id)] == ["file.txt"]
     assert not first.exists()
 
     client.delete_experiment(client.get_run(after).info.experiment_id)
     with pytest.warns(match="was deleted"):
-        assert client.get_run(logged()).info.status == "FINISHED"
+        assert client.get_run(log_a_run()).info.status == "FINISHED"

@@ -9,10 +9,15 @@ from torch import Tensor
 
 import adaptsurr as asr
 
+MASS = 2000  # kg
+
 
 def dynamics(t: Tensor, x: Tensor, g: Tensor, u: Tensor) -> Tensor:
     """Every function takes u, the variables' values at t, as its last argument."""
-    return torch.stack([x[1], (u[0] - g[0]) / 2000])
+    speed = x[1]
+    thrust = u[0]
+    drag = g[0]
+    return torch.stack([speed, (thrust - drag) / MASS])
 
 
 def truth(z: np.ndarray) -> float:

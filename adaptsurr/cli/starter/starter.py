@@ -7,19 +7,25 @@ import numpy as np
 
 import adaptsurr as asr
 
+GRAVITY = 9.81  # m/s²
+SEA_LEVEL_DENSITY = 1.225  # kg/m³
+SCALE_HEIGHT = 8500  # m
+SPEED_OF_SOUND = 340  # m/s
+HALF_AREA_OVER_MASS = 8e-4  # m²/kg
+
 
 def dynamics(t: float, x: np.ndarray, g: np.ndarray) -> list[float]:
     """x' at one time, as for SciPy's solve_ivp. The expensive term's outputs arrive as g."""
     _, height, vx, vy = x
-    density = 1.225 * np.exp(-height / 8500)
-    drag = 8e-4 * density * g[0] * np.hypot(vx, vy)
-    return [vx, vy, -drag * vx, -drag * vy - 9.81]
+    density = SEA_LEVEL_DENSITY * np.exp(-height / SCALE_HEIGHT)
+    drag = HALF_AREA_OVER_MASS * density * g[0] * np.hypot(vx, vy)
+    return [vx, vy, -drag * vx, -drag * vy - GRAVITY]
 
 
 def inputs(t: float, x: np.ndarray) -> list[float]:
     """z: what the expensive term depends on. The fewer inputs, the fewer queries."""
     _, height, vx, vy = x
-    return [np.hypot(vx, vy) / 340, height]
+    return [np.hypot(vx, vy) / SPEED_OF_SOUND, height]
 
 
 def truth(z: np.ndarray) -> list[float]:

@@ -1,0 +1,122 @@
+"""adaptsurr analyze: bound the error of a model, or of a fit to a table, without calling the true g."""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import asdict, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from adaptsurr.analysis.analysis import Analysis
+from adaptsurr.analysis.analyze import analyze
+from adaptsurr.analysis.from_table import fit_tables
+from adaptsurr.analysis.regions import Region
+from adaptsurr.basics.tensors import F64, brief
+from adaptsurr.cli.exit_status import DONE
+from adaptsurr.cli.job import Job
+from adaptsurr.descriptions.terms import Terms, TermSpec
+from adaptsurr.errors import InputError
+from adaptsurr.fitting.calibration import CalibratedModel
+from adaptsurr.fitting.query_region import QueryRegion, beyond
+from adaptsurr.reporting.result_files import write_json
+from adaptsurr.reporting.tables import as_text, region_table
+from adaptsurr.reporting.tracking import TrackedRun
+
+# Smaller values of these two would warn of what is harmless, and larger ones would miss what is not.
+_LARGEST_LINEAR_REPLAY = 1.05  # times the bound. Beyond it, first order is not enough
+_EXTRAPOLATION_MARGIN = 0.01  # the share of the samples' range by which the trajectory may leave it
+
+_DIGITS = 5  # of a printed bound
+
+
+def run(job: Job) -> int:
+    analysis = analyze(job.problem, _model_to_analyze(job))
+    _warn_if_extrapolating(analysis, job.terms)
+    trajectory = analysis.trajectory_bound(job.build("Q"))
+    figures = {"trajectory_bound": trajectory.upper, "trajectory_attained": trajectory.attained}
+    regions = {"trajectory": trajectory.regions}
+
+    print(job.name)
+    if job.problem.qoi is not None:
+        figures |= _qoi_figures(analysis)
+        regions = {"QoI": analysis.regions(), **regions}
+        _print_qoi(analysis, figures["bound"], figures["replay"])
+    print(f"trajectory bound  {brief(trajectory.upper, _DIGITS)} (attained: {brief(trajectory.attained, _DIGITS)})")
+    for name, ranked in regions.items():
+        print(f"\nRegions by their share of the {name} bound\n{as_text(region_table(ranked))}")
+
+    _save(job, analysis, figures, regions)
+    print(f"\nFiles: {job.out}")
+    return DONE
+
+
+def _model_to_analyze(job: Job) -> Any:
+    """Return a fit to the job's table or store, or else the problem's own model."""
+    if job.config.data or job.config.store:
+        return fit_tables(job.problem, job.surrogate(), job.data(), job.build("store"), job.build("noise"))
+    if job.config.model is None:
+        raise InputError("This problem has no `model` to analyze. Give samples with data=FILE or store=FILE.")
+    return job.build("model")
+
+
+def _qoi_figures(analysis: Analysis) -> dict[str, Any]:
+    return {
+        "qoi": analysis.qoi,
+        "bound": analysis.qoi_bound + analysis.integration_error,
+        "qoi_bound": analysis.qoi_bound,
+        "replay": analysis.replay(),
+    }
+
+
+def _print_qoi(analysis: Analysis, bound: Any, replay: Any) -> None:
+    for name, answer in analysis.answers.items():
+        print(f"{name} = {answer}")
+    print(f"QoI               {brief(analysis.qoi)}")
+    print(f"QoI bound         {brief(bound, _DIGITS)}")
+    print(f"nonlinear replay  {brief(replay, _DIGITS)}")
+    if torch.as_tensor(replay > _LARGEST_LINEAR_REPLAY * bound).any():
+        print(
+            f"warning: first order is not enough. In the nonlinear ODE the worst case moves the QoI by "
+            f"{brief(replay, 4)}, more than the bound of {brief(bound, 4)}.",
+            file=sys.stderr,
+        )
+
+
+def _save(job: Job, analysis: Analysis, figures: dict[str, Any], regions: dict[str, list[Region]]) -> None:
+    """Write result.json, and log it to MLflow with the largest entry of each figure as a metric."""
+    content = {"status": "analyzed", "n_queries": 0, **figures}
+    if job.problem.qoi is not None and analysis.answers:
+        content["answers"] = {name: vars(answer) for name, answer in analysis.answers.items()}
+    content["regions"] = {name.lower(): [asdict(region) for region in ranked] for name, ranked in regions.items()}
+    path = job.out / "result.json"
+    write_json(content, path)
+
+    tracked = TrackedRun(job.config.experiment, f"analyze {job.name}", job.tracked_params())
+    tracked.log_metrics({name: torch.as_tensor(value, dtype=F64).max().item() for name, value in figures.items()})
+    tracked.log_files([path])
+    tracked.end()
+
+
+def _warn_if_extrapolating(analysis: Analysis, terms: Terms[TermSpec]) -> None:
+    """Warn of each fitted term whose inputs leave the box round its samples."""
+    models = terms.from_user("model", analysis.model)
+    inputs = terms.from_user("z", analysis.z)
+    for term, model, path in zip(terms, models, inputs, strict=True):
+        if not isinstance(model, CalibratedModel):
+            continue
+        z = path.flatten(0, -2)
+        box = _box_round_samples(model)
+        no_points = z[:0]
+        sampled_region = QueryRegion(box, replace(model.inputs, window=box), no_points, no_points)
+        if sampled_region.outside(z, margin=_EXTRAPOLATION_MARGIN).any():
+            ranges = beyond(z, box, term.qualified_inputs, "the samples cover")
+            print(f"warning: the surrogate extrapolates, where its error is a guess: {ranges}.", file=sys.stderr)
+
+
+def _box_round_samples(model: CalibratedModel) -> Tensor:
+    """Return the smallest box (n_z, 2) that holds all of the model's sampled boxes."""
+    lows = model.sampled[..., 0].amin(0)
+    highs = model.sampled[..., 1].amax(0)
+    return torch.stack([lows, highs], 1)

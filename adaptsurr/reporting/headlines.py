@@ -1,0 +1,109 @@
+"""The figures and lines that every view of a run leads with.
+
+A run may have many answers: one for each member of an ensemble and each QoI. Where there is room for only one, it is
+the worst answer, the one with the largest ratio of its bound to its tolerance.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from adaptsurr.basics.tensors import F64, brief
+from adaptsurr.descriptions.answers import Answer
+from adaptsurr.descriptions.rounding import rounded
+from adaptsurr.optimisation.optimum import printed_width
+from adaptsurr.refinement.summary import Round
+from adaptsurr.systems.result import Result
+
+TRAJECTORY_LABELS = ("trajectory",)  # a round's labels for goal="trajectory", whose bound is on no QoI
+
+
+class WorstAnswer(NamedTuple):
+    """The answer with the largest bound / tolerance. `position` is its place among the flattened bounds."""
+
+    qoi: float
+    bound: float
+    tolerance: float
+    position: int
+
+
+class Totals(NamedTuple):
+    """The evaluations of all terms together."""
+
+    n_samples: int
+    n_failures: int
+
+
+def worst_answer(outcome: Round | Result) -> WorstAnswer:
+    qoi, bound, tolerance = _flat_figures(outcome)
+    position = int((bound / tolerance).nan_to_num(0).argmax())
+    # For goal="trajectory" a member has one bound and may have several QoIs, of which the first is taken.
+    qoi_position = position * len(qoi) // len(bound)
+    return WorstAnswer(
+        qoi=qoi[qoi_position].item(),
+        bound=bound[position].item(),
+        tolerance=tolerance[position].item(),
+        position=position,
+    )
+
+
+def count_evaluations(result: Result) -> Totals:
+    return Totals(
+        n_samples=sum(len(term_result.samples) for term_result in result.term_results),
+        n_failures=sum(len(term_result.failures) for term_result in result.term_results),
+    )
+
+
+def answer_lines(result: Result) -> list[str]:
+    """Return a line "name = value ± bound" for each answer, or one for the bound on the trajectory."""
+    if result.trajectory_bound:
+        return [f"‖δx‖ ≤ {brief(result.bound, 3)}"]
+    answers = result.answers or {"qoi": Answer(result.qoi, result.bound)}
+    return [f"{name} = {answer}" for name, answer in answers.items()]
+
+
+def refinement_line(round_: Round) -> str:
+    """Return a round's worst answer and its tolerance, padded so that the lines of a run align."""
+    return f"{_worst_answer_text(round_):<32} tolerance {worst_answer(round_).tolerance:<9.3g}"
+
+
+def optimisation_line(round_: Round) -> str:
+    """Return a round's objective, gap and worst violation, and then any other answer that is beyond its tolerance."""
+    qoi, bound, tolerance = _flat_figures(round_)
+    n_q = len(round_.labels)
+    if len(qoi) < n_q or not qoi.isfinite().any():
+        return f"{round_.objective} = none"
+
+    objective_column = round_.labels.index(round_.objective)
+    of_each_member = slice(objective_column, None, n_q)
+    mean_tolerance = tolerance[of_each_member].mean()
+    width = printed_width(bound[of_each_member].mean(), mean_tolerance, round_.gap)
+    objective = f"{round_.objective} = {rounded(qoi[of_each_member].mean().item(), width.item())}"
+    gap = f"{round_.gap:.2g}" if round_.gap is not None and math.isfinite(round_.gap) else "unknown"
+    cells = [f"{objective:<28}", f"tolerance {mean_tolerance:<9.3g}", f"gap {gap:<8}"]
+
+    if round_.violation is not None:
+        where = f" in {round_.violated}" if round_.violated else ""
+        cells.append(f"violation {round_.violation:.2g}{where}")
+    worst = worst_answer(round_)
+    if worst.position % n_q != objective_column and worst.bound > worst.tolerance:
+        cells.append(f" ({_worst_answer_text(round_)}, tolerance {worst.tolerance:.3g})")
+    return " ".join(cells) + " "
+
+
+def _worst_answer_text(round_: Round) -> str:
+    """Return the worst answer by name, rounded to its bound."""
+    worst = worst_answer(round_)
+    if round_.labels == TRAJECTORY_LABELS:
+        return f"‖δx‖ ≤ {worst.bound:.3g}"
+    label = round_.labels[worst.position % len(round_.labels)] if round_.labels else "qoi"
+    return f"{label} = {rounded(worst.qoi, worst.bound)}"
+
+
+def _flat_figures(outcome: Round | Result) -> list[Tensor]:
+    """Return the QoIs, bounds and tolerances as three vectors, member by member."""
+    return [torch.as_tensor(value, dtype=F64).flatten() for value in (outcome.qoi, outcome.bound, outcome.tolerance)]

@@ -1,0 +1,194 @@
+"""The pictures over time: the states, the controls, and where the bound comes from."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from adaptsurr.analysis.regions import Region
+from adaptsurr.basics.tensors import evenly_spaced
+from adaptsurr.errors import InputError
+from adaptsurr.reporting.ode_view import TrajectoryView, ranked_regions
+from adaptsurr.reporting.plots.layout import (
+    BLUE,
+    GREY,
+    MOST_CURVES,
+    MOST_PANELS,
+    ORANGE,
+    add_legend,
+    band_panel_grid,
+    draw_band,
+    draw_heat_map,
+    escaped,
+    panel_grid,
+)
+from adaptsurr.statement.control import Control
+from adaptsurr.systems.result import Result
+
+_MOST_LINES_PER_EVENT = 200  # more would only fill the panel
+_REGIONS_SHADED = 3
+_FIRST_REGION_OPACITY = 0.3  # the region of rank k has 1/k of it
+_COLOUR_SCALE_QUANTILE = 0.98  # where a map's colours end, since a spike at one cell would hide the rest
+
+
+def states(result: Result) -> Figure:
+    """Plot each state over time with its envelope, and mark the events and peaks.
+
+    Many states in cells are drawn as heat maps. Of an ensemble, the member with the largest ratio of a bound to its
+    tolerance is in front.
+
+    Args:
+        result: What `refine` or `optimize` returned.
+
+    Raises:
+        InputError: If the ODE has not been solved.
+    """
+    view = TrajectoryView(result)
+    if len(view.state_labels) > MOST_PANELS and view.has_cells:
+        figure, axes = _draw_state_maps(view)
+    else:
+        figure, axes = _draw_state_curves(view)
+    _mark_events_and_peaks(figure, axes, view)
+    return figure
+
+
+def _draw_state_curves(view: TrajectoryView) -> tuple[Figure, Sequence[Any]]:
+    shown = evenly_spaced(len(view.state_labels), MOST_PANELS).tolist()
+    envelope = view.envelope_if_quick()
+    if envelope is None:
+        figure, axes = panel_grid(len(shown))
+        figure.suptitle("The envelope is left out, as it is slow on this mesh. Analysis.envelope() gives it.")
+        for ax in axes:
+            ax.set_xlabel("t")
+    else:
+        figure, panels = band_panel_grid(len(shown))
+        axes = [panel.main for panel in panels]
+        for panel, state in zip(panels, shown, strict=True):
+            draw_band(panel, view.t, view.x[view.member, :, state], envelope[:, state], xlabel="t")
+
+    members = evenly_spaced(len(view.x), MOST_CURVES)
+    for ax, state in zip(axes, shown, strict=True):
+        ax.plot(view.t, view.x[members, :, state].T, color=GREY, linewidth=0.5)
+        ax.plot(view.t, view.x[view.member, :, state], color=BLUE)
+        ax.set_title(escaped(view.state_labels[state]))
+    return figure, axes
+
+
+def _draw_state_maps(view: TrajectoryView) -> tuple[Figure, Sequence[Any]]:
+    x = view.x[view.member]
+    fields = _guess_fields(x, view.site_counts)
+    figure, axes = panel_grid(len(fields))
+    for ax, field in zip(axes, fields, strict=True):
+        title = f"{view.state_labels[field[0]]} to {view.state_labels[field[-1]]}"
+        draw_heat_map(ax, view.t, x[:, field], title, ylabel="cell")
+    return figure, axes
+
+
+def _guess_fields(x: Tensor, site_counts: list[int]) -> list[Tensor]:
+    """Return the indices of the states x (n_t, n_x) that make up each field, such as a temperature, cell by cell.
+
+    The fields may lie in blocks or take turns. The reading in which neighbouring cells differ less is taken.
+    """
+    n_x = x.shape[1]
+    n_fields = _guess_field_count(n_x, site_counts)
+    in_blocks = torch.arange(n_x).reshape(n_fields, -1)
+    interleaved = torch.arange(n_x).reshape(-1, n_fields).T
+
+    def total_variation(layout: Tensor) -> float:
+        return x[:, layout].diff().abs().sum().item()
+
+    return list(min(in_blocks, interleaved, key=total_variation))
+
+
+def _guess_field_count(n_x: int, site_counts: list[int]) -> int:
+    """Return how many fields the states hold, if a term's sites are the cells, all their faces, or the inner faces."""
+    for n_sites in site_counts:
+        for n_cells in (n_sites, n_sites - 1, n_sites + 1):
+            if 1 < n_cells <= n_x and n_x % n_cells == 0 and n_x // n_cells <= MOST_PANELS:
+                return n_x // n_cells
+    return 1
+
+
+def _mark_events_and_peaks(figure: Figure, axes: Sequence[Any], view: TrajectoryView) -> None:
+    """Draw a vertical line in each panel at each event and peak, with a legend."""
+    marks = [(name, times, ":") for name, times in view.event_times().items()]
+    marks += [(f"peak of {name}", [time], "-.") for name, time in view.peak_times()]
+    for ax in axes:
+        for number, (name, times, style) in enumerate(marks, 1):
+            label = f" {escaped(name)}"  # without the space, a legend would skip a name that starts with _
+            for time in times[:_MOST_LINES_PER_EVENT]:
+                ax.axvline(time, color=f"C{number}", linestyle=style, linewidth=1.1, label=label)
+    if marks:
+        add_legend(figure, axes[0])
+
+
+def controls(result: Result) -> Figure:
+    """Plot each control over time, between its bounds.
+
+    Args:
+        result: What `optimize` or `refine` returned.
+
+    Raises:
+        InputError: If the problem has no control that changes over time.
+    """
+    variables = result.problem.variables or {}
+    shown = [
+        (name, variable.value, variable.bounds)
+        for name, variable in variables.items()
+        if isinstance(variable.value, Control)
+    ]
+    if not shown:
+        raise InputError("The problem has no control that changes over time.")
+    figure, axes = panel_grid(len(shown))
+    for ax, (name, control, bounds) in zip(axes, shown, strict=True):
+        style = "default" if control.kind == "linear" else "steps-post"
+        ax.plot(control.times, control.values, ".-", color=BLUE, markersize=4, drawstyle=style)
+        ax.hlines(bounds, *result.problem.t_span, color="black", linestyle="--", linewidth=0.8)
+        ax.set(title=escaped(name), xlabel="t")
+    return figure
+
+
+def density(result: Result) -> Figure:
+    """Plot the rate at which the bound grows over time, by term, and shade the regions that have most of it.
+
+    A term with several sites also gets a heat map over time and site.
+
+    Args:
+        result: What `refine` or `optimize` returned.
+
+    Raises:
+        InputError: If the ODE has not been solved.
+    """
+    view = TrajectoryView(result)
+    names = [term_result.term.name for term_result in result.term_results]
+    rates = view.bound_rates()
+    mapped_terms = [position for position, n_sites in enumerate(view.site_counts) if n_sites > 1]
+    figure, (ax, *map_axes) = panel_grid(1 + len(mapped_terms))
+
+    colours = [BLUE, *(f"C{number}" for number in range(2, len(names) + 1))]  # C0 is blue too, and C1 is orange
+    over_all_sites = [rate.sum(-1) for rate in rates]
+    ax.stackplot(view.t, *over_all_sites, labels=[str(name) for name in names], colors=colours)
+    _shade_regions(ax, ranked_regions(result)[:_REGIONS_SHADED])
+    ax.set(xlabel="t", ylabel="bound per unit of time", ylim=(0, None))
+
+    for map_ax, position in zip(map_axes, mapped_terms, strict=True):
+        cap = float(np.quantile(rates[position], _COLOUR_SCALE_QUANTILE))
+        capped = rates[position].clamp(max=cap)
+        draw_heat_map(map_ax, view.t, capped, title=names[position] or "", ylabel="site", colours="Blues")
+    if result.terms:
+        add_legend(figure, ax)
+    return figure
+
+
+def _shade_regions(ax: Any, regions: list[Region]) -> None:
+    """Shade each region, and write its rank and share just above the panel."""
+    for rank, region in enumerate(regions, 1):
+        ax.axvspan(*region.times, color=ORANGE, alpha=_FIRST_REGION_OPACITY / rank, linewidth=0, zorder=0)
+        middle = sum(region.times) / 2
+        label = f"#{rank}\n{region.share:.0%}"
+        ax.text(x=middle, y=1.01, s=label, ha="center", va="bottom", transform=ax.get_xaxis_transform())

@@ -1,0 +1,137 @@
+"""The tables of the report and the command line. Each is a list of rows of text, of which the first is the header."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from adaptsurr.analysis.regions import Region
+from adaptsurr.basics.tensors import F64, brief, format_point
+from adaptsurr.descriptions.rounding import rounded
+from adaptsurr.optimisation.optimum import Optimum
+from adaptsurr.refinement.summary import TermResult
+from adaptsurr.reporting import ode_view
+from adaptsurr.statement.control import Control
+from adaptsurr.systems.result import Result
+
+Table = list[list[str]]
+
+_REGIONS_SHOWN = 5  # the rest have too small a share to act on
+_DIGITS_OF_RANGE = 4  # to which a chosen value is shown. An optimum is flat, so it fixes no more
+_DECIMALS_IF_FIXED = 12  # for a variable whose bounds are equal: all but rounding
+
+
+def answer_table(result: Result) -> Table:
+    """Return a row for each member and QoI, or nothing at all if the run has a single answer."""
+    if not isinstance(result.qoi, Tensor):
+        return []
+    n_s = ode_view.count_members(result)
+    labels = ode_view.answer_labels(result)
+    figures = [_by_member(values, n_s) for values in (result.qoi, _printed_widths(result, n_s), result.tolerance)]
+    by_member = torch.stack(torch.broadcast_tensors(*figures), -1).tolist()
+
+    rows = [["member", "answer", "value", "tolerance"]]
+    for member, answers in enumerate(by_member):
+        for column, (value, width, tolerance) in enumerate(answers):
+            label = labels[column] if labels else str(column)
+            shown = brief(value) if result.trajectory_bound else rounded(value, width)
+            rows.append([str(member), label, shown, brief(tolerance, 3)])
+    return rows
+
+
+def _printed_widths(result: Result, n_s: int) -> Tensor | float:
+    """Return what is printed after each answer's ±. It is the bound, except that an objective may have its own."""
+    if not isinstance(result, Optimum) or not ode_view.is_solved(result):
+        return result.bound
+    widths = [getattr(answer, "printed_width", answer.bound) for answer in result.answers.values()]
+    return torch.cat([_by_member(width, n_s) for width in widths], 1)
+
+
+def _by_member(values: Tensor | float, n_s: int) -> Tensor:
+    return torch.as_tensor(values, dtype=F64).reshape(n_s, -1)
+
+
+def variable_table(result: Result) -> Table:
+    """Return a row for each variable that an optimisation chose, and one for the final time."""
+    rows = [["variable", "value", "bounds"]]
+    if not isinstance(result, Optimum):
+        return rows
+    for name, variable in (result.problem.variables or {}).items():
+        low, high = variable.bounds
+        if isinstance(variable.value, Control):
+            least = _round_to_range(variable.value.values.min().item(), high - low)
+            most = _round_to_range(variable.value.values.max().item(), high - low)
+            shown = f"from {least} to {most} over time"
+        else:
+            shown = _round_to_range(variable.value, high - low)
+        rows.append([name, shown, f"{low:.12g} to {high:.12g}"])
+    t0, tf = result.problem.t_span
+    rows.append(["final time", _round_to_range(tf, abs(tf - t0)), ""])
+    return rows
+
+
+def _round_to_range(value: float, width: float) -> str:
+    """Format a value to a few digits of the width of the range that it was chosen from."""
+    decimals = _DIGITS_OF_RANGE - 1 - math.floor(math.log10(width)) if width else _DECIMALS_IF_FIXED
+    return f"{round(value, decimals) + 0.0:.12g}"  # adding zero turns −0 into 0
+
+
+def constraint_table(result: Result) -> Table:
+    """Return a row for each constraint of an optimisation."""
+    rows = [["constraint", "limits", "value", "active"]]
+    if not isinstance(result, Optimum):
+        return rows
+    for name, (low, high) in result.constraints.items():
+        active = "yes" if name in result.active else "no"
+        rows.append([name, f"{low:g} to {high:g}", str(result.answers[name]), active])
+    return rows
+
+
+def term_table(result: Result) -> Table:
+    """Return a row for each named term."""
+    rows = [["term", "share of the bound", "queries", "samples", "cost of one"]]
+    for name, term_result in result.terms.items():
+        share = "" if math.isnan(term_result.share) else f"{term_result.share:.0%}"
+        cost = f"{term_result.term.cost:g}"
+        rows.append([name, share, str(term_result.n_queries), str(len(term_result.samples)), cost])
+    return rows
+
+
+def scale_table(term_result: TermResult) -> Table:
+    """Return a row for each input and output, with the scale on which the surrogate was fitted."""
+    term = term_result.term
+    output_labels = term.output_labels(len(term_result.output_scales)) if term_result.model else ()
+    rows = [["", "name", "scale"]]
+    for label, scale in zip(term.input_labels, term_result.input_scales, strict=False):
+        rows.append(["input", label, scale])
+    for label, scale in zip(output_labels, term_result.output_scales, strict=False):
+        rows.append(["output", label, scale])
+    return rows
+
+
+def failure_table(term_result: TermResult) -> Table:
+    """Return a row for each query that failed."""
+    rows = [["inputs", "reason"]]
+    for failure in term_result.failures:
+        rows.append([format_point(term_result.term.input_labels, failure.z), failure.reason])
+    return rows
+
+
+def region_table(ranked: list[Region]) -> Table:
+    """Return a row for each of the first few regions, or nothing at all if there are none."""
+    if not ranked:
+        return []
+    rows = [["share", "time", *ranked[0].inputs, "output"]]
+    for region in ranked[:_REGIONS_SHOWN]:
+        ranges = [f"{start:.4g} to {end:.4g}" for start, end in (region.times, *region.inputs.values())]
+        rows.append([f"{region.share:.0%}", *ranges, region.output])
+    return rows
+
+
+def as_text(table: Table) -> str:
+    """Lay a table out in aligned columns, for a terminal."""
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+    return "\n".join(lines)
