@@ -1,3 +1,5 @@
+"""Models are saved and loaded whole, and those of earlier releases still load."""
+
 import json
 import pickle
 import subprocess
@@ -15,7 +17,7 @@ Z = tensor([[0.15], [0.6], [1.2]])
 
 
 @pytest.mark.parametrize("surrogate", [asr.GaussianProcess(), asr.Polynomial(), asr.NeuralNetwork(8)])
-def test_round_trip(surrogate):
+def test_a_saved_model_loads_with_the_same_values_and_bounds(surrogate):
     model = asr.refine(integral(), wave, surrogate, budget=6, noise=1e-4).model
     asr.save_model(model, "m")
     loaded = asr.load_model("m")
@@ -30,7 +32,7 @@ def test_format_1_still_loads(kind):
     torch.testing.assert_close(torch.stack([model.predict(Z), model.error_bound(Z)]), expected, rtol=1e-6, atol=0)
 
 
-def test_a_model_that_the_first_release_pickled_for_mlflow():
+def test_a_model_that_the_first_release_pickled_for_mlflow_loads():
     model = pickle.loads((ROOT / "tests/fixtures/corrected_1.pkl").read_bytes())
     expected = tensor(json.loads((ROOT / "tests/fixtures/corrected_1.json").read_text()))
     torch.testing.assert_close(torch.stack([model.predict(Z), model.error_bound(Z)]), expected, rtol=1e-6, atol=0)
@@ -57,7 +59,8 @@ def test_other_files_are_refused():
 
 
 def test_logged_models_load_in_a_new_process():
-    expected, runs = [], []
+    expected = []
+    runs = []
     for surrogate in (asr.GaussianProcess(), asr.Corrected(lambda z: 2 * z)):
         logger = asr.MLflowLogger()
         problem = integral(input_names=["a"], output_names=["lift"])

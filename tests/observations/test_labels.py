@@ -1,3 +1,5 @@
+"""Outputs and data that carry labels are read by name."""
+
 from collections import namedtuple
 
 import numpy as np
@@ -42,10 +44,11 @@ def test_other_labels_are_read_by_position_with_a_warning():
 
 def test_a_masked_value_is_a_failure():
     result = asr.refine(PROBLEM, lambda z: np.ma.array([1.0, 2.0], mask=[0, 1]), budget=1)
-    assert (len(result.samples), len(result.failures)) == (0, 1)
+    assert len(result.samples) == 0
+    assert len(result.failures) == 1
 
 
-def test_frames_as_data_and_in_tell():
+def test_frames_are_read_by_name_as_data_and_in_tell():
     table = pd.DataFrame({"cd": [2.0, 4.0], "alpha": [0.1, 0.2], "cl": [1.0, 3.0]})
     loop = asr.Refinement(PROBLEM, data=table[:1], budget=5)
     loop.tell(table[["alpha"]][1:], table[["cd", "cl"]][1:])

@@ -1,3 +1,5 @@
+"""The store survives kills, is shared between processes, and lets a run go on where it stopped."""
+
 import json
 import multiprocessing
 import os
@@ -25,7 +27,7 @@ PROCESSES.set_forkserver_preload(["adaptsurr.runs.refine", "adaptsurr.surrogates
 
 
 def stored(path="s.db"):
-    """The finished evaluations, read without adaptsurr."""
+    """Return the finished evaluations, read without adaptsurr."""
     with closing(sqlite3.connect(path)) as db:
         assert db.execute("PRAGMA integrity_check").fetchone() == ("ok",)
         rows = db.execute("SELECT z, y FROM evaluations WHERE y IS NOT NULL")
@@ -55,23 +57,30 @@ def run(folder, batch, budget):
         asr.refine(problem, logged_hills, rtol=1e-4, store="s.db", batch=batch, executor=executor, budget=budget)
 
 
+def run_in_new_process(batch, budget):
+    """Return the process, not yet started."""
+    return PROCESSES.Process(target=run, args=(os.getcwd(), batch, budget))
+
+
 def test_kill_9_at_twenty_moments_loses_and_repeats_nothing():
-    moments, kept = random.Random(0), []
+    chance = random.Random(0)
+    kept = []
     Path("calls").touch()
     for _ in range(20):
-        seen = len(calls())
-        process = PROCESSES.Process(target=run, args=(os.getcwd(), moments.choice([1, 3]), 100))
+        n_earlier_calls = len(calls())
+        process = run_in_new_process(batch=chance.choice([1, 3]), budget=100)
         process.start()
-        while len(calls()) == seen and process.is_alive():
+        while len(calls()) == n_earlier_calls and process.is_alive():
             time.sleep(0.002)
-        time.sleep(moments.choice([0.05, 0.2]) * moments.random())
+        time.sleep(chance.choice([0.05, 0.2]) * chance.random())
         process.kill()
         process.join()
         assert process.exitcode == -signal.SIGKILL
         now = stored()
         assert set(kept) <= set(now)
-        assert not {z for z, _ in kept} & set(calls()[seen:])
-        assert len(set(calls()[seen:]) - {z for z, _ in now}) <= 3  # only those in flight are left to do
+        new_calls = set(calls()[n_earlier_calls:])
+        assert not {z for z, _ in kept} & new_calls
+        assert len(new_calls - {z for z, _ in now}) <= 3  # only those in flight are left to do
         kept = now
     assert len(kept) >= 10
     assert max(Counter(z for z, _ in kept).values()) == 1
@@ -79,7 +88,7 @@ def test_kill_9_at_twenty_moments_loses_and_repeats_nothing():
 
 
 def test_two_processes_share_a_store():
-    processes = [PROCESSES.Process(target=run, args=(os.getcwd(), 2, 6)) for _ in range(2)]
+    processes = [run_in_new_process(batch=2, budget=6) for _ in range(2)]
     for process in processes:
         process.start()
     for process in processes:
@@ -102,7 +111,9 @@ def test_a_run_killed_at_its_fifth_query_goes_on_as_it_would_have():
     assert torch.equal(result.samples.z, asr.refine(PROBLEM, wave).samples.z)
 
     again = asr.refine(PROBLEM, pytest.fail, store="s.db")
-    assert (again.status, again.n_queries, again.bound) == ("converged", 0, pytest.approx(result.bound, rel=0.1))
+    assert again.status == "converged"
+    assert again.n_queries == 0
+    assert again.bound == pytest.approx(result.bound, rel=0.1)
 
     tighter = asr.refine(PROBLEM, truth, store="s.db", rtol=1e-5)
     assert holds(tighter, WAVE_INTEGRAL)
@@ -118,7 +129,7 @@ def test_failures_are_queried_again_only_on_request():
     assert not mended.failures
 
 
-def test_another_surrogate_and_qoi_on_one_store():
+def test_another_surrogate_and_qoi_reuse_the_samples_of_a_store():
     first = asr.refine(PROBLEM, wave, store="s.db")
     squared = integral(qoi=asr.QoI(terminal=lambda x: x[0] ** 2))
     second = asr.refine(squared, wave, asr.Polynomial(), store="s.db")
@@ -129,7 +140,9 @@ def test_another_surrogate_and_qoi_on_one_store():
 def test_format_1_opens_whole():
     shutil.copy(ROOT / "tests/fixtures/store_1.db", "s.db")
     before = asr.refine(PROBLEM, pytest.fail, store="s.db", budget=0)
-    assert (len(before.samples), len(before.failures), len(before.checks)) == (6, 1, 3)
+    assert len(before.samples) == 6
+    assert len(before.failures) == 1
+    assert len(before.checks) == 3
     assert before.samples.y[:, 0].tolist() == pytest.approx([wave(z) for z in before.samples.z.numpy()])
     assert holds(asr.refine(PROBLEM, wave, store="s.db", rtol=1e-2), WAVE_INTEGRAL)
 

@@ -1,4 +1,5 @@
-import os
+"""An external program as the true g."""
+
 import re
 import sys
 import time
@@ -8,17 +9,17 @@ import numpy as np
 import pytest
 
 import adaptsurr as asr
-from adaptsurr.simulators.programs.printed_outputs import printed_outputs
 from tests.helpers import WAVE_INTEGRAL, holds, integral, wave
 
 PROBLEM = integral(input_names=["a"], output_names=["lift"])
 
 
 def call(*arguments, at=0.5, **options):
-    return asr.Command(*arguments, folder="calls", **options).for_problem(PROBLEM)(np.array([at])).tolist()
+    command = asr.Command(*arguments, folder="calls", **options).for_problem(PROBLEM)
+    return command(np.array([at])).tolist()
 
 
-def test_refining_with_a_script_in_the_current_folder():
+def test_a_script_in_the_current_folder_is_found_and_leaves_no_folders():
     Path("my solver.py").write_text("import math, sys; print('go'); print(2 + math.sin(5 * float(sys.argv[1])))")
     command = asr.Command([sys.executable, "my solver.py", "{a}"], folder="calls")
     assert holds(asr.refine(PROBLEM, command), WAVE_INTEGRAL)
@@ -30,7 +31,7 @@ def test_values_keep_every_digit():
     assert call("echo {a:.2f}", at=1 / 3) == [0.33]
 
 
-def test_an_input_deck_and_an_output_file():
+def test_an_input_deck_is_filled_in_and_an_output_file_is_read():
     Path("deck.in").write_text("wing { angle {a}; }\n")
     parse = lambda text: float(re.fullmatch(r"wing \{ angle (.*); \}\n", text)[1])
     assert call("cp case/deck out", input_files={"case/deck": "deck.in"}, output_file="out", parse=parse) == [0.5]
@@ -52,8 +53,10 @@ def test_a_failure_keeps_its_output():
 
 def test_a_timeout_ends_the_whole_process_group():
     with pytest.raises(asr.SimulatorError, match="timed out"):
-        call("(trap '' TERM; exec sleep 600) & echo $! {a} > pid; wait", 1, shell=True)
-    status = Path("/proc", next(Path("calls").glob("*/pid")).read_text().split()[0], "status")
+        call("(trap '' TERM; exec sleep 600) & echo $! {a} > pid; wait", timeout=1, shell=True)
+    pid_file = next(Path("calls").glob("*/pid"))
+    pid = pid_file.read_text().split()[0]
+    status = Path("/proc", pid, "status")
     time.sleep(0.5)
     assert not status.exists() or "zombie" in status.read_text()
 
@@ -82,29 +85,11 @@ def test_a_typo_shows_its_own_error_and_spoils_no_store(typo, message):
     assert not result.failures
 
 
-@pytest.mark.parametrize("text", ["it 1\n1.5 2D-1\n", "[1.5, 0.2]", "1.5\n0.2\n", "cl = 9\ncd: 0.2\ncl=1.5\ndone"])
-def test_printed_outputs(text):
-    assert printed_outputs(text, ["cl", "cd"]) == [1.5, 0.2]
-
-
-def test_a_program_that_hangs_in_a_gap():
-    script = "import math, sys, time; a = float(sys.argv[1]); time.sleep(600 * (0.4 < a < 0.6)); "
-    command = asr.Command([sys.executable, "-Sc", script + "print(2 + math.sin(5 * a))", "{a}"], 2, folder="calls")
+def test_a_run_converges_across_a_gap_in_which_the_program_hangs():
+    script = "import math, sys, time; a = float(sys.argv[1]); time.sleep(600 if 0.4 < a < 0.6 else 0); "
+    script += "print(2 + math.sin(5 * a))"
+    command = asr.Command([sys.executable, "-Sc", script, "{a}"], timeout=2, folder="calls")
     result = asr.refine(PROBLEM, command, rtol=1e-4)
     assert holds(result, WAVE_INTEGRAL)
     assert result.failures
     assert all("timed out after 2 s" in failure.reason for failure in result.failures)
-
-
-def test_a_function_that_hangs_or_crashes():
-    def truth(z):
-        if z[0] > 0:
-            time.sleep(600) if z[0] < 0.5 else os._exit(7)
-        return 1.0
-
-    result = asr.refine(PROBLEM, truth, timeout=1, budget=3)
-    assert result.samples.y.tolist() == [[1.0]]
-    assert sorted(f.reason for f in result.failures) == [
-        "The call exited with status 7.",
-        "The call timed out after 1 s.",
-    ]

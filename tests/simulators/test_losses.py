@@ -51,14 +51,15 @@ def test_a_stored_point_that_was_given_up_too_soon_is_tried_again():
     store.add_pending([[0.123]], [None])
     for alone in (False, True, True):
         store.record_loss(1, alone, "node down")
-    store.record([(1, Observation([0.123], None, "in any words"))])
+    store.record([(1, Observation.of_failure([0.123], "in any words"))])
     result = asr.refine(PROBLEM, wave, budget=2, store="s.db")
     assert result.failures == ()
     assert [0.123] in result.samples.z.tolist()
 
 
 def test_a_worker_of_the_simulators_own_cluster_may_die():
-    assert isinstance(faults.of_exception(KilledWorker("solve", SimpleNamespace(address="here"), 0)), faults.Lost)
+    error = KilledWorker("solve", SimpleNamespace(address="here"), 0)
+    assert isinstance(faults.of_exception(error), faults.Lost)
 
 
 @pytest.mark.parametrize(

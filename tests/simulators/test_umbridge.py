@@ -34,7 +34,8 @@ class Wave(umbridge.Model):
                 return [[float(config["value"])]]
         return [[2 / config.get("divisor", 1) + math.sin(5 * parameters[0][0])]]
 
-run_app, listening = web.run_app, socket.socket(fileno=int(sys.argv[1]))
+run_app = web.run_app
+listening = socket.socket(fileno=int(sys.argv[1]))
 web.run_app = lambda app, **_: run_app(app, sock=listening)  # serve_models would listen on every interface
 umbridge.serve_models([Wave("wave")], max_workers=int(sys.argv[2]))
 """
@@ -44,7 +45,8 @@ umbridge.serve_models([Wave("wave")], max_workers=int(sys.argv[2]))
 def serving(workers=1, port=0):
     with socket.create_server(("127.0.0.1", port)) as listening:
         command = [sys.executable, "-c", SERVER, str(listening.fileno()), str(workers)]
-        server, port = subprocess.Popen(command, pass_fds=[listening.fileno()]), listening.getsockname()[1]
+        server = subprocess.Popen(command, pass_fds=[listening.fileno()])
+        port = listening.getsockname()[1]
     with server:
         try:
             yield f"http://127.0.0.1:{port}"
@@ -58,7 +60,7 @@ def url():
         yield address
 
 
-def test_refining(url):
+def test_a_run_converges_with_a_server_as_its_truth(url):
     assert holds(asr.refine(integral(), asr.UMBridge(url, "wave")), WAVE_INTEGRAL)
 
 
@@ -70,7 +72,7 @@ def test_a_wrong_name_or_size_costs_no_query(url):
 
 
 @pytest.mark.parametrize(("config", "message"), [({"sleep": 3}, "timed out after 1 s"), ({"divisor": 0}, "status 500")])
-def test_a_failed_evaluation(url, config, message):
+def test_a_slow_or_failed_evaluation_raises_with_its_cause(url, config, message):
     with pytest.raises(asr.SimulatorError, match=message):
         asr.UMBridge(url, "wave", timeout=1, config=config)(np.zeros(1))
 
@@ -85,10 +87,13 @@ def test_a_slow_point_does_not_time_out_those_queued_behind_it(url, batch):
 
 
 def test_a_point_that_crashes_its_server_fails_after_five_restarts():
-    port, starts, result = 0, 0, None
+    port = 0  # any at first, and then the same again
+    starts = 0
+    result = None
     while result is None and starts < 8:
         with serving(port=port) as url, suppress(asr.SimulatorError):
-            port, starts = int(url.split(":")[-1]), starts + 1
+            port = int(url.split(":")[-1])
+            starts += 1
             server = asr.UMBridge(url, "wave", retries=0, config={"crash": True, "where": (-1, 1e-9)})
             result = asr.refine(integral(), server, rtol=1e-2, store="s.db")
     assert starts == 6
@@ -98,7 +103,8 @@ def test_a_point_that_crashes_its_server_fails_after_five_restarts():
 
 @pytest.mark.parametrize("value", ["nan", "-inf"])
 def test_a_bare_nan_is_a_failed_point(url, value):
-    result = asr.refine(integral(), asr.UMBridge(url, "wave", config={"value": value, "where": (-1, 1e-9)}), budget=2)
+    server = asr.UMBridge(url, "wave", config={"value": value, "where": (-1, 1e-9)})
+    result = asr.refine(integral(), server, budget=2)
     assert [failure.reason for failure in result.failures] == ["The output is not finite: [nan]"]
 
 
@@ -107,6 +113,8 @@ def test_a_server_that_is_down_is_tried_again(monkeypatch):
     monkeypatch.setattr(time, "sleep", pauses.append)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
+        port = silent.getsockname()[1]
+        server = asr.UMBridge(f"http://127.0.0.1:{port}", "wave", retries=2)
         with pytest.raises(asr.SimulatorError, match="in 3 tries"):
-            asr.refine(integral(), asr.UMBridge(f"http://127.0.0.1:{silent.getsockname()[1]}", "wave", retries=2))
+            asr.refine(integral(), server)
     assert pauses == [0, 0.5, 1]

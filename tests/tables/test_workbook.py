@@ -14,7 +14,7 @@ HEADER = ["a", "lift"]
 
 
 def read(path="book.xlsx"):
-    return read_table(path, HEADER, 100).rows
+    return read_table(path, HEADER, most_rows=100).rows
 
 
 def read_in_silence(path="book.xlsx"):
@@ -30,7 +30,8 @@ def with_xlsxwriter(rows, hidden=()):
             sheet.set_row(i, options={"hidden": i + 1 in hidden})
             for j, cell in enumerate(row):
                 if isinstance(cell, tuple):
-                    sheet.write_formula(i, j, cell[0], None, cell[1])
+                    formula, value = cell
+                    sheet.write_formula(i, j, formula, value=value)
                 else:
                     sheet.write(i, j, cell)
 
@@ -56,7 +57,7 @@ def test_an_uncalculated_formula_is_refused_with_its_cell_and_the_cure(write, ro
         read()
 
 
-def test_an_uncalculated_array_formula_that_starts_in_another_column():
+def test_an_uncalculated_array_formula_that_starts_in_another_column_is_refused():
     with xlsxwriter.Workbook("book.xlsx") as book:
         sheet = book.add_worksheet()
         sheet.write_row(0, 0, ["a", "drag", "lift"])
@@ -72,7 +73,7 @@ def test_zeros_are_read_beside_a_formula_that_is_not_needed(write):
     assert read_in_silence() == [[0, 0]]
 
 
-def test_a_formula_that_was_given_its_value():
+def test_a_formula_that_was_given_its_value_is_read():
     with_xlsxwriter([HEADER, [1, ("=2*A2", 2)]])
     assert read_in_silence() == [[1, 2]]
 
@@ -101,13 +102,13 @@ def test_run_names_are_no_comments(write, margin):
 
 
 @either_writer
-def test_a_summary_under_a_table_that_starts_in_column_b(write):
+def test_a_summary_under_a_table_that_starts_in_column_b_is_refused(write):
     write([[None, "run", *HEADER], [None, "first", 1, 2], [None, "Average", 1, 2]])
     with pytest.raises(asr.InputError, match="line 3, column 'run': 'Average' looks like a summary"):
         read()
 
 
-def test_a_summary_without_a_label():
+def test_a_summary_without_a_label_is_refused_by_its_formula():
     with_xlsxwriter([HEADER, [1, 2], [3, 4], [("=AVERAGE(A2:A3)", 2), ("=AVERAGE(B2:B3)", 3)]])
     with pytest.raises(asr.InputError, match="cell A4 is a summary of its column"):
         read()

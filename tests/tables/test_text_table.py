@@ -1,3 +1,5 @@
+"""Tables are read as people save them, and what is ambiguous is refused."""
+
 from pathlib import Path
 
 import openpyxl
@@ -15,6 +17,7 @@ CLEAN = "höhe,lift\n0.25,0.001\n0.5,-1234.5\n"
 
 
 def read(content, problem=PROBLEM):
+    """Save the content as a table, and return the inputs and outputs of each row that is read from it."""
     Path("table.csv").write_bytes(content.encode() if isinstance(content, str) else content)
     return [(*row.z, *(row.y or ["failed"])) for row in read_samples("table.csv", term_of(problem, None))]
 
@@ -43,12 +46,12 @@ SAVED = {
 
 
 @pytest.mark.parametrize("content", SAVED.values(), ids=SAVED)
-def test_as_people_save_it(content):
+def test_a_table_reads_the_same_however_it_was_saved(content):
     assert read(content) == [(0.25, 0.001), (0.5, -1234.5)]
 
 
 @pytest.mark.parametrize("mark", ["nan", "FAILED", "#DIV/0!", "******"])
-def test_a_failed_job(mark):
+def test_a_mark_of_failure_is_a_failed_job(mark):
     assert read(f"höhe,lift\n0.25,{mark}\n") == [(0.25, "failed")]
 
 
@@ -90,7 +93,7 @@ def test_a_row_that_is_commented_out_is_named(content):
         assert read(content) == [(0.5, 2)]
 
 
-def workbook(**sheets):
+def write_workbook(**sheets):
     book = openpyxl.Workbook()
     book.active.append(["Notes on the runs"])
     for name, rows in sheets.items():
@@ -100,35 +103,36 @@ def workbook(**sheets):
     book.save("book.xlsx")
 
 
-def test_a_workbook():
+def test_samples_and_controls_are_found_in_their_sheets():
     rows = [["Run 7"], [], [None, "lift [kN]", "note", "höhe"], [None, 1.234, 'a "b"\nc', 1], [None, "#N/A", None, 2]]
-    workbook(runs=rows, thrust=[["t", "u"], ["s", "N"], [0, 5], [2, 7.5]])
-    assert [(row.z, row.y) for row in read_samples("book.xlsx", term_of(PROBLEM, None))] == [
-        ([1], (1.234,)),
-        ([2], None),
-    ]
+    write_workbook(runs=rows, thrust=[["t", "u"], ["s", "N"], [0, 5], [2, 7.5]])
+    observations = read_samples("book.xlsx", term_of(PROBLEM, None))
+    assert [observation.z for observation in observations] == [[1], [2]]
+    assert [observation.y for observation in observations] == [(1.234,), None]
     assert asr.Control.from_csv("book.xlsx", "u")(3.0) == 7.5
 
 
-def test_a_workbook_with_two_likely_sheets():
-    workbook(old=[["höhe", "lift"], [1, 2]], new=[["höhe", "lift"], [1, 3]])
+def test_of_two_sheets_with_the_columns_one_must_be_chosen():
+    write_workbook(old=[["höhe", "lift"], [1, 2]], new=[["höhe", "lift"], [1, 3]])
     with pytest.raises(asr.InputError, match=r"\['old', 'new'\].*book.xlsx#old"):
         read_samples("book.xlsx", term_of(PROBLEM, None))
     assert read_samples("book.xlsx#new", term_of(PROBLEM, None))[0].y == (3,)
 
 
 def test_a_formula_that_was_never_calculated_is_no_unfinished_job():
-    workbook(runs=[["höhe", "lift"], [1, "=2*A2"]])
+    write_workbook(runs=[["höhe", "lift"], [1, "=2*A2"]])
     with pytest.raises(asr.InputError, match=r"#runs, line 2, column 'lift'.*without a saved value"):
         read_samples("book.xlsx", term_of(PROBLEM, None))
 
 
-def test_units_in_a_dataframe():
+def test_the_columns_of_a_dataframe_may_have_units():
     frame = pd.DataFrame({"lift [kN]": [3.0], "höhe (km)": [0.5]})
-    assert [part.tolist() for part in asr.Refinement(PROBLEM, data=frame, budget=0).result.samples] == [[[0.5]], [[3]]]
+    z, y = asr.Refinement(PROBLEM, data=frame, budget=0).result.samples
+    assert z.tolist() == [[0.5]]
+    assert y.tolist() == [[3]]
 
 
-def test_a_file_over_the_limit():
+def test_a_file_over_the_limit_is_refused():
     with pytest.raises(asr.InputError, match="larger than 32 MiB"):
         read(b" " * (MAX_BYTES + 1))
 
