@@ -67,4 +67,4 @@ def _continues(cell: str, word: str) -> bool:
     closed = cell.count("]") + cell.count(")")
     if opened > closed:
         return True
-    return word.startswith(("[", "(")) and cell[0] not in "[(" and cell == without_unit(cell)
+    return word.startswith(("[", "(")) and not cell.startswith(("[", "(")) and cell == without_unit(cell)

@@ -32,6 +32,7 @@ SAVED = {
     "spaces": "#  höhe     lift\n  ------  ------\n   0.25    0.001\n   0.5  -1234.5\n",
     "fortran": "höhe lift\n2.5D-1 1.0d-3\n0.5 -0.12345+004\n",
     "title and empty rows": "Run 7, final\n\n" + CLEAN.replace("\n", "\n,\n"),
+    "a title with an empty quoted cell": '""\t(draft)\n' + CLEAN,
     "letter case": CLEAN.upper(),
     "extra columns": "job,lift,note,höhe\n1,0.001,ok,0.25\n2,-1234.5,,0.5\n",
     "joined files": "höhe,lift\n0.25,0.001\nlift,höhe\n-1234.5,0.5\n",
