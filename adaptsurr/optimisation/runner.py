@@ -10,9 +10,10 @@ from typing import Any, Unpack, cast
 from adaptsurr.descriptions.terms import Terms
 from adaptsurr.errors import InputError
 from adaptsurr.observations.store import StorePath
-from adaptsurr.optimisation.aim import aim_of
+from adaptsurr.optimisation.ode_family import OdeFamily
+from adaptsurr.optimisation.optimised_ode import OptimisedOde
 from adaptsurr.optimisation.optimum import Optimum
-from adaptsurr.optimisation.planner import OptimisedOde
+from adaptsurr.optimisation.specification import Specification
 from adaptsurr.refinement.options import LoopOptions, Options
 from adaptsurr.refinement.summary import Round
 from adaptsurr.runs.ask_and_tell import Refinement
@@ -27,6 +28,9 @@ from adaptsurr.surrogates.interface import Surrogate
 from adaptsurr.systems.kinds import model_of
 
 Constraints = Mapping[str, tuple[float | None, float | None]] | None
+
+# A share of each variable's range that is irrational, so that no input which the variable moves is whole there.
+_IRRATIONAL_SHARE = 0.5**0.5
 
 
 def optimize(
@@ -48,21 +52,109 @@ def optimize(
 ) -> Optimum:
     """Choose the problem's variables for a local optimum, querying the true g where that needs it.
 
+    Each round optimises on the surrogate. The queries go where the optimum's own trajectory needs them, or where a
+    better optimum may hide within the surrogate's error.
+
     Args:
-        maximize, minimize: The name of an answer. Of an ensemble, its mean counts.
+        problem: The model, with `variables` and named answers. The variables' values are the guess.
+        truth: The expensive function, as for `refine`.
+        surrogate: What to fit to the samples.
+        maximize: The name of the answer to maximise. Of an ensemble, its mean counts.
+        minimize: The name of the answer to minimise. Exactly one of the two must be given.
         constraints: (low, high) by an answer's name, with None for no limit. Each member of an ensemble meets them.
         final_time: (low, high), to choose the end of t_span too.
+        data: Samples to start from: (z, y), a DataFrame, or the path of a table.
+        store: An SQLite file that keeps every evaluation. If it exists, the run continues from it.
+        executor: Runs the queries of a batch at once.
+        callbacks: `Callback` objects, or functions of a `Round`.
+        timeout: Seconds after which a call of `truth` is ended and has failed.
+        retry: Query the store's failed points again, as after mending the simulator.
+        **options: `rtol`, `atol`, `acquisition`, `budget`, `batch`, `noise` and `seed`, as for `refine`.
 
-    The other options are `refine`'s.
+    Returns:
+        The optimal variables, the answers there with their bounds, and the gap. Its `status` says whether the run
+        converged.
+
+    Raises:
+        InputError: If the problem or an option cannot be used. Where possible, that is before the first query.
+        SimulatorError: If no call of `truth` succeeds.
+        IntegrationError: If the ODE cannot be solved even with an accurate surrogate.
+
+    Example:
+        >>> import numpy as np
+        >>> import torch
+        >>> cart = asr.Problem(
+        ...     lambda t, x, g, u: torch.stack([u[0], g[0]]),
+        ...     x0=[0, 0],
+        ...     t_span=(0, 1),
+        ...     inputs=lambda t, x, u: u,
+        ...     domain=[(0, 3)],
+        ...     qoi={
+        ...         "distance": asr.At("end", lambda t, x, g, u: x[0]),
+        ...         "fuel": asr.At("end", lambda t, x, g, u: x[1]),
+        ...     },
+        ...     variables={"speed": asr.Variable(2.0, bounds=(0, 3))},
+        ... )
+        >>> best = asr.optimize(cart, lambda z: np.cosh(z[0]), minimize="fuel", constraints={"distance": (1, None)})
+        >>> best.active
+        ('distance',)
     """
     dispatchers = dispatchers_for(standard_form(problem).terms, truth, executor, timeout)
-    aim = maximize, minimize, constraints, final_time
-    run = _run(problem, surrogate, aim, data=data, store=store, callbacks=callbacks, **options)
+    run = _start_run(
+        problem,
+        surrogate,
+        maximize=maximize,
+        minimize=minimize,
+        constraints=constraints,
+        final_time=final_time,
+        data=data,
+        store=store,
+        callbacks=callbacks,
+        **options,
+    )
     return cast(Optimum, run_to_the_end(run, dispatchers, retry))
 
 
 class Optimization(Refinement):
-    """`optimize` for those who run the simulator themselves. It asks and is told as `Refinement` is."""
+    """`optimize` for those who run the simulator themselves. It asks and is told as `Refinement` is.
+
+    Args:
+        problem: The model, with `variables` and named answers. The variables' values are the guess.
+        surrogate: What to fit to the samples.
+        maximize: The name of the answer to maximise. Of an ensemble, its mean counts.
+        minimize: The name of the answer to minimise. Exactly one of the two must be given.
+        constraints: (low, high) by an answer's name, with None for no limit. Each member of an ensemble meets them.
+        final_time: (low, high), to choose the end of t_span too.
+        data: Samples to start from: (z, y), a DataFrame, or the path of a table.
+        store: An SQLite file that keeps every evaluation. If it exists, the run continues from it.
+        callbacks: `Callback` objects, or functions of a `Round`.
+        **options: `rtol`, `atol`, `acquisition`, `budget`, `batch`, `noise` and `seed`, as for `refine`.
+
+    Raises:
+        InputError: If the problem or an option cannot be used.
+
+    Example:
+        >>> import numpy as np
+        >>> import torch
+        >>> cart = asr.Problem(
+        ...     lambda t, x, g, u: torch.stack([u[0], g[0]]),
+        ...     x0=[0, 0],
+        ...     t_span=(0, 1),
+        ...     inputs=lambda t, x, u: u,
+        ...     domain=[(0, 3)],
+        ...     qoi={
+        ...         "distance": asr.At("end", lambda t, x, g, u: x[0]),
+        ...         "fuel": asr.At("end", lambda t, x, g, u: x[1]),
+        ...     },
+        ...     variables={"speed": asr.Variable(2.0, bounds=(0, 3))},
+        ... )
+        >>> loop = asr.Optimization(cart, minimize="fuel", constraints={"distance": (1, None)})
+        >>> while not loop.done:
+        ...     z = loop.ask()
+        ...     loop.tell(z, np.cosh(z.numpy()))
+        >>> loop.result.active
+        ('distance',)
+    """
 
     def __init__(
         self,
@@ -78,45 +170,71 @@ class Optimization(Refinement):
         callbacks: Sequence[Callback | Callable[[Round], Any]] = (),
         **options: Unpack[LoopOptions],
     ) -> None:
-        aim = maximize, minimize, constraints, final_time
-        self._run = _run(problem, surrogate, aim, data=data, store=store, callbacks=callbacks, **options)
+        self._run = _start_run(
+            problem,
+            surrogate,
+            maximize=maximize,
+            minimize=minimize,
+            constraints=constraints,
+            final_time=final_time,
+            data=data,
+            store=store,
+            callbacks=callbacks,
+            **options,
+        )
 
     @property
     def result(self) -> Optimum:
+        """The optimum, as `optimize` returns it."""
         return cast(Optimum, self._run.result)
 
 
-def _run(
+def _start_run(
     problem: Problem,
     surrogate: Any,
-    aim: tuple[Any, Any, Any, Any],
     *,
-    goal: str = "qoi",
-    Q: Any = None,
-    noise: Any = 0,
+    maximize: Any,
+    minimize: Any,
+    constraints: Any,
+    final_time: Any,
     data: Any,
     store: Any,
     callbacks: Any,
-    **given: Any,
+    goal: str = "qoi",
+    Q: Any = None,
+    noise: Any = 0,
+    **loop_options: Any,
 ) -> Run:
-    system = model_of(problem, goal, Q)
+    """Check all that the user passed, and return the run, which has made no query yet."""
+    layout = model_of(problem, goal, Q).answers
     if goal != "qoi":
         raise InputError('optimize bounds the answers, so goal must be "qoi".')
-    options = Options.checked(system.answers, **given)
-    form = _with_chosen_inputs(standard_form(problem))
-    optimised = OptimisedOde(form, aim_of(form, options.target, *aim))
-    return Run(optimised, options, surrogate=surrogate, noise=noise, data=data, store=store, callbacks=callbacks)
+    options = Options.checked(layout, **loop_options)
+    form = standard_form(problem)
+    specification = Specification.checked(
+        layout, options.target, maximize=maximize, minimize=minimize, constraints=constraints
+    )
+    family = OdeFamily(form, final_time)
+    model = OptimisedOde(_with_terms_marked(form, family), specification, family)
+    return Run(model, options, surrogate=surrogate, noise=noise, data=data, store=store, callbacks=callbacks)
 
 
-def _with_chosen_inputs(form: StandardForm) -> StandardForm:
-    """Marks the inputs that are not whole at t0 once the variables move."""
-    if not (variables := form.problem.variables):
-        return form
-    moved = {
-        name: replace(v, value=v.bounds[0] + 0.5**0.5 * (v.bounds[1] - v.bounds[0])) for name, v in variables.items()
-    }
-    other, terms = standard_form(replace(form.problem, variables=moved)), []
-    for term, twin in zip(form.terms, other.terms, strict=True):
-        z = twin.inputs(form.x0.new_full((len(form.x0),), form.t_span[0]), other.x0).reshape(-1, term.n_z)
-        terms.append(replace(term, optimised=True, chosen=tuple((z != z.round()).any(0).nonzero()[:, 0].tolist())))
+def _with_terms_marked(form: StandardForm, family: OdeFamily) -> StandardForm:
+    """Mark each term as optimised, and mark its inputs that are not whole at t0 once the variables move.
+
+    Such an input may be a whole number at the guess, but it must not be fitted as one that takes only whole values.
+    """
+    moved_variables = {}
+    for name, variable in family.variables.items():
+        low, high = variable.bounds
+        moved_variables[name] = replace(variable, value=low + _IRRATIONAL_SHARE * (high - low))
+    moved = standard_form(replace(family.problem, variables=moved_variables))
+
+    t0 = form.x0.new_full((len(form.x0),), form.t_span[0])
+    terms = []
+    for term, moved_term in zip(form.terms, moved.terms, strict=True):
+        z = moved_term.inputs(t0, moved.x0).reshape(-1, term.n_z)
+        is_fractional = (z != z.round()).any(0)
+        chosen = tuple(is_fractional.nonzero()[:, 0].tolist())
+        terms.append(replace(term, optimised=True, chosen=chosen))
     return replace(form, terms=Terms(terms))

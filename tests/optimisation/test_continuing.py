@@ -5,11 +5,11 @@ import pytest
 import torch
 
 import adaptsurr as asr
-from adaptsurr.optimisation.planner import OptimumPlanner
-from adaptsurr.optimisation.search import Search
+from adaptsurr.optimisation.optimised_ode import OptimisedOde
+from adaptsurr.optimisation.search.local_search import LocalSearch
 from testbed.designs import final
 
-AIM = {"minimize": "cost", "constraints": {"distance": (1, None)}}
+CHEAPEST_TRIP = {"minimize": "cost", "constraints": {"distance": (1, None)}}
 
 
 def cost(z):
@@ -30,14 +30,15 @@ def cart(control):
 
 
 def asked_points(control, store, killed):
-    """If it is `killed`, that is after each query, and nothing but the store is left."""
-    loop, points = asr.Optimization(cart(control), store=store, **AIM), []
+    """Return the points and the result. A run that is `killed` keeps only its store after each query."""
+    loop = asr.Optimization(cart(control), store=store, **CHEAPEST_TRIP)
+    points = []
     while not loop.done:
         z = loop.ask()
         loop.tell(z, [cost(point) for point in z.numpy()])
         points += z.tolist()
         if killed:
-            loop = asr.Optimization(cart(control), store=store, **AIM)
+            loop = asr.Optimization(cart(control), store=store, **CHEAPEST_TRIP)
     return points, loop.result
 
 
@@ -46,21 +47,27 @@ def test_it_asks_the_same_points_as_an_unbroken_run(control):
     unbroken, expected = asked_points(control, "unbroken.db", killed=False)
     continued, result = asked_points(control, "continued.db", killed=True)
     assert continued == unbroken
-    assert (result.status, result.qoi.tolist(), result.gap) == ("converged", expected.qoi.tolist(), expected.gap)
+    assert result.status == "converged"
+    assert result.qoi.tolist() == expected.qoi.tolist()
+    assert result.gap == expected.gap
 
 
 @pytest.mark.parametrize("change", ["no checkpoint", "another tolerance"])
 def test_without_a_checkpoint_that_suits_it_starts_from_the_stored_variables(monkeypatch, change):
-    memory = OptimumPlanner.memory
+    memory = OptimisedOde.memory
     with monkeypatch.context() as patch:
         if change == "no checkpoint":
-            patch.setattr(OptimumPlanner, "memory", lambda self: memory(self) | {"checkpoint": None})
+            patch.setattr(OptimisedOde, "memory", lambda self: memory(self) | {"checkpoint": None})
         rtol = 1e-3 if change == "no checkpoint" else 1e-4
-        assert asr.optimize(cart(True), cost, store="s.db", budget=6, rtol=rtol, **AIM).status == "budget"
+        assert asr.optimize(cart(True), cost, store="s.db", budget=6, rtol=rtol, **CHEAPEST_TRIP).status == "budget"
 
-    first_optimum, starts = Search._first_optimum, []
-    monkeypatch.setattr(
-        Search, "_first_optimum", lambda self, stored: starts.append(stored) or first_optimum(self, stored)
-    )
-    assert asr.optimize(cart(True), cost, store="s.db", rtol=1e-3, **AIM).status == "converged"
+    first_optimum = LocalSearch._first_optimum
+    starts = []
+
+    def recording_the_start(self, stored_variables):
+        starts.append(stored_variables)
+        return first_optimum(self, stored_variables)
+
+    monkeypatch.setattr(LocalSearch, "_first_optimum", recording_the_start)
+    assert asr.optimize(cart(True), cost, store="s.db", rtol=1e-3, **CHEAPEST_TRIP).status == "converged"
     assert "u" in starts[0]

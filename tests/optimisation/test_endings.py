@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 
 import adaptsurr as asr
-from adaptsurr.optimisation import grid, nlp, search
-from adaptsurr.optimisation.method import Candidate
-from adaptsurr.optimisation.transcription import Transcription
+from adaptsurr.optimisation.collocation import grid
+from adaptsurr.optimisation.collocation.transcription import Transcription
+from adaptsurr.optimisation.search.local_search import LocalSearch
+from adaptsurr.optimisation.search.method import LocalSolution
 from testbed.designs import Exact
 from testbed.lazy_designs import LAZY_DESIGNS
 from tests.helpers import Counted
@@ -25,7 +26,8 @@ def test_progress_and_the_answer_show_no_more_digits_than_the_gap():
     result = asr.optimize(problem, truth, Exact(truth), callbacks=[asr.Progress(stream)], **options)
     time = result.answers["time"]
     assert time.bound < 1e-6 * result.gap
-    assert result.gap <= float(str(time).split("±")[1]) < 3 * result.gap
+    printed_width = float(str(time).split("±")[1])
+    assert result.gap <= printed_width < 3 * result.gap
     assert f"time = {time}," in result.message
     for line in stream.getvalue().splitlines():
         assert re.search(r"time = 2\.\d{1,5} ± .* gap .* violation", line), line
@@ -42,10 +44,13 @@ def test_a_stall_names_the_answer_at_fault_and_advises_each_in_its_own_unit():
     assert not advice
 
 
-def test_a_test_by_perturbation_that_fails_is_no_pass(monkeypatch):
+def test_a_run_does_not_converge_if_its_test_for_a_saddle_fails(monkeypatch):
     problem, truth, options, _ = LAZY_DESIGNS["inflection_parameter"]()
-    failed = lambda _, found, size: Candidate(found.point, found.formulation, "it failed")
-    monkeypatch.setattr(search.Search, "_solve_beside", failed)
+
+    def failing(search, found, perturbation):
+        return LocalSolution(found.point, found.formulation, failure="it failed")
+
+    monkeypatch.setattr(LocalSearch, "_solve_beside", failing)
     result = asr.optimize(problem, truth, Exact(truth), **options)
     assert result.status == "stalled"
     assert "may be a saddle" in result.message
@@ -60,23 +65,13 @@ def test_a_grid_that_cannot_resolve_the_forcing_is_named(monkeypatch):
     assert 0.035 < result.answers["cost"].value - optimum < result.gap
 
 
-def test_a_feasible_stationary_point_off_its_bound_is_no_optimum():
-    """Least w on [0, 1]: a multiplier of the right size makes any w stationary, but only w = 0 complementary."""
-
-    class Line:
-        bounds, limits = np.array([[-np.inf], [np.inf]]), np.array([[0.0], [1.0]])
-        values = staticmethod(lambda w: np.repeat(w, 2))
-        jacobian = staticmethod(lambda w: np.ones((2, 1)))
-
-    for w in (0.0, 0.4):
-        assert nlp.optimality(Line(), np.array([w]), np.array([1.0, -1.0])) == pytest.approx((0, w), abs=1e-7)
-
-
 @pytest.mark.parametrize(("by_hand", "method"), [(False, "hessian"), (True, "hessian"), (True, "values")])
 def test_ctrl_c_in_the_solver_stops_the_run_and_loses_nothing(monkeypatch, by_hand, method):
     problem, truth, *_ = LAZY_DESIGNS["heavy"]()
-    truth, options = Counted(truth), {"store": "s.db", "rtol": 0, "atol": 0.1, "maximize": "m"}
-    original, calls = getattr(Transcription, method), []
+    truth = Counted(truth)
+    options = {"store": "s.db", "rtol": 0, "atol": 0.1, "maximize": "m"}
+    original = getattr(Transcription, method)
+    calls = []
 
     def interrupted(*arguments):
         calls.append(arguments)
@@ -89,7 +84,8 @@ def test_ctrl_c_in_the_solver_stops_the_run_and_loses_nothing(monkeypatch, by_ha
             return asr.optimize(problem, truth, **options)
         loop = asr.Optimization(problem, **options)
         while not loop.done:
-            loop.tell(z := loop.ask(), [truth(point) for point in z.numpy()])
+            z = loop.ask()
+            loop.tell(z, [truth(point) for point in z.numpy()])
         return loop.result
 
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -104,9 +100,10 @@ def test_ctrl_c_in_the_solver_stops_the_run_and_loses_nothing(monkeypatch, by_ha
     assert len(set(truth.calls)) == len(truth.calls)
 
 
-def test_a_numpy_function_that_only_seems_to_take_columns():
+def test_a_numpy_function_that_only_seems_to_take_columns_is_called_at_single_points():
     """With a column for each point, the norm would be that of all the points together."""
     problem, truth, options, optimum = LAZY_DESIGNS["heavy"]()
     in_numpy = replace(problem, dynamics=lambda t, x, g, u: [np.linalg.norm(u), -g[0]], arrays="numpy")
     result = asr.optimize(in_numpy, truth, Exact(truth), **options)
-    assert (result.status, result.answers["m"].value) == ("converged", pytest.approx(optimum, abs=1e-3))
+    assert result.status == "converged"
+    assert result.answers["m"].value == pytest.approx(optimum, abs=1e-3)

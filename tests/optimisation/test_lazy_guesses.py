@@ -14,7 +14,7 @@ from testbed.lazy_designs import LAZY_DESIGNS
 
 
 def finds(result, optimum):
-    """The references have seven digits."""
+    """Say whether the run converged to within its gap and bound of a reference, which has seven digits."""
     answer = result.answers[result.objective]
     rounding = 5e-7 * min(abs(optimum), 4e7 if result.objective == "effort" else 40)
     return result.status == "converged" and abs(answer.value - optimum) <= result.gap + answer.bound + rounding
@@ -45,7 +45,7 @@ def test_a_saddle_of_two_parameters_is_left():
 
 
 @pytest.mark.parametrize("control", [pytest.param(True, marks=pytest.mark.slow), False])
-def test_a_guess_that_no_small_step_makes_more_feasible(control):
+def test_a_feasible_point_is_found_where_no_small_step_leads_to_one(control):
     """Nothing moves until the drive passes 0.6, so the violation has no slope anywhere near the guess."""
     problem = asr.Problem(
         lambda t, x, g, u: g * (u - 0.6).clamp(min=0) ** 2,
@@ -101,7 +101,8 @@ def test_offsets_and_units_leave_the_optimum_within_its_tolerance(control):
         assert result.status == "converged", result.message
         return (result.answers["effort"].value - offset[2]) / unit[2]
 
-    plain, rng = optimum(np.ones(4), np.zeros(3), "torch"), np.random.default_rng([control, 0])
+    plain = optimum(np.ones(4), np.zeros(3), "torch")
+    rng = np.random.default_rng([control, 0])
     for decades, arrays in ((8, "torch"), (rng.uniform(0, 8, 3), "numpy")):
         unit = 10 ** rng.uniform(-6, 6, 4)
         offset = rng.choice([-1, 1], 3) * 10.0**decades * unit[:3]
@@ -144,10 +145,11 @@ STATIC = {
 
 
 LONG = ("bounds of 1e5", "a valley in wide bounds", "a ridge of tied peaks")
+STATIC_CASES = [pytest.param(name, marks=pytest.mark.slow) if name in LONG else name for name in STATIC]
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in STATIC])
-def test_awkward_functions_of_parameters(name):
+@pytest.mark.parametrize("name", STATIC_CASES)
+def test_awkward_functions_of_parameters_are_minimised(name):
     problem, least = STATIC[name]
     t = np.linspace(0, 1, 9)[:, None]
     result = asr.optimize(problem, one, Exact(one), minimize="J", data=(t, 1 + 0 * t), budget=4)

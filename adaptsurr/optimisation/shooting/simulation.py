@@ -1,0 +1,66 @@
+"""What the program in a few parameters asks of a model: its answers at a point, with gradients and bounds.
+
+A point p (n_p,) holds each parameter as a share, from 0 to 1, of the way between its bounds.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from adaptsurr.optimisation.search.edges import Edge
+from adaptsurr.refinement.error_bounds.paths import Path
+
+
+class UnitBox:
+    """The map from points p to the parameters' own values.
+
+    Attributes:
+        width: The distance between each parameter's bounds: (n_p,).
+        guess: The point at which the user's guess is: (n_p,).
+    """
+
+    def __init__(self, guess: Sequence[float], bounds: Sequence[tuple[float, float]]) -> None:
+        self._low, self._high = np.array(bounds).T
+        self.width = self._high - self._low
+        self.guess = (np.array(guess) - self._low) / np.where(self.width > 0, self.width, 1)
+
+    def values_at(self, p: np.ndarray) -> list[float]:
+        return (self._low + self.width * p).clip(self._low, self._high).tolist()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulation(ABC):
+    """A model, solved on the surrogates at one point.
+
+    Its m columns are the model's answers, and then one for each of the simulator's edges: the furthest that the
+    inputs go beyond that edge, as a share of the domain's width.
+
+    Attributes:
+        values: (n_s, m).
+        gradients: Those of the values, by p: (n_s, m, n_p).
+        bounds: On the error that the surrogates cause in the values: (n_s, m).
+        is_maximum: Which columns are the largest of several values, and so have a corner where two are tied: (m,).
+    """
+
+    values: np.ndarray
+    gradients: np.ndarray
+    bounds: np.ndarray
+    is_maximum: np.ndarray
+
+    @abstractmethod
+    def paths(self, columns: list[int], units: np.ndarray) -> list[Path]:
+        """Return each term's path, weighed by its effect on these columns, each of which counts in its unit."""
+
+
+class Simulator(Protocol):
+    """Simulates a model on one round's surrogates. It is asked for a point many times, so it must remember each."""
+
+    edges: tuple[Edge, ...]  # of the domain, which its simulations have columns for
+
+    def __call__(self, p: np.ndarray) -> Simulation | None:
+        """Return the simulation at p, or None if the model has no answers or no gradients there."""
