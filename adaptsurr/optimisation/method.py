@@ -1,0 +1,1 @@
+from adaptsurr.optimisation.search.method import Formulation as Formulation  # FORMER

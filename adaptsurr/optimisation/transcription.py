@@ -1,0 +1,1 @@
+from adaptsurr.optimisation.collocation.transcription import Transcription as Transcription  # FORMER
