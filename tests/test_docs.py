@@ -20,10 +20,11 @@ each = lambda pages: pytest.mark.parametrize("page", pages, ids=lambda page: pag
 
 
 @each([page for page in PAGES if re.search(r"```python|```sh\nadaptsurr", page.read_text())])
-def test_examples(page, cli, monkeypatch):
+def test_the_examples_run(page, cli, monkeypatch):
     monkeypatch.syspath_prepend(Path.cwd())
     monkeypatch.delitem(sys.modules, "mine", raising=False)
-    namespace, ran = {}, 0
+    namespace = {}
+    ran = 0
     try:
         for skipped, language, file, code in BLOCK.findall(page.read_text()):
             if file:
@@ -44,7 +45,7 @@ def test_examples(page, cli, monkeypatch):
 
 
 @each(PAGES)
-def test_links(page):
+def test_the_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", BLOCK.sub("", page.read_text())):
         target = page.parent / path if path else page
         assert target.exists()

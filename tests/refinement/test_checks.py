@@ -60,7 +60,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("check", checks.CHECKS)
-def test_check(check, monkeypatch):
+def test_each_check_mends_a_case_that_goes_wrong_without_it(check, monkeypatch):
     assert CASES[check]()
     monkeypatch.setattr(checks, "CHECKS", [other for other in checks.CHECKS if other is not check])
     assert not CASES[check]()

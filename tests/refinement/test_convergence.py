@@ -21,15 +21,16 @@ from tests.helpers import WAVE_INTEGRAL, Counted, holds, integral, scalar, tenso
         pytest.param("glide", 40, marks=pytest.mark.slow),
     ],
 )
-def test_bundled_problem(name, most):
+def test_a_bundled_problem_converges_and_holds_in_few_queries(name, most):
     truth = Counted(bundled(name).truth)
     result = asr.refine(bundled(name).problem(), truth)
     assert holds(result, TRUE_QOI[name])
     assert len(set(truth.calls)) == len(truth.calls) == result.n_queries == len(result.samples) <= most
 
 
-def test_trajectory_goal():
-    module, Q = bundled("zermelo"), [[1, 0], [0, 0]]
+def test_the_trajectory_stays_within_its_bound():
+    module = bundled("zermelo")
+    Q = [[1, 0], [0, 0]]
     result = asr.refine(module.problem(), module.truth, goal="trajectory", Q=Q, rtol=1e-2)
     analysis = result.analysis
     assert result.status == "converged"
@@ -39,7 +40,7 @@ def test_trajectory_goal():
 
 @pytest.mark.parametrize("acquisition", ACQUISITIONS)
 @pytest.mark.parametrize("batch", [1, 3])
-def test_each_acquisition(acquisition, batch):
+def test_each_acquisition_converges_and_holds(acquisition, batch):
     assert holds(asr.refine(integral(), wave, acquisition=acquisition, batch=batch), WAVE_INTEGRAL)
 
 
@@ -112,7 +113,8 @@ def test_an_ode_that_really_blows_up_is_an_error_that_keeps_the_samples():
 
 
 def test_units_do_not_change_the_answer():
-    module, scale = bundled("zermelo"), 8e4
+    module = bundled("zermelo")
+    scale = 8e4
     problem = module.problem()
     rescaled = dataclasses.replace(
         problem,

@@ -9,7 +9,7 @@ import adaptsurr as asr
 from tests.helpers import holds, integral, scalar, tensor
 
 
-def test_a_stiff_flux_whose_transient_leaves_the_domain():
+def test_a_transient_that_leaves_the_domain_is_named():
     radii = 0.16 * tensor([1, 2, 3, 4, 5])
 
     def faces(t, x):
@@ -26,7 +26,8 @@ def test_a_stiff_flux_whose_transient_leaves_the_domain():
         turbulent = 0.5 * temperature**2.5 * np.logaddexp(0, 10 * (gradient - 2 - 0.1 * temperature))
         return 0.1 * gradient * temperature + turbulent
 
-    x0, core = np.linspace(2.5, 1.3, 5), asr.QoI(lambda x: x[0])
+    x0 = np.linspace(2.5, 1.3, 5)
+    core = asr.QoI(lambda x: x[0])
     result = asr.refine(asr.Problem(dynamics, x0, (0, 50), faces, [(0, 5), (0.8, 10)], core, stiff=True), flux)
     assert result.status == "blocked"
     assert "z0 needs [-1." in result.message
@@ -67,7 +68,7 @@ def test_a_small_instalment_of_the_budget_is_no_sign_of_too_many_inputs():
     assert statuses == ["budget"] * 4
 
 
-def test_chaos():
+def test_chaos_is_named_early():
     def lorenz(t, x, g):
         return torch.stack([10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - g[0]])
 

@@ -23,13 +23,13 @@ def solved(case, **options):
 
 
 @pytest.mark.parametrize("case", [ordinary.arrhenius, ordinary.arrhenius_stiff])
-def test_an_output_over_decades(case):
+def test_an_output_over_decades_gets_a_logarithm(case):
     result = solved(case)
     assert result.n_queries <= 20
     assert result.output_scales == ("log",)
 
 
-def test_an_input_over_decades():
+def test_an_input_over_decades_gets_a_logarithm():
     result = solved(ordinary.pump, rtol=1e-2)
     assert result.n_queries <= 25
     assert result.input_scales == ("log",)
@@ -48,19 +48,19 @@ def test_every_surrogate_gets_the_scales(case, surrogate):
     solved(case, surrogate=surrogate, rtol=1e-2)
 
 
-def test_a_smooth_oscillator():
+def test_a_smooth_oscillator_needs_few_queries():
     assert solved(ordinary.van_der_pol).n_queries <= 35
 
 
 @pytest.mark.filterwarnings("ignore:dynamics")
 @pytest.mark.parametrize("case", [ordinary.labelled, ordinary.in_place])
-def test_habits_of_users(case):
+def test_labelled_and_in_place_dynamics_converge(case):
     solved(case, rtol=1e-2)
 
 
 @pytest.mark.filterwarnings("ignore:dynamics")
 @pytest.mark.parametrize("case", [ordinary.reused_buffer, ordinary.own_jacobian, ordinary.own_gradient])
-def test_habits_that_cannot_be_batched(case):
+def test_dynamics_that_cannot_be_batched_converge(case):
     """Each round is dear, so the run starts from samples, which save it the first ones."""
     problem, truth = case()
     z = np.linspace(*problem.domain.numpy().T, 12)
@@ -88,7 +88,7 @@ def test_another_runs_queries_confirm_nothing():
     assert solved(ordinary.mirrored, store="s.db").n_queries == 0
 
 
-def test_an_event_that_the_first_samples_never_fire():
+def test_an_event_that_the_first_samples_never_fire_is_found():
     problem = scalar(lambda t, x, g: g.clamp(min=0), event=lambda t, x: x[0] - 0.05, qoi=ordinary.END_TIME)
     truth = lambda z: 2 * np.exp(-(((z[0] - 0.55) / 0.12) ** 2)) - 0.3
     t = np.linspace(0, 1, 100_001)
@@ -96,7 +96,7 @@ def test_an_event_that_the_first_samples_never_fire():
     assert holds(asr.refine(problem, truth, rtol=1e-2), t[np.searchsorted(x, 0.05)])
 
 
-def test_ignition_on_raw_rates():
+def test_ignition_converges_on_raw_rates():
     result = asr.refine(ignition.problem(), ignition.truth)
     assert holds(result, TRUE_QOI["ignition"])
     assert result.n_queries <= 30
@@ -136,7 +136,7 @@ def test_a_logarithmic_output_must_keep_its_sign():
 
 
 @pytest.mark.parametrize("seed", [5, 12, 28])
-def test_a_generated_runaway_whose_trial_steps_overflow(seed):
+def test_a_runaway_converges_although_its_trial_steps_overflow(seed):
     problem, truth, answer, _ = awkward(seed)
     assert holds(asr.refine(problem, truth, rtol=1e-2, seed=seed), answer)
 

@@ -43,7 +43,7 @@ def test_a_domain_in_other_units_never_converges():
     assert "z0 needs [300, 350]" in result.message
 
 
-def test_leaving_the_domain_where_it_does_not_matter():
+def test_leaving_the_domain_where_g_does_not_matter_is_harmless():
     problem = scalar(lambda t, x, g: g * (t < 0.5), breakpoints=[0.5], domain=[(0, 0.6)])
     assert holds(asr.refine(problem, wave), 1 + (1 - np.cos(2.5)) / 5)
 
@@ -60,7 +60,7 @@ def failing_between(low, high, function, how):
 
 
 @pytest.mark.parametrize(("how", "reason"), [("raise", "RuntimeError: mesh is inverted"), ("nan", "not finite")])
-def test_a_gap_that_can_be_bridged(how, reason):
+def test_a_smooth_g_is_bridged_where_the_simulator_fails(how, reason):
     result = asr.refine(integral(), failing_between(0.4, 0.6, wave, how), rtol=1e-4)
     assert holds(result, WAVE_INTEGRAL)
     assert result.n_queries == len(result.samples) + len(result.failures)
@@ -68,7 +68,7 @@ def test_a_gap_that_can_be_bridged(how, reason):
     assert all(reason in failure.reason for failure in result.failures)
 
 
-def test_a_gap_that_cannot_be_bridged():
+def test_a_rough_g_blocks_where_the_simulator_fails():
     result = asr.refine(
         integral(input_names=["a"]),
         failing_between(0.4, 0.6, lambda z: 2 + np.sin(50 * z[0]) * abs(z[0] - 0.2), "raise"),

@@ -44,7 +44,7 @@ def test_each_term_has_a_store_that_serves_other_problems():
     assert asr.analyze(two(), asr.load_model("both.npz")).qoi == pytest.approx(result.qoi, rel=1e-5)
 
 
-def test_ask_and_tell():
+def test_terms_are_asked_and_told_by_name():
     loop = asr.Refinement(two(), batch=2, data={"a": ([0.5], [wave([0.5])])})
     while not loop.done:
         asked = loop.ask()
@@ -69,7 +69,7 @@ def test_bad_input_costs_no_query(options, message):
         asr.refine(two(), **{"truth": dict.fromkeys("ab", pytest.fail)} | options)
 
 
-def test_by_hand_on_the_command_line(cli):
+def test_terms_are_asked_and_told_on_the_command_line(cli):
     Path("both.yaml").write_text("# @package _global_\nproblem: {_target_: tests.refinement.test_terms.two}")
     common = "problem=both", "store=s.db"
     while len(rows := (asked := cli("ask", *common, "batch=4", "rtol=1e-2", "out=run")).out.split()) > 1:
@@ -87,7 +87,7 @@ def test_by_hand_on_the_command_line(cli):
     assert cli("analyze", *common).status == 0
 
 
-def test_pipe_on_coolprop():
+def test_one_term_serves_all_the_cells_of_a_pipe():
     result = asr.refine(pipe.problem(), pipe.truth)
     assert holds(result, TRUE_QOI["pipe"])
     assert result.n_queries <= 20

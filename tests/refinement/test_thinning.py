@@ -26,8 +26,10 @@ def random(*shape, seed=0):
 
 def plain_lookahead(choices, count):
     """Try each query in turn, with the whole bound that it leaves."""
-    model, z = choices.model, choices.z
-    u, covariance = model.inputs.to_unit(z), model.raw_covariance(z)
+    model = choices.model
+    z = choices.z
+    u = model.inputs.to_unit(z)
+    covariance = model.raw_covariance(z)
     box, allowed, chosen = model.sampled_box(z), choices.allowed.clone(), []
 
     def after(i):
@@ -49,7 +51,8 @@ def plain_lookahead(choices, count):
 
 @pytest.mark.parametrize("settings", [False, True])
 def test_lookahead_leaves_the_smallest_bound(settings):
-    sampled, path = 0.2 + 0.5 * random(7, 2), random(60, 2, seed=1) * DOMAIN[:, 1]
+    sampled = 0.2 + 0.5 * random(7, 2)
+    path = random(60, 2, seed=1) * DOMAIN[:, 1]
     inputs = replace(InputScales.linear(DOMAIN), whole=torch.tensor([False, settings]))
     sampled, path = (torch.where(inputs.whole, z.round(), z) for z in (sampled, path))
     y = torch.stack([(9 * sampled).sin().sum(1), (5 * sampled).cos().prod(1).exp()], 1)
@@ -69,8 +72,10 @@ def test_distinct_rows_are_those_of_torch():
 
 def test_points_drawn_from_many_sites_keep_the_sums_and_the_range():
     shape = 2, 5000, 3  # members, points, sites
-    z, epsilon = random(*shape, 2), random(*shape, 2, seed=1) ** 4
-    weights, dt = random(*shape, 2, seed=2) ** 4, random(*shape, seed=3)
+    z = random(*shape, 2)
+    epsilon = random(*shape, 2, seed=1) ** 4
+    weights = random(*shape, 2, seed=2) ** 4
+    dt = random(*shape, seed=3)
     drawn = _importance_sample(Path(*(part.movedim(2, 1) for part in (z, 2 * z, epsilon, weights, dt))))
     assert len(drawn.z) < dt.numel() / 4
     assert drawn.g.equal(2 * drawn.z)

@@ -21,7 +21,7 @@ def resonant(z):
 
 
 @seeds
-def test_a_trip_that_only_resonance_reaches(seed):
+def test_a_trip_that_only_resonance_reaches_is_found(seed):
     rates = lambda t, x: [x[1], resonant([t]) - x[0] - 0.05 * x[1]]
     trip = solve_ivp(rates, (0, 20), [1, 0], events=lambda t, x: x[0] - 1.6, rtol=1e-10, max_step=0.05).t_events[0][0]
     problem = oscillator(event=lambda t, x: x[0] - 1.6, qoi=END_TIME)
@@ -35,7 +35,7 @@ def test_the_replay_finds_a_penalty_that_only_resonance_reaches():
 
 
 @seeds
-def test_outputs_whose_errors_cancel_if_they_share_a_sign(seed):
+def test_outputs_are_replayed_with_opposite_signs_too(seed):
     tank = scalar(
         lambda t, x, g: g[0] - g[1], t_span=(0, 6), domain=[(0, 6)], event=lambda t, x: x[0] - 0.78, qoi=END_TIME
     )
@@ -44,7 +44,7 @@ def test_outputs_whose_errors_cancel_if_they_share_a_sign(seed):
 
 
 @seeds
-def test_a_clamp_that_hides_a_second_hump(seed):
+def test_a_second_hump_behind_a_clamp_is_found(seed):
     humps = lambda z: 1 + 0.3 * np.sin(5 * z[0]) + 0.1 * np.cos(11 * z[0])
     problem = scalar(lambda t, x, g: (g - 1.25).clamp(min=0), t_span=(0, 2), domain=[(0, 2)])
     result = asr.refine(problem, humps, rtol=1e-2, seed=seed)

@@ -28,7 +28,7 @@ def test_a_wrong_tell_changes_nothing():
 @pytest.mark.parametrize(
     "wrap", [lambda y: [y], lambda y: np.array([y]), lambda y: np.array([[y]]), lambda y: torch.tensor([y])]
 )
-def test_any_container_of_outputs(wrap):
+def test_outputs_may_come_in_any_container(wrap):
     assert asr.refine(integral(), lambda z: wrap(wave(z)), budget=5).qoi == asr.refine(integral(), wave, budget=5).qoi
 
 
@@ -38,7 +38,7 @@ def test_a_length_that_changes_gives_both_shapes():
     assert len(caught.value.samples) == 1
 
 
-def test_a_simulator_that_overwrites_its_argument_and_reuses_its_buffer():
+def test_a_simulator_may_overwrite_its_argument_and_reuse_its_buffer():
     buffer = np.zeros(1)
 
     def truth(z):
@@ -57,7 +57,8 @@ def test_data_saves_queries():
 
 
 def test_callbacks_see_every_round_and_the_end():
-    seen, ends = [], []
+    seen = []
+    ends = []
 
     class Ending(asr.Callback):
         def on_finish(self, result):
@@ -94,6 +95,6 @@ def test_bad_option_costs_no_query(options, message):
 
 
 @pytest.mark.parametrize(("missing", "message"), [("domain", "domain"), ("qoi", "no qoi")])
-def test_refinement_needs(missing, message):
+def test_a_missing_domain_or_qoi_is_named(missing, message):
     with pytest.raises(asr.InputError, match=message):
         asr.refine(integral(**{missing: None}), wave)
