@@ -18,7 +18,7 @@ _HOMES = {
     "interop.onnx.export": ["export_onnx"],
     "observations.samples": ["Samples"],
     "optimisation.optimum": ["Optimum"],
-    "optimisation.runner": ["Optimization", "optimize"],
+    "optimisation.optimize": ["Optimization", "optimize"],
     "refinement.stopping.verdict": ["Status"],
     "refinement.summary": ["Round"],
     "reporting.tracking.logger": ["MLflowLogger"],
@@ -61,8 +61,8 @@ if TYPE_CHECKING:  # A checker must not see __getattr__, which would make any mi
     from adaptsurr.interop.model_files import load_model as load_model, save_model as save_model
     from adaptsurr.interop.onnx.export import export_onnx as export_onnx
     from adaptsurr.observations.samples import Samples as Samples
+    from adaptsurr.optimisation.optimize import Optimization as Optimization, optimize as optimize
     from adaptsurr.optimisation.optimum import Optimum as Optimum
-    from adaptsurr.optimisation.runner import Optimization as Optimization, optimize as optimize
     from adaptsurr.refinement.stopping.verdict import Status as Status
     from adaptsurr.refinement.summary import Round as Round
     from adaptsurr.reporting import plots as plots

@@ -9,10 +9,11 @@ import numpy as np
 import torch
 
 import adaptsurr as asr
-from adaptsurr.optimisation.aim import aim_of
-from adaptsurr.optimisation.collocation import Collocation
-from adaptsurr.optimisation.method import Formulation
-from adaptsurr.optimisation.transcription import Transcription
+from adaptsurr.optimisation.collocation.direct_collocation import DirectCollocation
+from adaptsurr.optimisation.collocation.transcription import Transcription
+from adaptsurr.optimisation.ode_family import OdeFamily
+from adaptsurr.optimisation.search.method import Formulation
+from adaptsurr.optimisation.specification import Specification
 from adaptsurr.refinement.options import Options
 from adaptsurr.statement.problem import standard_form
 from experiments.benchmark.peers import SIZE_GROWTH
@@ -48,9 +49,10 @@ def _collocated(name: str, model: Exact) -> asr.Problem:
     problem, _, aim = DESIGNS[name]()
     form = standard_form(problem)
     target = Options.checked(form.answer_layout).target
-    stated = [aim.get(key) for key in ("maximize", "minimize", "constraints", "final_time")]
-    method = Collocation(aim_of(form, target, *stated))
-    method.use([model])
+    stated = {key: aim.get(key) for key in ("maximize", "minimize", "constraints")}
+    specification = Specification.checked(form.answer_layout, target, **stated)
+    method = DirectCollocation(specification, OdeFamily(form, aim.get("final_time")))
+    method.use_surrogates([model])
     solution = method.solve(method.starts()[0], Formulation(), warm=False)
     return method.form_at(solution.point).problem
 

@@ -4,7 +4,7 @@ from functools import partial
 
 from adaptsurr.cli.job import Job
 from adaptsurr.cli.running import run_loop
-from adaptsurr.optimisation.runner import optimize
+from adaptsurr.optimisation.optimize import optimize
 
 
 def run(job: Job) -> int:

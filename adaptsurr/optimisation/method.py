@@ -1,1 +1,0 @@
-from adaptsurr.optimisation.search.method import Formulation as Formulation  # FORMER

@@ -1,1 +1,0 @@
-from adaptsurr.optimisation.collocation.transcription import Transcription as Transcription  # FORMER
