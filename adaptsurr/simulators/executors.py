@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -34,7 +35,14 @@ def dask(workers: int, address: str | None = None) -> Iterator[Executor]:
         # The run itself decides how often to try a point, and remembers that across restarts.
         stack.enter_context(config.set({"distributed.scheduler.allowed-failures": 0}))
         cluster = address or stack.enter_context(
-            distributed.LocalCluster(n_workers=workers, threads_per_worker=1, dashboard_address=None, memory_limit=0)
+            distributed.LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                dashboard_address=None,
+                memory_limit=0,
+                # A worker logs a traceback if the cluster closes during its heartbeat. The run reports real losses.
+                silence_logs=logging.CRITICAL,
+            )
         )
         try:
             client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
