@@ -6,19 +6,48 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Any
 
+# The similarity, from 0 to 1, at which a valid name is offered for a wrong one. difflib's own 0.6 would miss two
+# swapped letters in a very short name, and much less would offer names that have nothing to do with it.
+_LEAST_SIMILARITY = 0.5
+
 
 class AdaptsurrError(Exception):
-    """Base class. When `refine` raises one, `samples` holds what it had evaluated by then."""
+    """The base of every error that adaptsurr raises on purpose.
+
+    Attributes:
+        samples: If `refine` raised the error, what it had evaluated by then, so that no query is lost. Otherwise None.
+
+    Example:
+        >>> try:
+        ...     asr.QoI()
+        ... except asr.AdaptsurrError as error:
+        ...     print(error)
+        QoI needs terminal=, running= or both.
+    """
 
     samples: Any = None
 
 
 class InputError(AdaptsurrError, ValueError):
-    """A problem, option, file or plug-in cannot be used as it is."""
+    """A problem, an option, a file or a plug-in cannot be used as it is.
+
+    The message says what to change. This is also a `ValueError`.
+
+    Example:
+        >>> try:
+        ...     asr.Variable(1.0, bounds=(2, 0))
+        ... except asr.InputError as error:
+        ...     print(error)
+        A variable's bounds must be (low, high); got (2, 0).
+    """
 
 
 class IntegrationError(AdaptsurrError):
-    """The ODE or its linearisation could not be solved beyond `time`."""
+    """The ODE or its linearisation could not be solved over the whole span.
+
+    Attributes:
+        time: The time beyond which it could not be solved, or None if that is not known.
+    """
 
     def __init__(self, message: str, time: float | None = None) -> None:
         super().__init__(message)
@@ -42,12 +71,15 @@ class SolveFailed(IntegrationError):
 
 
 class SimulatorError(AdaptsurrError):
-    """A call of the true g failed. The loop raises it only if no call succeeds, or none can be made."""
+    """A call of the true g failed.
+
+    `refine` records single failures and goes on. It raises this error only if no call succeeds, or none can be made.
+    """
 
 
 def unknown_name(kind: str, name: object, valid: Iterable[str]) -> InputError:
-    """The error for a name that is not among `valid`, with the nearest one that is."""
+    """Return the error for a name that is not among `valid`. It lists them, and suggests the most similar one."""
     names = sorted(valid)
-    nearest = get_close_matches(str(name), names, n=1, cutoff=0.5)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    similar = get_close_matches(str(name), names, n=1, cutoff=_LEAST_SIMILARITY)
+    hint = f" Did you mean {similar[0]!r}?" if similar else ""
     return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(names)}.")

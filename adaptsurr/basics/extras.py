@@ -7,6 +7,7 @@ from adaptsurr.errors import InputError
 
 
 def require(module: str, extra: str) -> Any:
+    """Import a module, or raise an InputError that tells the user to install the `extra` that brings it."""
     try:
         return import_module(module)
     except ImportError as error:

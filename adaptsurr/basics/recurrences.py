@@ -1,4 +1,9 @@
-"""Linear recurrences over the intervals of a mesh, solved by LAPACK and not by a Python loop."""
+"""Linear recurrences over the intervals of a mesh, solved by LAPACK and not by a Python loop.
+
+The recurrence y_0 = s_0, y_{k+1} = Φ_k y_k + s_{k+1} is the block bidiagonal system L y = s, where L has identities on
+its diagonal and −Φ_k below it. Its adjoint, λ_k = Φ_kᵀ λ_{k+1} + s_k, is Lᵀ λ = s. L is banded and triangular, so each
+is one call of LAPACK's dtbtrs. The members of an ensemble follow each other in L, with no block to couple them.
+"""
 
 from __future__ import annotations
 
@@ -11,16 +16,21 @@ from adaptsurr.basics.tensors import F64
 
 
 def band(phi: Tensor) -> np.ndarray:
-    """LAPACK's band storage of the block bidiagonal matrix with unit diagonal and −Φ_k below it."""
-    n_s, intervals, n, _ = phi.shape
-    storage = torch.zeros(n_s, intervals + 1, n, 2 * n, dtype=F64)
-    row, column = torch.arange(n)[:, None], torch.arange(n)
-    storage[:, :-1, column, n + row - column] = -phi
+    """Return L in LAPACK's band storage, from the transition matrices Φ (n_s, n_intervals, n, n).
+
+    That storage has L[i, j] at [i − j, j]. The unit diagonal is implied, and is not stored.
+    """
+    n_s, n_intervals, n, _ = phi.shape
+    row = torch.arange(n)[:, None]
+    column = torch.arange(n)
+    subdiagonal = n + row - column  # on which each entry of a Φ_k lies in L
+    storage = torch.zeros(n_s, n_intervals + 1, n, 2 * n, dtype=F64)
+    storage[:, :-1, column, subdiagonal] = -phi
     return storage.reshape(-1, 2 * n).numpy().T
 
 
 def sweep(band: np.ndarray, sources: Tensor, *, backward: bool) -> Tensor:
-    """y_{k+1} = Φ_k y_k + s_{k+1}, or λ_k = Φ_kᵀ λ_{k+1} + s_k, as one triangular solve."""
-    columns = sources.reshape(-1, sources.shape[-1]).numpy()
-    solution, _ = dtbtrs(band, columns, uplo="L", trans="T" if backward else "N", diag="U")
+    """Return y, or λ if `backward`, for L from `band` and the sources s (n_s, n_intervals + 1, n, n_columns)."""
+    right_hand_sides = sources.reshape(-1, sources.shape[-1]).numpy()
+    solution, _ = dtbtrs(band, right_hand_sides, uplo="L", trans="T" if backward else "N", diag="U")
     return torch.from_numpy(solution).reshape(sources.shape)
