@@ -1,10 +1,13 @@
-"""A user's function with its Jacobian, for an optimiser that calls it thousands of times at many points each."""
+"""A user's function with its Jacobian, for an optimiser that calls it thousands of times at many points each.
+
+Shapes: there are P points. The function has m outputs, and its arguments, laid end to end, have d entries.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,104 +18,133 @@ from adaptsurr.tracing.symbolic_operations import symbolic_operations
 from adaptsurr.tracing.symbols import Listing
 from adaptsurr.tracing.traced import nudged
 
-_CHECKED_POINTS = 8  # of the first call. Each is checked where it is and beside that, since a guess may not move
+# Points of the first call at which the generated code is compared with torch. More would cost more calls of autograd.
+# Each is checked where it is and beside that, since all the points of an initial guess may be the same.
+_CHECKED_POINTS = 8
 _ROUNDING = 1e-9  # share of an entry's largest size at those points by which NumPy may differ from torch
-_CHUNK = 2048  # points at once. Every intermediate value is kept until the end, and should stay in the cache
+_POINTS_AT_ONCE = 2048  # every intermediate value is kept until the end, and they should stay in the cache
 
-Differentiated = tuple[np.ndarray, np.ndarray | None]
+ValuesAndJacobians = tuple[np.ndarray, np.ndarray | None]  # (P, m), and (P, m, d) if they were asked for
+Differentiated = ValuesAndJacobians  # FORMER
 
 
-class WrittenOut(NamedTuple):
+class GeneratedCode(NamedTuple):
+    """Straight-line NumPy code for a function and its Jacobian."""
+
     fill: Callable[..., None]  # from `Listing.compiled`
-    n_out: int
+    n_outputs: int
+
+    def evaluate(self, points: Sequence[np.ndarray], derivatives: bool) -> ValuesAndJacobians:
+        """Run the code. It has the points on the last axis, so that each scalar of the function is one array."""
+        n_points = len(points[0])
+        inputs = np.concatenate([argument.reshape(n_points, -1).T for argument in points])
+        values = np.empty((self.n_outputs, n_points))
+        jacobians = np.zeros((self.n_outputs, len(inputs), n_points)) if derivatives else None
+        with np.errstate(all="ignore"):
+            for start in range(0, n_points, _POINTS_AT_ONCE):
+                block = slice(start, start + _POINTS_AT_ONCE)
+                block_jacobians = None if jacobians is None else jacobians[..., block]
+                self.fill(inputs[:, block], values[:, block], block_jacobians)
+        if jacobians is None:
+            return values.T, None
+        return values.T, jacobians.transpose(2, 0, 1)
+
+
+WrittenOut = GeneratedCode  # FORMER
 
 
 class Batched:
-    """Takes and returns NumPy arrays, with the points along their first axis.
+    """A function that takes and returns NumPy arrays, with the points along their first axis.
 
-    The first call records the function, writes it out with its derivatives, and compares both with torch's. If any of
-    that fails, the `Function` itself is called. Only an optimiser's search uses this, and never the bound.
+    The first call records the function, generates code for it and its derivatives, and compares both with torch's. If
+    any of that fails, the `Function` itself is called. Only an optimiser's search uses this, and never the bound.
+
+    Args:
+        function: The user's function.
+        first_varied: The derivatives by the arguments before this one are not needed, and may be given as zero.
+        known: A cache of generated code by the function's name. It saves a recording, but not the comparison.
     """
 
-    def __init__(self, function: Function, first_varied: int = 0, known: dict[str, WrittenOut] | None = None) -> None:
-        """The derivatives by the arguments before `first_varied` are not needed, and may be given as zero.
-
-        `known` keeps what was written out, by the function's name. It saves a recording, but not the comparison.
-        """
+    def __init__(
+        self, function: Function, first_varied: int = 0, known: dict[str, GeneratedCode] | None = None
+    ) -> None:
         self._function = function
         self._first_varied = first_varied
-        self._known = {} if known is None else known
-        self._written: WrittenOut | None = None
-        self._tried = False
+        self._cache = {} if known is None else known
+        self._code: GeneratedCode | None = None
+        self._has_been_called = False
 
     @property
     def in_numpy(self) -> bool:
-        return self._written is not None
+        """Whether generated code has taken the function's place."""
+        return self._code is not None
 
-    def __call__(self, points: Sequence[np.ndarray], derivatives: bool) -> Differentiated:
-        """The values (P, m), and if they are asked for, the derivatives (P, m, d) by the arguments end to end."""
-        if not self._tried:
-            self._tried = True
-            self._trace(points)
-        if self._written is None:
+    def __call__(self, points: Sequence[np.ndarray], derivatives: bool) -> ValuesAndJacobians:
+        """Return the values (P, m) and, if `derivatives`, the Jacobians (P, m, d). `points` has each argument."""
+        if not self._has_been_called:
+            self._has_been_called = True
+            self._code = self._checked_code(points)
+        if self._code is None:
             return self._in_torch(points, derivatives)
-        return _evaluate(self._written, points, derivatives)
+        return self._code.evaluate(points, derivatives)
 
-    def _in_torch(self, points: Sequence[np.ndarray], derivatives: bool) -> Differentiated:
+    def _in_torch(self, points: Sequence[np.ndarray], derivatives: bool) -> ValuesAndJacobians:
         tensors = as_torch(points)
         if not derivatives:
             return self._function(*tensors).detach().numpy(), None
-        value, parts = self._function.jacobian(*tensors, wrt=tuple(range(self._first_varied, len(points))))
-        skipped = value.new_zeros(*value.shape, self._count_skipped(points))
-        return value.detach().numpy(), torch.cat([skipped, *parts], -1).numpy()
+        varied = tuple(range(self._first_varied, len(points)))
+        values, by_varied = self._function.jacobian(*tensors, wrt=varied)
+        by_fixed = values.new_zeros(*values.shape, self._n_fixed_entries(points))
+        return values.detach().numpy(), torch.cat([by_fixed, *by_varied], -1).numpy()
 
-    def _trace(self, points: Sequence[np.ndarray]) -> None:
+    def _checked_code(self, points: Sequence[np.ndarray]) -> GeneratedCode | None:
+        """Return code from the cache or newly generated, if it agrees with torch at some of these points."""
         if not self._function.by_autograd:  # it leaves torch, or cuts a derivative
-            return
+            return None
         rows = np.linspace(0, len(points[0]) - 1, _CHECKED_POINTS).astype(int)
-        checked = [np.concatenate([argument[rows], nudged(argument[rows])]) for argument in points]
+        checked_points = [np.concatenate([argument[rows], nudged(argument[rows])]) for argument in points]
+        name = self._function.name
         with suppress(Exception):  # if the fault is the function's own, torch meets it again
-            name = self._function.name
-            written = self._known.pop(name, None) or self._write_out([argument[0] for argument in points])
-            if written is not None and self._agrees(written, checked):
-                self._written = self._known[name] = written
+            code = self._cache.pop(name, None) or self._generate([argument[0] for argument in points])
+            if code is not None and self._agrees_with_torch(code, checked_points):
+                self._cache[name] = code
+                return code
+        return None
 
-    def _write_out(self, point: list[np.ndarray]) -> WrittenOut | None:
-        listing = Listing(sum(argument.size for argument in point))
+    def _generate(self, point: list[np.ndarray]) -> GeneratedCode | None:
+        """Record the function at one point, and run the recording on symbols, which write the code."""
+        listing = Listing(n_inputs=sum(argument.size for argument in point))
         recorded = record(self._function.at, as_torch(point), symbolic_operations(listing))
         if recorded is None:
             return None
         symbols = iter(listing.inputs)
         arguments = [np.fromiter(symbols, object, argument.size).reshape(argument.shape) for argument in point]
-        outputs = np.ravel(recorded(*arguments))
-        return WrittenOut(listing.compiled(list(outputs)), len(outputs))
+        outputs = list(np.ravel(recorded(*arguments)))
+        return GeneratedCode(listing.compiled(outputs), len(outputs))
 
-    def _agrees(self, written: WrittenOut, points: list[np.ndarray]) -> bool:
-        """Where torch has no derivative, as beside a `where` that guards a root, any will do."""
-        values, slopes = _evaluate(written, points, derivatives=True)
-        true_values, true_slopes = self._in_torch(points, derivatives=True)
-        assert slopes is not None and true_slopes is not None
-        slopes = np.where(np.isfinite(true_slopes), slopes, true_slopes)
-        needed = np.s_[..., self._count_skipped(points) :]
-        same = _close(values, true_values) and _close(slopes[needed], true_slopes[needed])
-        return same and self._function.by_autograd and bool(np.isfinite(true_values).all(1).any())
+    def _agrees_with_torch(self, code: GeneratedCode, points: list[np.ndarray]) -> bool:
+        values, jacobians = code.evaluate(points, derivatives=True)
+        true_values, true_jacobians = self._in_torch(points, derivatives=True)
+        assert jacobians is not None and true_jacobians is not None
+        if not self._function.by_autograd:  # that call has just shown a cut derivative
+            return False
+        is_defined = np.isfinite(true_values).all(1)
+        if not is_defined.any():
+            return False
 
-    def _count_skipped(self, points: Sequence[np.ndarray]) -> int:
+        # Where torch has no derivative, as beside a `where` that guards a root, any will do.
+        jacobians = np.where(np.isfinite(true_jacobians), jacobians, true_jacobians)
+        varied = np.s_[..., self._n_fixed_entries(points) :]
+        return _are_close(values, true_values) and _are_close(jacobians[varied], true_jacobians[varied])
+
+    def _n_fixed_entries(self, points: Sequence[np.ndarray]) -> int:
+        """Return how many leading columns of the Jacobian belong to the arguments that are not varied."""
         return sum(argument[0].size for argument in points[: self._first_varied])
 
 
-def _evaluate(written: WrittenOut, points: Sequence[np.ndarray], derivatives: bool) -> Differentiated:
-    count = len(points[0])
-    inputs = np.concatenate([argument.reshape(count, -1).T for argument in points])
-    values = np.empty((written.n_out, count))
-    slopes = np.zeros((written.n_out, len(inputs), count)) if derivatives else None
-    with np.errstate(all="ignore"):
-        for start in range(0, count, _CHUNK):
-            chunk = slice(start, start + _CHUNK)
-            written.fill(inputs[:, chunk], values[:, chunk], None if slopes is None else slopes[..., chunk])
-    return values.T, None if slopes is None else slopes.transpose(2, 0, 1)
-
-
-def _close(found: np.ndarray, expected: Any) -> bool:
+def _are_close(found: np.ndarray, expected: np.ndarray) -> bool:
+    """Compare each entry relative to its largest finite size over the points."""
+    if found.shape != expected.shape:
+        return False
     size = abs(np.nan_to_num(expected, posinf=0, neginf=0)).max(0)
-    return found.shape == expected.shape and np.allclose(found, expected, 0, _ROUNDING * size, equal_nan=True)
+    return np.allclose(found, expected, rtol=0, atol=_ROUNDING * size, equal_nan=True)

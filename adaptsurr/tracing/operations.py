@@ -15,15 +15,20 @@ from scipy import special
 
 Operation = Callable[..., Any]
 
+# Functions that have the same name in NumPy.
 _SAME_NAME = (
     "ceil cos cosh exp exp2 expm1 floor fmod hypot isfinite isinf isnan log log10 log1p log2 logaddexp logical_and "
     "logical_not logical_or maximum minimum outer sign sin sinh sqrt square tan tanh where"
 )
-_INVERSES = "sin cos tan sinh cosh tanh tan2"  # torch's asin is NumPy's arcsin
+# Functions whose inverse has two names in torch, such as asin and arcsin. NumPy has the second.
+_INVERTED = "sin cos tan sinh cosh tanh tan2"
+# Python's operators, and those of them that torch also has with the operands swapped, as rsub for `1 - x`.
 _OPERATORS = "abs add and eq ge gt invert le lt matmul mod mul ne neg or pow sub truediv xor"
+_REFLECTED_OPERATORS = "add matmul mul pow sub truediv"
 
 
-def _reflected(operation: Operation) -> Operation:
+def reflected(operation: Operation) -> Operation:
+    """Return a binary operation with its operands swapped."""
     return lambda right, left: operation(left, right)
 
 
@@ -32,63 +37,85 @@ def _reduction(function: np.ufunc) -> Operation:
 
 
 def _stack(tensors: Sequence[Any], dim: int = 0) -> Any:
+    """Stack with np.array where that gives the same, since np.stack is much slower on a few numbers."""
     if dim == 0 or tensors[0].ndim == 0:
         return np.array(tensors)
-    return np.array(tensors).T if tensors[0].ndim == 1 else np.stack(tensors, dim)
+    if tensors[0].ndim == 1:
+        return np.array(tensors).T
+    return np.stack(tensors, dim)
 
 
 def _clamp(x: Any, min: Any = None, max: Any = None) -> Any:
     if min is not None:
         x = np.maximum(x, min)
-    return x if max is None else np.minimum(x, max)
+    if max is not None:
+        x = np.minimum(x, max)
+    return x
 
 
 def _diff(x: Any, n: int = 1, dim: int = -1, prepend: Any = None, append: Any = None) -> Any:
     if prepend is not None or append is not None:
         x = np.concatenate([part for part in (prepend, x, append) if part is not None], dim)
-    return x[1:] - x[:-1] if n == x.ndim == 1 else np.diff(x, n, dim)
+    if n == 1 and x.ndim == 1:  # the usual case, without np.diff's overhead
+        return x[1:] - x[:-1]
+    return np.diff(x, n, dim)
 
 
 def _nan_to_num(x: Any, nan: float = 0.0, posinf: float | None = None, neginf: float | None = None) -> Any:
-    return x if np.isfinite(x).all() else np.nan_to_num(x, nan=nan, posinf=posinf, neginf=neginf)
+    if np.isfinite(x).all():  # the usual case, without np.nan_to_num's overhead
+        return x
+    return np.nan_to_num(x, nan=nan, posinf=posinf, neginf=neginf)
 
 
 def _norm(x: Any, p: Any = "fro", dim: Any = None, keepdim: bool = False, dtype: None = None, out: None = None) -> Any:
+    """Return the Euclidean norm. Any other is left to torch."""
     if p not in ("fro", 2):
         raise NotImplementedError
     return np.sqrt((x * x).sum(dim, keepdims=keepdim))
 
 
 def _distances(a: Any, b: Any, p: float = 2.0, compute_mode: str = "") -> Any:
-    return _norm(a[..., None, :] - b[..., None, :, :], p, -1)
+    differences = a[..., None, :] - b[..., None, :, :]
+    return _norm(differences, p, dim=-1)
 
 
 def _searchsorted(edges: Any, values: Any, right: bool = False) -> Any:
+    """Search one row of edges. With several rows the unpacking raises, and the operation is left to torch."""
     (row,) = np.atleast_2d(edges)
     return row.searchsorted(values, "right" if right else "left")
 
 
 def _piecewise_linear(t: Any, times: Any, table: Any) -> Any:
-    """A `Control` at one time. For several, `max` raises, and the operation is left to torch."""
-    row = table[max(times.searchsorted(t, "right") - 1, 0)]
+    """Evaluate a `Control` at one time. For several, `max` raises, and the operation is left to torch.
+
+    Each row of the table has a piece's start time, then its values, then as many slopes.
+    """
+    piece = max(times.searchsorted(t, "right") - 1, 0)
+    row = table[piece]
     first_slope = 1 + len(row) // 2
-    return row[1:first_slope] + row[first_slope:] * max(t - row[0], 0.0)
+    elapsed = max(t - row[0], 0.0)
+    return row[1:first_slope] + row[first_slope:] * elapsed
 
 
-def _extreme(of_all: np.ufunc) -> Operation:
-    """torch's max and min take one tensor or two. With a dimension they also give indices, and are left to torch."""
-    return lambda x, other=None: of_all.reduce(x, None) if other is None else of_all(x, other)
+def _max_or_min(of_two: np.ufunc) -> Operation:
+    """Return torch's max or min, of one whole tensor or of two.
+
+    With a dimension they also give indices, and are left to torch.
+    """
+    return lambda x, other=None: of_two.reduce(x, None) if other is None else of_two(x, other)
 
 
 OPERATIONS: dict[str, Operation] = {
     **{name: getattr(np, name) for name in _SAME_NAME.split()},
-    **{f"{start}{name}": getattr(np, f"arc{name}") for name in _INVERSES.split() for start in ("a", "arc")},
+    **{f"a{name}": getattr(np, f"arc{name}") for name in _INVERTED.split()},
+    **{f"arc{name}": getattr(np, f"arc{name}") for name in _INVERTED.split()},
     **{name: getattr(operator, f"__{name}__") for name in _OPERATORS.split()},
-    **{f"r{name}": _reflected(getattr(operator, name)) for name in ("add", "matmul", "mul", "pow", "sub", "truediv")},
+    **{f"r{name}": reflected(getattr(operator, name)) for name in _REFLECTED_OPERATORS.split()},
     "div": operator.truediv,
-    "rdiv": _reflected(operator.truediv),
+    "rdiv": reflected(operator.truediv),
     "remainder": operator.mod,
     "dot": operator.matmul,
+    # Indexing and rearranging
     "getitem": operator.getitem,
     "T": lambda x: x.T,
     "mT": lambda x: x.swapaxes(-1, -2),
@@ -97,6 +124,7 @@ OPERATIONS: dict[str, Operation] = {
     "unbind": lambda x, dim=0: tuple(x if dim == 0 else np.moveaxis(x, dim, 0)),
     "stack": _stack,
     "cat": lambda tensors, dim=0: np.concatenate(tensors, dim),
+    # Along an axis
     "diff": _diff,
     "cumsum": lambda x, dim: x.cumsum(dim),
     "sum": _reduction(np.add),
@@ -107,12 +135,14 @@ OPERATIONS: dict[str, Operation] = {
     "all": _reduction(np.logical_and),
     "mean": lambda x, dim=None, keepdim=False: x.mean(dim, keepdims=keepdim),
     "argmin": lambda x, dim=None: x.argmin(dim),
-    "max": _extreme(np.maximum),
-    "min": _extreme(np.minimum),
+    "max": _max_or_min(np.maximum),
+    "min": _max_or_min(np.minimum),
     "norm": _norm,
     "cdist": _distances,
+    # Tables
     "searchsorted": _searchsorted,
     "piecewise_linear": _piecewise_linear,
+    # Elementwise functions, and fused arithmetic
     "clamp": _clamp,
     "clip": _clamp,
     "relu": lambda x, inplace=False: np.maximum(x, 0.0),

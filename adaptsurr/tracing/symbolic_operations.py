@@ -7,41 +7,43 @@ from typing import Any
 
 import numpy as np
 
-from adaptsurr.tracing.operations import OPERATIONS, Operation
-from adaptsurr.tracing.symbols import RULES, Listing
+from adaptsurr.tracing.operations import OPERATIONS, Operation, reflected
+from adaptsurr.tracing.symbols import RULES, Listing, n_arguments
 
-# These only rearrange, add and multiply, so NumPy's own work on any objects.
+# These only rearrange, add and multiply, so their entries in `OPERATIONS` work on arrays of any objects.
 _GENERIC = "getitem T mT transpose permute unbind cat diff cumsum sum prod dot matmul rmatmul outer addmm linear"
+# torch's other names for some of the `RULES`, and its names for them with the operands swapped.
 _SYNONYMS = {"div": "truediv", "remainder": "mod", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
 _REFLECTED = {"radd": "add", "rsub": "sub", "rmul": "mul", "rdiv": "truediv", "rtruediv": "truediv", "rpow": "pow"}
 
 
 def symbolic_operations(listing: Listing) -> dict[str, Operation]:
-    """By torch's names. Each writes its lines into the listing, and returns arrays of objects."""
-    rules: dict[str, Any] = {
-        name: np.frompyfunc(partial(listing.apply, name), 2 if "{1}" in value else 1, 1)
-        for name, (value, *_) in RULES.items()
-    }
+    """Return operations by torch's names. Each writes its lines into the listing, and returns arrays of symbols."""
+    rules = {name: _elementwise(partial(listing.apply, name), n_arguments(name)) for name in RULES}
 
     def clamp(x: Any, min: Any = None, max: Any = None) -> Any:
         if min is not None:
             x = rules["clamp_min"](x, min)
-        return x if max is None else rules["clamp_max"](x, max)
+        if max is not None:
+            x = rules["clamp_max"](x, max)
+        return x
 
     def norm(x: Any, p: Any = "fro", dim: Any = None, keepdim: bool = False, **_: None) -> Any:
-        return rules["root_of_squares"](np.sum(rules["square"](x), dim, keepdims=keepdim))
+        squares = rules["square"](x)
+        return rules["root_of_squares"](np.sum(squares, dim, keepdims=keepdim))
 
     def mean(x: Any, dim: Any = None, keepdim: bool = False) -> Any:
         total = _as_objects(x.sum(dim, keepdims=keepdim))
-        return rules["truediv"](total, x.size // total.size)
+        count = x.size // total.size
+        return rules["truediv"](total, count)
 
     operations: dict[str, Operation] = {
         **rules,
         **{name: OPERATIONS[name] for name in _GENERIC.split()},
         **{name: rules[rule] for name, rule in _SYNONYMS.items()},
-        **{name: partial(_swapped, rules[rule]) for name, rule in _REFLECTED.items()},
+        **{name: reflected(rules[rule]) for name, rule in _REFLECTED.items()},
         "stack": lambda tensors, dim=0: np.stack(tensors, dim),
-        "where": np.frompyfunc(listing.where, 3, 1),
+        "where": _elementwise(listing.where, n_operands=3),
         "reciprocal": partial(rules["truediv"], 1.0),
         "relu": lambda x, inplace=False: rules["relu"](x),
         "max": rules["maximum"],
@@ -51,15 +53,19 @@ def symbolic_operations(listing: Listing) -> dict[str, Operation]:
         "norm": norm,
         "mean": mean,
     }
-    return {name: partial(_giving_arrays, operation) for name, operation in operations.items()}
+    return {name: partial(_call_for_arrays, operation) for name, operation in operations.items()}
 
 
-def _swapped(operation: Operation, right: Any, left: Any) -> Any:
-    return operation(left, right)
+def _elementwise(on_scalars: Operation, n_operands: int) -> Operation:
+    """Extend an operation on scalars to arrays of objects, with NumPy's broadcasting."""
+    return np.frompyfunc(on_scalars, n_operands, 1)
 
 
-def _giving_arrays(operation: Operation, /, *args: Any, **kwargs: Any) -> Any:
-    """NumPy gives a bare object for a result without axes, which could be neither indexed nor reshaped."""
+def _call_for_arrays(operation: Operation, /, *args: Any, **kwargs: Any) -> Any:
+    """Call an operation, and return its result as an array or a tuple of arrays.
+
+    NumPy gives a bare object for a result without axes, which could be neither indexed nor reshaped.
+    """
     result = operation(*args, **kwargs)
     return tuple(map(_as_objects, result)) if isinstance(result, tuple) else _as_objects(result)
 

@@ -1,4 +1,4 @@
-"""Functions that are written out in NumPy with their derivatives, against torch's autograd."""
+"""Functions that are turned into NumPy code with their derivatives, against torch's autograd."""
 
 import numpy as np
 import pytest
@@ -13,7 +13,7 @@ from tests.helpers import tensor
 MATRIX = tensor([[1, 2, 0], [0.5, -1, 3]])
 SMOOTH = "abs square sqrt rsqrt exp expm1 log log10 log1p sin cos tan asin acos atan sinh cosh tanh sigmoid erf"
 
-WRITTEN_OUT = {
+GENERATED = {
     "arithmetic": lambda t, x: torch.stack([1 - x[0], 2 / x[1], 2 ** x[2], x[0] ** 2 % 0.3, -t * x[1] / x[2]]),
     "functions": lambda t, x: torch.stack([getattr(torch, name)(t / 2) for name in SMOOTH.split()]),
     "of two": lambda t, x: torch.cat([torch.atan2(x, t), torch.hypot(x, t), t**x, x.reciprocal()]),
@@ -37,9 +37,11 @@ LEFT_TO_TORCH = {
 }
 
 
-def points(count):
+def random_points(count):
+    """Return the arguments t (count,) and x (count, 3)."""
     random = np.random.default_rng(0)
-    t, x = random.uniform(0.1, 1, count), random.normal(size=(count, 3))
+    t = random.uniform(0.1, 1, count)
+    x = random.normal(size=(count, 3))
     return [t, x]
 
 
@@ -48,27 +50,31 @@ def by_autograd(function, arguments):
     return value.numpy(), torch.cat(parts, -1).numpy()
 
 
-@pytest.mark.parametrize("name", WRITTEN_OUT | LEFT_TO_TORCH)
+@pytest.mark.parametrize("name", GENERATED | LEFT_TO_TORCH)
 def test_values_and_derivatives_are_those_of_torch(name):
-    function = (WRITTEN_OUT | LEFT_TO_TORCH)[name]
+    function = (GENERATED | LEFT_TO_TORCH)[name]
     batched = Batched(Function("f", function))
     batched([np.full(5, 0.3), np.ones((5, 3))], derivatives=False)  # as from a guess that does not move
-    assert batched.in_numpy == (name in WRITTEN_OUT)
-    arguments = points(2100 if batched.in_numpy else 20)
-    values, slopes = by_autograd(function, arguments)
-    np.testing.assert_allclose(batched(arguments, derivatives=False)[0], values, 1e-11, 1e-13)
-    np.testing.assert_allclose(batched(arguments, derivatives=True)[1], slopes, 1e-11, 1e-13)
+    assert batched.in_numpy == (name in GENERATED)
+    arguments = random_points(2100 if batched.in_numpy else 20)  # more than one block, where that is cheap
+    values, jacobians = by_autograd(function, arguments)
+    np.testing.assert_allclose(batched(arguments, derivatives=False)[0], values, rtol=1e-11, atol=1e-13)
+    np.testing.assert_allclose(batched(arguments, derivatives=True)[1], jacobians, rtol=1e-11, atol=1e-13)
 
 
 @pytest.mark.parametrize("name", ["powers", "switches", "limits", "cells"])
 def test_a_kink_at_zero_has_the_derivative_that_torch_gives_it(name):
-    batched, at_rest = Batched(Function("f", WRITTEN_OUT[name])), [np.zeros(2), np.zeros((2, 3))]
-    batched(points(10), derivatives=False)
-    np.testing.assert_allclose(batched(at_rest, derivatives=True)[1], by_autograd(WRITTEN_OUT[name], at_rest)[1])
+    batched = Batched(Function("f", GENERATED[name]))
+    batched(random_points(10), derivatives=False)
+    at_zero = [np.zeros(2), np.zeros((2, 3))]
+    _, jacobians = batched(at_zero, derivatives=True)
+    _, expected = by_autograd(GENERATED[name], at_zero)
+    np.testing.assert_allclose(jacobians, expected)
 
 
 def test_an_if_is_never_taken_for_all_points():
-    batched, (t, x) = Batched(Function("f", lambda t, x: x if t > 0 else -x)), points(10)
+    batched = Batched(Function("f", lambda t, x: x if t > 0 else -x))
+    t, x = random_points(10)
     with pytest.warns(UserWarning, match="slow loop"):
         batched([t, x], derivatives=False)
     assert batched([-t, x], derivatives=False)[0] == pytest.approx(-x)
@@ -77,12 +83,13 @@ def test_an_if_is_never_taken_for_all_points():
 def test_a_wrong_derivative_is_noticed(monkeypatch):
     monkeypatch.setitem(symbols.RULES, "sin", ("np.sin({0})", "1.000001 * np.cos({0})"))
     batched = Batched(Function("f", lambda t, x: x.sin()))
-    batched(points(10), derivatives=False)
+    batched(random_points(10), derivatives=False)
     assert not batched.in_numpy
 
 
-def test_a_known_function_is_compared_again():
-    known, arguments = {}, points(10)
+def test_cached_code_is_not_used_for_another_function_of_the_same_name():
+    known = {}
+    arguments = random_points(10)
     for factor in (2, 3):
         batched = Batched(Function("f", lambda t, x, factor=factor: factor * x), known=known)
         assert batched(arguments, derivatives=False)[0] == pytest.approx(factor * arguments[1])
