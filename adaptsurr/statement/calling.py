@@ -1,4 +1,14 @@
-"""A user's functions, as the lower layers call them: f(t, x, a flat array for each term), with t increasing."""
+"""Wraps a user's functions, so that the lower layers can call all problems' functions alike.
+
+The lower layers call f(t, x), or f(t, x, g_1, g_2, ...) with one flat array for each term, and their time always
+increases. A user's function may differ from that in five ways, which its wrapper undoes:
+
+- It is written for torch or for NumPy.
+- It takes g as a dict by the terms' names, or with a row for each site.
+- It takes the variables u as its last argument.
+- Its time decreases. The lower layers then work in s = −t, in which every rate changes its sign.
+- The terminal part of a QoI takes no time.
+"""
 
 from __future__ import annotations
 
@@ -6,85 +16,119 @@ import inspect
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Literal
-
-import numpy as np
-import torch
+from typing import Any
 
 from adaptsurr.derivatives.function import Function
-from adaptsurr.derivatives.numpy_function import NumpyFunction, as_given
+from adaptsurr.derivatives.numpy_function import as_given
+from adaptsurr.descriptions.terms import Terms
 from adaptsurr.errors import InputError
-from adaptsurr.statement.form import TermForm
-from adaptsurr.statement.variables import Values
+from adaptsurr.statement.array_libraries import ArrayLibrary
+from adaptsurr.statement.form import TermForm, reversed_time
+from adaptsurr.statement.variable_sources import VariableSource
 
-Role = Literal["", "dynamics", "running", "terminal", "reset"]
-Lifted = Literal["", "constant", "free"]
-"""Variables may follow the states in x. "constant" ones have a rate of zero, and "free" ones have no rate."""
+# isort: off
+from adaptsurr.statement.variable_sources import Lifted as Lifted  # FORMER
 
 
-@dataclass(frozen=True)
-class Convention:
-    """How one problem's functions take their arguments."""
+@dataclass(frozen=True, kw_only=True)
+class Role:
+    """What a kind of function takes and returns.
 
-    arrays: str
-    values: Values | None = None
-    lifted: Lifted = ""
-    backward: bool = False
-    terms: tuple[TermForm, ...] = ()
+    Attributes:
+        takes_time: Whether t comes before x.
+        takes_g: Whether g comes after x.
+        is_rate: Whether its value is a derivative by time.
+        for_each_state: Whether its value has an entry for each state.
+    """
 
-    def plain(self, name: str, function: Callable[..., Any]) -> Function:
-        if self.arrays == "numpy":
-            return NumpyFunction(name, function)
-        wrapped = Function(name, function)
-        wrapped.advice = ' If it is written for NumPy or SciPy, give the Problem arrays="numpy".'
-        return wrapped
+    takes_time: bool = True
+    takes_g: bool = False
+    is_rate: bool = False
+    for_each_state: bool = False
 
-    def of_state(self, name: str, function: Callable[..., Any], role: Role = "") -> Function:
-        """For a function of (t, x)."""
-        return self._wrapped(name, function, role, packs=False)
+    @property
+    def argument_names(self) -> list[str]:
+        names = ["t", "x"] if self.takes_time else ["x"]
+        return [*names, "g"] if self.takes_g else names
 
-    def of_g(self, name: str, function: Callable[..., Any], role: Role = "") -> Function:
-        """For a function of (t, x, g)."""
-        return self._wrapped(
-            name, function, role, packs=self.terms[0].name is not None or self.terms[0].has_sites, takes_g=True
-        )
 
-    def _wrapped(self, name: str, function: Any, role: Role, packs: bool, takes_g: bool = False) -> Function:
+DYNAMICS = Role(takes_g=True, is_rate=True, for_each_state=True)
+RESET = Role(for_each_state=True)
+RUNNING = Role(takes_g=True, is_rate=True)
+TERMINAL = Role(takes_time=False)
+OF_STATE = Role()  # a term's inputs, or an event's function
+OF_STATE_AND_G = Role(takes_g=True)  # the value of an At or a Peak
+
+
+@dataclass(frozen=True, kw_only=True)
+class FunctionWrapper:
+    """Wraps the functions of one problem.
+
+    Attributes:
+        library: What the functions are written for.
+        variables: Where their argument u comes from.
+        backward: Whether the user's time decreases.
+        terms: The problem's terms. Only functions that take g need them, so they may be added later.
+    """
+
+    library: ArrayLibrary
+    variables: VariableSource
+    backward: bool
+    terms: Terms[TermForm] = Terms()  # noqa: RUF009 (a tuple)
+
+    def wrap(self, name: str, function: Any, role: Role) -> Function:
+        """Check that a function takes the arguments of its role, and wrap it. `name` is what messages call it."""
         if not callable(function):
             raise InputError(f"{name} must be a function; got {function!r:.100}.")
-        self._check_arguments(name, function, ["t"] * (role != "terminal") + ["x"] + ["g"] * takes_g)
-        adapted = packs or self.values or self.backward or role == "terminal"
-        return self.plain(name, _Adapter(function, self, role) if adapted else function)
+        _check_signature(name, function, [*role.argument_names, *self.variables.argument_names])
+        if self._needs_adapter(role):
+            function = _Adapter(function, self, role)
+        return self.library.as_function(name, function)
 
-    def _check_arguments(self, name: str, function: Any, arguments: list[str]) -> None:
-        arguments = arguments + ["u"] * bool(self.values)
-        try:
-            with suppress(ValueError):  # compiled code may have no signature
-                inspect.signature(function, follow_wrapped=False).bind(*arguments)
-        except TypeError as error:
-            raise InputError(f"{name} must take the arguments ({', '.join(arguments)}): {error}.") from None
+    def _needs_adapter(self, role: Role) -> bool:
+        """Return whether the user's arguments differ from the standard ones. If not, each call saves the detour."""
+        g_differs = role.takes_g and (self.terms.named or self.terms[0].has_sites)
+        return g_differs or bool(self.variables.argument_names) or self.backward or not role.takes_time
+
+
+def _check_signature(name: str, function: Callable[..., Any], arguments: list[str]) -> None:
+    try:
+        with suppress(ValueError):  # compiled code may have no signature
+            inspect.signature(function, follow_wrapped=False).bind(*arguments)
+    except TypeError as error:
+        raise InputError(f"{name} must take the arguments ({', '.join(arguments)}): {error}.") from None
 
 
 @dataclass(frozen=True)
 class _Adapter:
+    """Takes the standard arguments, calls a user's function with its own, and returns the standard value."""
+
     function: Callable[..., Any]
-    calls: Convention
+    wrapper: FunctionWrapper
     role: Role
 
-    def __call__(self, t: Any, x: Any, *outputs: Any) -> Any:
-        calls, rest = self.calls, []
-        if calls.backward:
-            t = 0.0 - t
-        if outputs:
-            pairs = zip(calls.terms, outputs, strict=True)
-            g = {term.name: flat.reshape(term.sites, -1) if term.has_sites else flat for term, flat in pairs}
-            rest.append(g.get(None, g))
-        if calls.values:
-            count = len(calls.values.names)
-            x, u = (x[:-count], x[-count:]) if calls.lifted else (x, calls.values(t))
-            rest.append(u)
-        value = self.function(x, *rest) if self.role == "terminal" else self.function(t, x, *rest)
-        if calls.lifted == "constant" and self.role in ("dynamics", "reset"):
-            parts = [as_given(value).reshape(-1, *u.shape[1:]), u * (self.role == "reset")]
-            value = np.concatenate(parts) if calls.arrays == "numpy" else torch.cat(parts)
-        return -as_given(value) if calls.backward and self.role in ("dynamics", "running") else value
+    def __call__(self, t: Any, x: Any, *flat_outputs: Any) -> Any:
+        wrapper = self.wrapper
+        role = self.role
+        if wrapper.backward:
+            t = reversed_time(t)
+        states, u = wrapper.variables.states_and_variables(t, x)
+
+        arguments = [t, states] if role.takes_time else [states]
+        if flat_outputs:
+            arguments.append(self._users_g(flat_outputs))
+        if u is not None:
+            arguments.append(u)
+        value = self.function(*arguments)
+
+        if role.for_each_state:
+            value = wrapper.variables.for_all_states(value, u, is_rate=role.is_rate)
+        if role.is_rate and wrapper.backward:
+            value = -as_given(value)
+        return value
+
+    def _users_g(self, flat_outputs: tuple[Any, ...]) -> Any:
+        """Return g with a row for each site where a term has sites, and in a dict if the terms are named."""
+        terms = self.wrapper.terms
+        pairs = zip(terms, flat_outputs, strict=True)
+        return terms.to_user([flat.reshape(term.sites, -1) if term.has_sites else flat for term, flat in pairs])

@@ -1,4 +1,8 @@
-"""The one internal form of a problem. It has every axis and name, and none of the user's shorthands."""
+"""The standard form: the one internal description of an ODE problem.
+
+It has every axis and name, and none of the user's shorthands. There is always an axis for the members of an ensemble,
+and a list of terms. Its time always increases: if the user's decreases, every time here is the negative of theirs.
+"""
 
 from __future__ import annotations
 
@@ -13,66 +17,120 @@ from adaptsurr.derivatives.function import Function
 from adaptsurr.descriptions.answers import AnswerLayout
 from adaptsurr.descriptions.terms import Terms, TermSpec
 
-MOST_DENSE = 40  # states. Beyond them, no matrix with a row and a column for each is formed
-_OFFSET_RATIO = 10.0  # a state this many times larger than its range never comes near zero
+# Beyond this many states, no matrix with a row and a column for each is formed. Dense transition matrices are the
+# faster for few states, but their memory grows with n_x² and their work with n_x³.
+MOST_DENSE = 40
+_OFFSET_RATIO = 10.0  # a state that starts this many times farther from zero than it moves never comes near zero
+
+
+def reversed_time(t: Any) -> Any:
+    """Return −t, written so that a time of zero does not become −0.0, which would show in messages."""
+    return 0.0 - t
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TermForm(TermSpec):
-    """One expensive function, which the dynamics use at one or more sites."""
+    """One expensive function, which an ODE uses at one or more *sites*, such as each wheel or each cell.
 
-    inputs: Function  # (t, x) -> the sites' inputs end to end: (sites · n_z,)
+    Attributes:
+        inputs: (t, x) -> the inputs of all the sites, end to end: (sites · n_z,).
+        sites: The number of sites.
+        has_sites: Whether the user's arrays have an axis for them. There may be such an axis for a single site.
+    """
+
+    inputs: Function
     sites: int
-    has_sites: bool  # whether the user's arrays have an axis for them
+    has_sites: bool
 
 
 @dataclass(frozen=True, eq=False)
 class EventForm:
+    """One event.
+
+    Attributes:
+        name: Its own, or one that is made up for it.
+        function: (t, x) -> a scalar, whose change of sign fires the event.
+        direction: 1 if only a rise fires it, −1 if only a fall does, and 0 for both.
+        ends_at: The number of the firing that ends the run, from 1, or 0 if none does.
+        reset: (t, x) -> the state after a firing, or None if the state goes on unchanged.
+    """
+
     name: str
-    function: Function  # (t, x) -> scalar
+    function: Function
     direction: int
-    ends_at: int  # the firing that ends the run, or 0 for none
+    ends_at: int
     reset: Function | None
 
 
 @dataclass(frozen=True, eq=False)
 class ScalarAnswer:
-    """One number of an answer that is not a plain QoI."""
+    """One number among a problem's answers, unless those are a single unnamed `QoI`.
+
+    Attributes:
+        name: The answer's name. An `At` with several times has a ScalarAnswer of this name for each.
+        kind: "integral" for a `QoI`, "at" for an `At`, and "peak" for a `Peak`.
+        value: (t, x, g) -> a scalar. The k-th integral has none: it is entry k of the form's `terminal` and `running`.
+        when: For an `At`, a time, an event's name or "end".
+        listed: If it is one of a list of times, that time as the user gave it, in text. Otherwise empty.
+    """
 
     name: str
     kind: Literal["integral", "at", "peak"]
-    value: Function | None = None  # (t, x, g) -> scalar. An integral is the next entry of `terminal` and `running`
+    value: Function | None = None
     when: float | str = "end"
-    listed: str = ""  # its time as the user gave it, if it is one of several
+    listed: str = ""
 
     @property
     def label(self) -> str:
+        """What messages call this number."""
         return f"{self.name} at {self.listed}" if self.listed else self.name
 
 
 @dataclass(frozen=True, eq=False)
 class StandardForm:
-    """`dynamics` and `running` take t, x, and each term's outputs with its sites end to end."""
+    """An ODE problem, checked and complete. A function of g takes one flat array for each term, its sites end to end.
 
-    problem: Any  # what the user wrote, only to hand back
-    x0: Tensor  # (n_s, n_x)
+    Attributes:
+        problem: What the user wrote, only to hand back.
+        x0: The initial states (n_s, n_x) of the n_s members.
+        is_ensemble: Whether the user's arrays have an axis for the members.
+        t_span: (t0, tf), with t0 < tf.
+        backward: Whether the user's time decreases.
+        breakpoints: The increasing times within the span at which a step must end.
+        jumps: Those of them at which the dynamics may jump. The others are only corners of a linear control.
+        stiff: Whether to use an implicit solver.
+        max_step: The solver's longest step. It is infinite unless the user has set one.
+        state_labels: The states' names, with x0, x1, ... where the user gave none.
+        terms: The expensive functions.
+        dynamics: (t, x, *g) -> x'.
+        terminal: (t, x) -> the QoIs' terminal parts, or None if none has one.
+        running: (t, x, *g) -> the QoIs' integrands, or None if none has one.
+        events: The events, in the user's order.
+        columns: Each number among the answers. It is empty for a single unnamed QoI, whose functions give the count.
+        named: Whether the user's answers are a dict.
+        state_ranges: About how far each state moves (n_x,), if that is known beforehand.
+        guess: A path near the solution, from which multiple shooting can start, if one is known.
+    """
+
+    problem: Any
+    x0: Tensor
     is_ensemble: bool
     t_span: tuple[float, float]
-    backward: bool  # whether the user's time decreases. Every time here is then its negative
+    backward: bool
     breakpoints: tuple[float, ...]
-    jumps: tuple[float, ...]  # those of them that may be more than the corner of a linear control
+    jumps: tuple[float, ...]
     stiff: bool
-    max_step: float  # infinite unless the user has set one
+    max_step: float
     state_labels: tuple[str, ...]
     terms: Terms[TermForm]
     dynamics: Function
     terminal: Function | None
     running: Function | None
     events: tuple[EventForm, ...]
-    columns: tuple[ScalarAnswer, ...]  # empty for a plain QoI
-    named: bool  # whether the answers are a dict
-    state_ranges: Tensor | None = None  # about how far each state moves, if that is known beforehand: (n_x,)
-    guess: Any = None  # a path near the solution, if one is known: a `multiple_shooting.Guess`
+    columns: tuple[ScalarAnswer, ...]
+    named: bool
+    state_ranges: Tensor | None = None
+    guess: Any = None
 
     @property
     def origin(self) -> Tensor:
@@ -83,34 +141,42 @@ class StandardForm:
         """
         if self.state_ranges is None:
             return torch.zeros_like(self.x0)
-        return self.x0 * (self.x0.abs() > _OFFSET_RATIO * self.state_ranges)
+        has_offset = self.x0.abs() > _OFFSET_RATIO * self.state_ranges
+        return torch.where(has_offset, self.x0, 0.0)
 
     @property
     def has_qoi(self) -> bool:
+        """Whether the problem has any answer."""
         return self.terminal is not None or self.running is not None or bool(self.columns)
 
     @property
     def large(self) -> bool:
+        """Whether there are too many states for dense matrices."""
         return self.x0.shape[1] > MOST_DENSE
 
     @cached_property
     def answer_layout(self) -> AnswerLayout:
+        """How the answers are named and shaped for the user."""
         names = tuple(column.name for column in self.columns)
         labels = tuple(column.label for column in self.columns)
         return AnswerLayout(names, labels, self.named, self.is_ensemble)
 
-    def clock(self, t: Any) -> Any:
-        """The way out for a time."""
-        return 0.0 - t if self.backward else t
+    def user_time(self, t: Any) -> Any:
+        """Turn times of the standard form into the user's. The same call also turns them back."""
+        return reversed_time(t) if self.backward else t
+
+    clock = user_time  # FORMER
 
     @property
     def functions(self) -> list[Function]:
-        """All that the user wrote."""
-        functions = [*(term.inputs for term in self.terms), self.dynamics, self.running, self.terminal]
-        functions += [function for event in self.events for function in (event.function, event.reset)]
+        """All the functions that the user wrote."""
+        functions: list[Function | None] = [term.inputs for term in self.terms]
+        functions += [self.dynamics, self.running, self.terminal]
+        for event in self.events:
+            functions += [event.function, event.reset]
         functions += [column.value for column in self.columns]
-        return [function for function in functions if function]
+        return [function for function in functions if function is not None]
 
     def refusal(self) -> str:
-        """What one of the functions last raised, if they are of those that may refuse a point."""
+        """Return what a function last raised to refuse a point, as one written for NumPy may. Empty if none has."""
         return next((function.refusal for function in self.functions if function.refusal), "")

@@ -1,4 +1,4 @@
-"""The ODE x' = f(t, x, g(z)), z = inputs(t, x), as the user writes it."""
+"""The ODE x' = f(t, x, g(z)), z = inputs(t, x), as the user writes it, and its translation into the standard form."""
 
 from __future__ import annotations
 
@@ -14,30 +14,41 @@ from torch import Tensor
 from adaptsurr.basics.tensors import F64, as_float64
 from adaptsurr.derivatives.function import Function
 from adaptsurr.descriptions.terms import Terms
-from adaptsurr.errors import InputError, unknown_name
-from adaptsurr.statement.answers import At, Peak, QoI, answer_fields
-from adaptsurr.statement.calling import Convention, Lifted
+from adaptsurr.errors import InputError
+from adaptsurr.statement.answers import At, Peak, QoI, standard_answers
+from adaptsurr.statement.array_libraries import array_library
+from adaptsurr.statement.calling import DYNAMICS, FunctionWrapper
 from adaptsurr.statement.events import Event, event_forms
 from adaptsurr.statement.fmu.problem_fields import fmu_fields
-from adaptsurr.statement.form import StandardForm, TermForm
-from adaptsurr.statement.terms import Term, named_terms, term_form
-from adaptsurr.statement.values import breakpoints_within, initial_state, labels_of, longest_step, span
-from adaptsurr.statement.variables import Values, Variable
-
-_ARRAYS = ("torch", "numpy")
+from adaptsurr.statement.form import StandardForm, TermForm, reversed_time
+from adaptsurr.statement.terms import Term, checked_terms, term_form
+from adaptsurr.statement.values import (
+    breakpoints_within,
+    checked_initial_state,
+    checked_labels,
+    checked_max_step,
+    checked_span,
+)
+from adaptsurr.statement.variable_sources import Lifted, variable_source
+from adaptsurr.statement.variables import Variable, VariableValues
 
 
 def _time_and_state(t: Any, x: Any, *_: Any) -> Any:
+    """Return z = (t, *x), the default inputs of g. Any variables u are ignored."""
     return torch.cat([t[None], x]) if isinstance(x, Tensor) else np.append(t, x)
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """An initial value problem with an expensive term g. Every function takes one point, in float64.
+    """An initial value problem x' = f(t, x, g(z)), z = inputs(t, x), whose term g is expensive.
+
+    g itself is not part of the problem: `refine` takes its simulator, and `analyze` a model of it. Every function here
+    takes one point, in float64, and may return a list of scalars in place of a vector.
 
     Attributes:
         dynamics: f(t, x, g), with shapes (), (n_x,), (n_g,) -> (n_x,).
-        x0: The initial state (n_x,), or (n_s, n_x) for an ensemble that shares one g.
+        x0: The initial state (n_x,), or (n_s, n_x) for an ensemble that shares one g. With `variables`, it may be a
+            function of u.
         t_span: (t0, tf). It may decrease.
         inputs: z(t, x) -> (n_z,), what g depends on. The default is (t, *x). If it returns (n_sites, n_z), the one g is
             used at many places, and arrives as (n_sites, n_g).
@@ -45,15 +56,37 @@ class Problem:
         qoi: A `QoI`, `At` or `Peak`, or a dict of them by name. Only goal="trajectory" can do without it.
         breakpoints: Times at which the dynamics jump. Those outside `t_span` are dropped.
         event: An `Event`, a function as in SciPy, or a list of them. A function without `.terminal` ends the run.
-        stiff: Use an implicit solver.
-        state_names, input_names, output_names: Labels for x, z and g in messages, tables and commands.
-        input_scales, output_scales: For each input and output "auto" (the default), "linear" or "log". An input may
-            also be "integer": a setting, which is whole in every query.
-        terms: Several simulators, each a `Term`, in place of `inputs` and `domain`. g is then a dict by their names.
-        variables: Each a `Variable`. Every function then takes their values u as its last argument, and x0 may be a
-            function of u.
+        stiff: Whether to use an implicit solver.
+        state_names: Labels for x in messages, tables and plots.
+        input_names: Labels for z in messages, tables and commands.
+        output_names: Labels for g in messages, tables and commands.
+        input_scales: For each input "auto" (the default), "linear", "log" or "integer". An integer input is a setting,
+            which is whole in every query.
+        output_scales: For each output "auto" (the default), "linear" or "log".
+        terms: Several expensive functions, as a dict of `Term` by name, in place of `inputs`, `domain` and their names
+            and scales. g is then a dict by the same names.
+        variables: A dict of `Variable` by name. Every function then takes their values u as its last argument.
         arrays: What the functions are written for: "torch", or "numpy", with a float t as for `solve_ivp`.
         max_step: The solver's longest step, for a pulse or a band of a state too narrow to be found by sampling.
+
+    Raises:
+        InputError: If a field cannot be used, or a function takes the wrong arguments. `inputs` is called once, at the
+            start, to learn its shape.
+
+    Example:
+        A body falls for ten seconds, with a drag coefficient that depends on its speed:
+
+        >>> problem = asr.Problem(
+        ...     dynamics=lambda t, x, g: [-x[1], 9.81 - 0.01 * g[0] * x[1] ** 2],
+        ...     x0=[500.0, 0.0],
+        ...     t_span=(0, 10),
+        ...     inputs=lambda t, x: [x[1]],
+        ...     domain=[(0, 80)],
+        ...     qoi=asr.QoI(terminal=lambda x: x[0]),
+        ...     state_names=["height", "speed"],
+        ... )
+        >>> problem.t_span
+        (0.0, 10.0)
     """
 
     dynamics: Callable[..., Any]
@@ -76,16 +109,21 @@ class Problem:
     max_step: float | None = None
 
     def __post_init__(self) -> None:
+        """Check the problem now, so that a fault shows where it is written, and keep the checked values."""
         if self.inputs is None:
-            object.__setattr__(self, "inputs", _time_and_state)
-        form = standard_form(self)  # so that a fault shows where the problem is written
-        tidy = {"t_span": span(self.t_span), "domain": None if self.terms else form.terms[0].domain}
+            self._set("inputs", _time_and_state)
+        form = standard_form(self)
+
+        self._set("t_span", checked_span(self.t_span))
+        self._set("domain", None if self.terms else form.terms[0].domain)
         if not callable(self.x0):
-            tidy["x0"] = form.x0 if form.is_ensemble else form.x0[0]
-        if self.variables is None:  # else the span may yet change
-            tidy["breakpoints"] = tuple(sorted(map(form.clock, form.breakpoints)))
-        for name, value in tidy.items():
-            object.__setattr__(self, name, value)
+            self._set("x0", form.x0 if form.is_ensemble else form.x0[0])
+        if self.variables is None:  # otherwise an optimiser may yet lengthen the span, so no breakpoint is dropped
+            self._set("breakpoints", tuple(sorted(map(form.user_time, form.breakpoints))))
+
+    def _set(self, field: str, value: Any) -> None:
+        """Set a field, although the dataclass is frozen."""
+        object.__setattr__(self, field, value)
 
     @classmethod
     def from_fmu(
@@ -99,83 +137,125 @@ class Problem:
         stiff: bool = False,
         start_values: Mapping[str, Any] | None = None,
     ) -> Problem:
-        """Read a Model Exchange FMU of FMI 2 or 3. This runs the FMU's code.
+        """Make a problem from a Model Exchange FMU of FMI 2 or 3. This runs the FMU's code.
 
         Args:
-            inputs: The FMU's variables that g reads.
-            outputs: The FMU's inputs that g sets.
-            qoi: A variable, for its final value, or a list of them for answers by name.
+            path: The .fmu file. It needs a binary for this platform, and must have no events.
+            t_span: (t0, tf).
+            inputs: The names of the FMU's variables that g reads.
+            outputs: The names of the FMU's inputs that g sets.
+            domain: One (low, high) for each of `inputs`: where the true g may be called.
+            qoi: A variable's name, for its final value, or a list of names for answers by name.
+            stiff: Whether to use an implicit solver.
             start_values: Parameters and initial states, by name.
+
+        Returns:
+            A problem whose functions call the FMU, and whose states, inputs and outputs have the FMU's names.
+
+        Raises:
+            InputError: If the FMU cannot be loaded or started, or a name is unknown. Also if it has events or a delay,
+                if its start depends on g, or if g's inputs depend directly on g's outputs.
+
+        Example:
+            >>> problem = asr.Problem.from_fmu(  # doctest: +SKIP
+            ...     "fall.fmu", (0, 10), inputs=["mach"], outputs=["drag"], domain=[(0, 0.25)], qoi="body.h"
+            ... )
         """
-        return cls(**fmu_fields(path, t_span, inputs, outputs, qoi, start_values), domain=domain, stiff=stiff)
+        from_the_fmu = fmu_fields(path, t_span, inputs=inputs, outputs=outputs, qoi=qoi, start_values=start_values)
+        return cls(**from_the_fmu, domain=domain, stiff=stiff)
 
 
 def standard_form(problem: Problem, lifted: Lifted = "") -> StandardForm:
-    """The way in."""
+    """Check a problem, and return it in the form that every other layer takes. A fault raises an InputError.
+
+    Args:
+        problem: What the user wrote.
+        lifted: Whether the variables are appended to the state, as an optimiser needs. See `Lifted`.
+    """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be an adaptsurr.Problem; got {type(problem).__name__}.")
-    if problem.arrays not in _ARRAYS:
-        raise unknown_name("arrays", problem.arrays, _ARRAYS)
-    t_span, breakpoints = span(problem.t_span), as_float64(problem.breakpoints, "breakpoints").reshape(-1).tolist()
-    values = None if problem.variables is None else Values(problem.variables)
-    calls = Convention(problem.arrays, values, lifted, backward=t_span[1] < t_span[0])
-    t0, x0 = torch.tensor(t_span[0], dtype=F64), problem.x0
-    if callable(x0):
-        if calls.values is None:
-            raise InputError("x0 may be a function only of the problem's variables, and it has none.")
-        x0 = start_of(problem).at(calls.values(t0)).detach()
-    x0 = initial_state(x0, problem.state_names)
-    members, labels = torch.atleast_2d(x0), labels_of("state_names", problem.state_names, x0.shape[-1], "x")
-    jumps = breakpoints + (calls.values.jumps if calls.values and not lifted else [])
-    if calls.values and lifted:
-        members, labels = (
-            torch.cat([members, calls.values(t0).expand(len(members), -1)], 1),
-            labels + calls.values.names,
-        )
-    elif calls.values:
-        breakpoints += calls.values.breakpoints
+    library = array_library(problem.arrays)
+    user_span = checked_span(problem.t_span)
+    user_breakpoints = as_float64(problem.breakpoints, "breakpoints").reshape(-1).tolist()
+    values = None if problem.variables is None else VariableValues(problem.variables)
+    variables = variable_source(values, lifted, library)
 
-    inner = t_span
-    if calls.backward:
-        inner, t0, breakpoints = (0.0 - t_span[0], 0.0 - t_span[1]), -t0, [0.0 - t for t in breakpoints]
-        jumps = [0.0 - t for t in jumps]
-    terms = Terms(
-        term_form(name, term, calls.of_state(f"{name}.inputs" if name else "inputs", term.inputs), t0, members[0])
-        for name, term in _terms(problem).items()
-    )
-    calls, events = replace(calls, terms=terms), event_forms(problem.event, calls)
+    # The states, followed by any lifted variables.
+    user_t0 = torch.tensor(user_span[0], dtype=F64)
+    user_x0 = _initial_state(problem, values, user_t0)
+    state_labels = checked_labels("state_names", problem.state_names, user_x0.shape[-1], prefix="x")
+    x0 = variables.initial_states(torch.atleast_2d(user_x0), user_t0)
+
+    # The times, which increase from here on.
+    backward = user_span[1] < user_span[0]
+    t0, tf = _standard_times(user_span, backward)
+    breakpoints = _standard_times([*user_breakpoints, *variables.breakpoints], backward)
+    jumps = _standard_times([*user_breakpoints, *variables.jumps], backward)
+
+    # The functions. The terms come first, since the shape of g depends on them.
+    wrapper = FunctionWrapper(library=library, variables=variables, backward=backward)
+    start = torch.tensor(t0, dtype=F64)
+    terms = Terms(term_form(name, term, wrapper, start, x0[0]) for name, term in _terms_by_name(problem).items())
+    wrapper = replace(wrapper, terms=terms)
+    events = event_forms(problem.event, wrapper)
+    dynamics = wrapper.wrap("dynamics", problem.dynamics, DYNAMICS)
+    answers = standard_answers(problem.qoi, wrapper, user_span, [event.name for event in events])
+
     return StandardForm(
         problem=problem,
-        x0=members,
-        is_ensemble=x0.dim() == 2,
-        t_span=inner,
-        backward=calls.backward,
-        breakpoints=breakpoints_within(breakpoints, *inner),
-        jumps=breakpoints_within(jumps, *inner),
+        x0=x0,
+        is_ensemble=user_x0.dim() == 2,
+        t_span=(t0, tf),
+        backward=backward,
+        breakpoints=breakpoints_within(breakpoints, t0, tf),
+        jumps=breakpoints_within(jumps, t0, tf),
         stiff=problem.stiff,
-        max_step=longest_step(problem.max_step, t_span),
-        state_labels=labels,
-        dynamics=calls.of_g("dynamics", problem.dynamics, "dynamics"),
+        max_step=checked_max_step(problem.max_step, user_span),
+        state_labels=state_labels + variables.state_labels,
         terms=terms,
+        dynamics=dynamics,
+        terminal=answers.terminal,
+        running=answers.running,
         events=events,
-        **answer_fields(problem.qoi, calls, t_span, [event.name for event in events]),
+        columns=answers.columns,
+        named=answers.named,
     )
 
 
-def start_of(problem: Problem) -> Function:
-    """x0, where it is a function of u."""
-    return Convention(problem.arrays).plain("x0", problem.x0)
+def initial_state_function(problem: Problem) -> Function:
+    """Return the function x0(u), for a problem whose initial state depends on its variables."""
+    return array_library(problem.arrays).as_function("x0", problem.x0)
+
+
+start_of = initial_state_function  # FORMER
 
 
 def term_of(problem: Problem, name: str | None) -> TermForm:
-    form = standard_form(problem)
-    return form.terms[form.terms.position(name)]
+    """Return the term of this name in standard form. None names the one g of a problem without `terms`."""
+    terms = standard_form(problem).terms
+    return terms[terms.position(name)]
 
 
-def _terms(problem: Problem) -> dict[str | None, Term]:
-    own = {field.name: getattr(problem, field.name) for field in fields(Term) if field.name != "cost"}
+def _initial_state(problem: Problem, values: VariableValues | None, t0: Tensor) -> Tensor:
+    """Return the user's initial state (n_x,) or (n_s, n_x). If x0 is a function, it is called at u(t0)."""
+    x0 = problem.x0
+    if callable(x0):
+        if values is None:
+            raise InputError("x0 may be a function only of the problem's variables, and it has none.")
+        x0 = initial_state_function(problem).at(values(t0)).detach()
+    return checked_initial_state(x0, problem.state_names)
+
+
+def _standard_times(user_times: Sequence[float], backward: bool) -> list[float]:
+    return [reversed_time(t) if backward else t for t in user_times]
+
+
+def _terms_by_name(problem: Problem) -> dict[str | None, Term]:
+    """Return the problem's `terms`, or else the one Term that its own fields describe, under the name None."""
+    own_fields = {field.name: getattr(problem, field.name) for field in fields(Term) if field.name != "cost"}
     if problem.terms is None:
-        return {None: Term(**own)}
-    if given := [name for name, value in own.items() if value is not None and value is not _time_and_state]:
-        raise InputError(f"With terms=, each Term has its own {given[0]}, and the Problem has none.")
-    return named_terms(problem.terms)
+        return {None: Term(**own_fields)}
+    for name, value in own_fields.items():
+        if value is not None and value is not _time_and_state:
+            raise InputError(f"With terms=, each Term has its own {name}, and the Problem has none.")
+    return checked_terms(problem.terms)

@@ -1,3 +1,5 @@
+"""What happens when a problem is written wrongly, or in a way that autograd cannot follow."""
+
 import math
 import subprocess
 import sys
@@ -11,9 +13,10 @@ import adaptsurr as asr
 from tests.helpers import Counted, constant, scalar, tensor, wave
 
 
-def forced(term):
+def pendulum_problem(dynamics):
+    """Return a problem with two states and z = t. The lambda hides a wrong signature until the first call."""
     return asr.Problem(
-        lambda t, x, g: term(t, x, g),
+        lambda t, x, g: dynamics(t, x, g),
         [0.0, 1.0],
         (0, 2),
         inputs=lambda t, x: t[None],
@@ -22,29 +25,31 @@ def forced(term):
     )
 
 
-def right(t, x, g):
+def pendulum(t, x, g):
     return torch.stack([x[1] * g[0], -torch.sin(x[0]) + 0.01 * x[1]])
 
 
-CUT = {
+# The pendulum again, written in ways that cut autograd's derivative or keep it from being batched.
+CUT_PENDULUMS = {
     "math": lambda t, x, g: torch.stack([x[1] * g[0], -math.sin(x[0]) + 0.01 * x[1]]),
     "numpy": lambda t, x, g: np.array([x[1] * g[0], -np.sin(x[0].numpy()) + 0.01 * x[1]]),
     "tensor": lambda t, x, g: torch.tensor([x[1] * g[0], -torch.sin(x[0]) + 0.01 * x[1]]),
     "item": lambda t, x, g: torch.stack([x[1] * g[0].item(), -torch.sin(x[0]) + 0.01 * x[1]]),
     "detach a small term": lambda t, x, g: torch.stack([x[1] * g[0], -torch.sin(x[0]) + 0.01 * x[1].detach()]),
-    "if": lambda t, x, g: right(t, x, g) if t < 5 else -x,
+    "if": lambda t, x, g: pendulum(t, x, g) if t < 5 else -x,
 }
 
 
-@pytest.mark.parametrize("dynamics", CUT.values(), ids=CUT)
+@pytest.mark.parametrize("dynamics", CUT_PENDULUMS.values(), ids=CUT_PENDULUMS)
 def test_a_cut_derivative_still_gives_the_right_bound_with_one_warning(dynamics):
     with pytest.warns(UserWarning, match="torch.stack") as caught:
-        analysis = asr.analyze(forced(dynamics), constant(1.0))
+        analysis = asr.analyze(pendulum_problem(dynamics), constant(1.0))
     assert sum("torch.stack" in str(warning.message) for warning in caught) == 1
-    assert analysis.qoi_bound == pytest.approx(asr.analyze(forced(right), constant(1.0)).qoi_bound, rel=1e-6)
+    uncut = asr.analyze(pendulum_problem(pendulum), constant(1.0))
+    assert analysis.qoi_bound == pytest.approx(uncut.qoi_bound, rel=1e-6)
 
 
-def test_cut_derivatives_in_the_qoi_and_the_inputs():
+def test_cut_derivatives_in_the_qoi_and_the_inputs_give_the_right_bound():
     problem = scalar(lambda t, x, g: -g, 1.0, inputs=lambda t, x: x.detach(), qoi=asr.QoI(lambda x: math.pow(x[0], 2)))
     with pytest.warns(UserWarning, match="inputs|qoi.terminal"):
         analysis = asr.analyze(problem, asr.Approximation(lambda z: z, lambda z: 0.1))
@@ -67,7 +72,7 @@ def test_cut_derivatives_in_the_qoi_and_the_inputs():
 def test_bad_dynamics_cost_no_query(dynamics, message):
     truth = Counted(wave)
     with pytest.raises(asr.InputError, match=message):
-        asr.refine(forced(dynamics), truth)
+        asr.refine(pendulum_problem(dynamics), truth)
     assert not truth.calls
 
 
@@ -85,7 +90,7 @@ def test_bad_dynamics_cost_no_query(dynamics, message):
         ({"qoi": lambda x: x[0]}, "adaptsurr.QoI"),
     ],
 )
-def test_bad_problem(changes, message):
+def test_a_bad_field_is_named_when_the_problem_is_made(changes, message):
     with pytest.raises(asr.InputError, match=message):
         scalar(lambda t, x, g: g, **changes)
 

@@ -5,129 +5,130 @@ from __future__ import annotations
 import os
 import shutil
 from contextlib import chdir, suppress
-from ctypes import CDLL, byref
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 from zipfile import ZipFile
 
 from adaptsurr.basics.extras import require
 from adaptsurr.errors import InputError
+from adaptsurr.statement.fmu.description import Description
+from adaptsurr.statement.fmu.versions import fmi_version
 
 # The statuses of a failed call, which FMI 2 and 3 number alike.
-DISCARD = 2  # the instance may be used on
+DISCARD = 2  # the instance may still be used
 FATAL = 4  # none of the library's functions may be called again
 
 
 class Binary:
-    """`said` is the FMU's latest log message. The owner must call `release`."""
+    """The unpacked files and the loaded library of one FMU. Its owner must call `release`.
 
-    def __init__(self, path: Path, description: Any, name: str) -> None:
-        self._fmpy = require("fmpy", "fmu")
+    Attributes:
+        version: The calls of its version of FMI.
+        native: FMPy's object for the library and its instance, or None while the library is not loaded.
+        last_message: The latest message in the FMU's log.
+    """
+
+    def __init__(self, path: Path, description: Description) -> None:
+        self.version = fmi_version(description.model.fmiVersion)
+        self.native: Any = None
+        self.last_message = ""
         self._description = description
-        self._name = name
-        self._second = description.fmiVersion.startswith("2")
-        self._process = os.getpid()
-        self._formatter: CDLL | None = None
-        self._instantiated = False
-        self.instance: Any = None
-        self.said = ""
-        try:
-            self._require_platform(path)
-            self.folder = self._fmpy.extract(str(path))
-        except InputError:
-            raise
-        except Exception as error:
-            raise InputError(f"{name} is damaged: {error}") from error
-        self._logging = {"callbacks": self._callbacks()} if self._second else {"logMessage": self._hear}
+        self._owning_process = os.getpid()
+        self._has_instance = False
+        self._folder = self._unpack(path)
+        self._log_arguments = self.version.open_log(self._receive_message, self._folder)
 
-    def fresh(self, by_reset: bool) -> Any:
-        """The instance, as if just instantiated. A reset is the cheapest way there, and is allowed after an error."""
-        self.said = ""
-        if self._instantiated and by_reset:
+    def provides_derivatives(self) -> bool:
+        """Return whether the FMU offers directional derivatives. FMPy does not read FMI 3's name for that."""
+        root = ElementTree.parse(self._folder / "modelDescription.xml")
+        model_exchange = root.findall("ModelExchange")[0]
+        return model_exchange.get(self.version.derivatives_attribute) in ("true", "1")
+
+    def instantiate(self, *, by_reset: bool) -> None:
+        """Leave `native` with an instance that is as if just created.
+
+        With `by_reset`, resetting the present one is tried first. That is the cheapest, and is allowed after an error.
+        """
+        self.last_message = ""
+        if self._has_instance and by_reset:
             try:
-                self.instance.reset()
-                return self.instance
+                self.native.reset()
+                return
             except Exception as error:
-                self.note_failure(error)
+                self.unload_if_fatal(error)
         self._free_instance()
-        if self.instance is None:
-            self.instance = self._load()
-        self.instance.instantiate(**self._logging)
-        self._instantiated = True
-        return self.instance
+        if self.native is None:
+            self.native = self._load()
+        self.native.instantiate(**self._log_arguments)
+        self._has_instance = True
 
-    def note_failure(self, error: Exception) -> None:
-        """After a fatal error, only loading the library anew makes it usable."""
+    def unload_if_fatal(self, error: Exception) -> None:
+        """Unload the library after a fatal error, since only loading it anew makes it usable."""
         if getattr(error, "status", None) == FATAL:
-            self._instantiated = False
+            self._has_instance = False
             self._unload()
 
     def release(self) -> None:
         """Free everything. A forked process leaves that to its parent, which still needs the folder."""
-        if os.getpid() != self._process:
+        if os.getpid() != self._owning_process:
             return
         self._free_instance()
         self._unload()
-        if self._formatter is not None:
-            self._fmpy.freeLibrary(self._formatter._handle)  # noqa: SLF001 (ctypes documents it as public)
-        shutil.rmtree(self.folder, ignore_errors=True)
+        self.version.close_log()
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+    def _unpack(self, path: Path) -> Path:
+        """Extract the FMU into a temporary folder, and return that."""
+        try:
+            self._require_platform(path)
+            return Path(require("fmpy", "fmu").extract(str(path)))
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(f"{self._description.name} is damaged: {error}") from error
 
     def _require_platform(self, path: Path) -> None:
-        """FMPy's `supported_platforms` overlooks aarch64-linux, and takes one processor's binary for another's."""
-        wanted = self._fmpy.platform if self._second else self._fmpy.platform_tuple
+        """Raise an InputError unless the archive has a file in binaries/PLATFORM/ for this machine.
+
+        FMPy's `supported_platforms` overlooks aarch64-linux, and takes one processor's binary for another's.
+        """
         with ZipFile(path) as archive:
             entries = [name.split("/") for name in archive.namelist()]
         platforms = sorted({parts[1] for parts in entries if parts[0] == "binaries" and any(parts[2:])})
+        wanted = self.version.platform
         if wanted not in platforms:
             raise InputError(
-                f"{self._name} has no binary for this platform, {wanted}; it has {platforms}. Export it for this one. "
-                "If it has C sources, `fmpy compile` builds one."
+                f"{self._description.name} has no binary for this platform, {wanted}; it has {platforms}. Export it "
+                "for this one. If it has C sources, `fmpy compile` builds one."
             )
 
     def _load(self) -> Any:
-        model = require("fmpy.fmi2", "fmu").FMU2Model if self._second else require("fmpy.fmi3", "fmu").FMU3Model
-        identifier = self._description.modelExchange.modelIdentifier
+        model = self._description.model
         try:
             # FMPy changes into the binary's folder to load it, and stays there if that fails.
             with chdir(os.curdir):
-                return model(guid=self._description.guid, modelIdentifier=identifier, unzipDirectory=self.folder)
+                return self.version.native_class(
+                    guid=model.guid,
+                    modelIdentifier=model.modelExchange.modelIdentifier,
+                    unzipDirectory=str(self._folder),
+                )
         except Exception as error:
-            raise InputError(f"{self._name} does not start, as its binary cannot be loaded: {error}") from error
+            name = self._description.name
+            raise InputError(f"{name} does not start, as its binary cannot be loaded: {error}") from error
 
-    def _callbacks(self) -> Any:
-        """FMI 2 logs as printf does, which a Python function cannot receive.
-
-        FMPy has a small library that formats the message, but it keeps one receiver for the whole process, even after
-        that has been freed. So each FMU loads a copy of that library for itself. Where it cannot be loaded, as on
-        aarch64 Linux, messages arrive unformatted.
-        """
-        fmpy = self._fmpy
-        fmi2 = require("fmpy.fmi2", "fmu")
-        self._receiver = fmi2.fmi2CallbackLoggerTYPE(self._hear)
-        callbacks = fmi2.fmi2CallbackFunctions()
-        callbacks.logger = self._receiver
-        callbacks.allocateMemory = fmi2.fmi2CallbackAllocateMemoryTYPE(fmpy.calloc)
-        callbacks.freeMemory = fmi2.fmi2CallbackFreeMemoryTYPE(fmpy.free)
-        library = Path(fmpy.__file__).parent / "logging" / fmpy.platform / f"logging{fmpy.sharedLibraryExtension}"
-        with suppress(OSError):
-            copy = shutil.copy(library, Path(self.folder, f"adaptsurr_{library.name}"))
-            self._formatter = CDLL(str(copy))
-            self._formatter.addLoggerProxy(byref(callbacks))
-        return callbacks
-
-    def _hear(self, *arguments: Any) -> None:
-        """Both versions of the standard pass the message last."""
-        self.said = (arguments[-1] or b"").decode(errors="replace")
+    def _receive_message(self, *arguments: Any) -> None:
+        """Keep a message from the FMU's logger. Both versions of the standard pass the text last."""
+        text = arguments[-1] or b""
+        self.last_message = text.decode(errors="replace")
 
     def _free_instance(self) -> None:
-        """FMPy's own `freeInstance` would unload the library too."""
-        if self._instantiated:
-            self._instantiated = False
-            free = self.instance.fmi2FreeInstance if self._second else self.instance.fmi3FreeInstance
+        if self._has_instance:
+            self._has_instance = False
             with suppress(Exception):
-                free(self.instance.component)
+                self.version.free_instance(self.native)
 
     def _unload(self) -> None:
-        if self.instance is not None:
-            self.instance.freeLibrary()
-            self.instance = None
+        if self.native is not None:
+            self.native.freeLibrary()
+            self.native = None

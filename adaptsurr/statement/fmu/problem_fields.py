@@ -13,51 +13,59 @@ import numpy as np
 from adaptsurr.derivatives.numpy_function import WithJacobian
 from adaptsurr.errors import InputError
 from adaptsurr.statement.answers import At
-from adaptsurr.statement.fmu.checks import refuse_loops, refuse_memory, refuse_start_from_g
-from adaptsurr.statement.fmu.instance import Fmu, labels
-from adaptsurr.statement.values import span
+from adaptsurr.statement.fmu.checks import refuse_algebraic_loops, refuse_memory, refuse_start_from_g
+from adaptsurr.statement.fmu.description import FmuVariable, entry_labels
+from adaptsurr.statement.fmu.functions import Fmu
+from adaptsurr.statement.values import checked_span
 
 
 def fmu_fields(
-    path: str | os.PathLike[str], t_span: Any, inputs: Any, outputs: Any, qoi: Any, start_values: Any
+    path: str | os.PathLike[str], t_span: Any, *, inputs: Any, outputs: Any, qoi: Any, start_values: Any
 ) -> dict[str, Any]:
+    """Load and check an FMU, and return keyword arguments for a Problem. See `Problem.from_fmu` for the arguments."""
     if not isinstance(start_values, Mapping | None):
         raise InputError(f"start_values must be a dict by the FMU's names; got {start_values!r:.100}.")
-    t_span, outputs, start_values = span(t_span), _names("outputs", outputs), start_values or {}
-    fmu = Fmu(Path(path).expanduser(), t_span, outputs, start_values)
-    read = fmu.reals(_names("inputs", inputs))
-    refuse_memory(fmu)
-    refuse_start_from_g(fmu)
-    refuse_loops(fmu, read)
+    t_span = checked_span(t_span)
+    fmu = Fmu(Path(path).expanduser(), t_span, _checked_names("outputs", outputs), start_values or {})
+    instance = fmu.instance
+    input_variables = instance.description.real_variables(_checked_names("inputs", inputs))
+
+    refuse_memory(instance)
+    refuse_start_from_g(instance)
+    refuse_algebraic_loops(fmu, input_variables)
+
     return {
-        "dynamics": WithJacobian(fmu.rates, fmu.jacobian) if fmu.has_derivatives else fmu.rates,
-        "x0": fmu.x0,
+        "dynamics": WithJacobian(fmu.rates, fmu.jacobian) if instance.provides_derivatives else fmu.rates,
+        "x0": instance.start.x,
         "t_span": t_span,
-        "inputs": partial(fmu.read, read),
-        "qoi": _answers(fmu, qoi),
-        "state_names": labels(fmu.states),
-        "input_names": labels(read),
-        "output_names": labels(fmu.outputs),
+        "inputs": partial(fmu.read_without_g, input_variables),
+        "qoi": _final_values(fmu, qoi),
+        "state_names": entry_labels(instance.description.states),
+        "input_names": entry_labels(input_variables),
+        "output_names": instance.output_labels,
         "arrays": "numpy",
     }
 
 
-def _names(option: str, names: Any) -> list[str]:
-    names = [names] if isinstance(names, str) else names
+def _checked_names(option: str, names: Any) -> list[str]:
+    """Return one name, or a list of distinct ones, as a list."""
+    if isinstance(names, str):
+        return [names]
     if not isinstance(names, Sequence) or not names or len(set(map(str, names))) < len(names):
         raise InputError(f"{option} must be a list of the FMU's variables, each named once; got {names!r:.100}.")
     return list(names)
 
 
-def _answers(fmu: Fmu, qoi: Any) -> Any:
-    variables = fmu.reals(_names("qoi", qoi))
-    answers = {
-        label: At("end", partial(_entry, fmu, variable, i))
-        for variable in variables
-        for i, label in enumerate(labels([variable]))
-    }
-    return next(iter(answers.values())) if isinstance(qoi, str) and len(answers) == 1 else answers
+def _final_values(fmu: Fmu, qoi: Any) -> At | dict[str, At]:
+    """Return an answer for each entry of the variables that `qoi` names: in a dict, unless it is one scalar's name."""
+    answers = {}
+    for variable in fmu.instance.description.real_variables(_checked_names("qoi", qoi)):
+        for index, label in enumerate(entry_labels([variable])):
+            answers[label] = At("end", partial(_read_entry, fmu, variable, index))
+    if isinstance(qoi, str) and len(answers) == 1:
+        return next(iter(answers.values()))
+    return answers
 
 
-def _entry(fmu: Fmu, variable: Any, i: int, t: float, x: np.ndarray, g: np.ndarray) -> float:
-    return float(fmu.read([variable], t, x, g)[i])
+def _read_entry(fmu: Fmu, variable: FmuVariable, index: int, t: float, x: np.ndarray, g: np.ndarray) -> float:
+    return float(fmu.read([variable], t, x, g)[index])

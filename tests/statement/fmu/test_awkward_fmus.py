@@ -15,12 +15,15 @@ from fmpy.fmi3 import FMU3Model
 import adaptsurr as asr
 from tests.helpers import constant, program
 
-HERE, HEADERS = Path(__file__).parent, Path(fmpy.__file__).parent / "c-code"
+HERE = Path(__file__).parent
+HEADERS = Path(fmpy.__file__).parent / "c-code"
+# The values of the parameter `trait`, each of which makes tank.c awkward in one way.
 PLAIN, STEADY_START, KEPT_INFLOW, ROOT, QUOTIENT, NARROW, NEWTON, STEP_EVENT, FATAL = range(9)
 
 
 @pytest.fixture(scope="module")
 def binaries(tmp_path_factory):
+    """One library with tank.c for FMI 2, tanks.c for FMI 3, and a stub for each other function that FMPy wants."""
     folder = tmp_path_factory.mktemp("binaries")
     names = [name for name in dir(FMU2Model) + dir(FMU3Model) if name.startswith(("fmi2", "fmi3"))]
     (folder / "rest.c").write_text("".join(f"__attribute__((weak)) int {name}() {{ return 3; }}\n" for name in names))
@@ -32,6 +35,7 @@ def binaries(tmp_path_factory):
 
 
 def packed(name, binary, platform, edit=("", "")):
+    """Write an FMU and return its path. `edit` is a text in its description, and what replaces that."""
     with ZipFile(f"{name}.fmu", "w") as archive:
         archive.writestr("modelDescription.xml", (HERE / f"{name}.xml").read_text().replace(*edit))
         archive.writestr(f"binaries/{platform}/{name}{fmpy.sharedLibraryExtension}", binary)
@@ -77,7 +81,8 @@ def test_a_parameter_from_g_is_refused(tank):
 
 
 def test_each_fmu_keeps_its_own_log(tank):
-    first, second = tank(), tank()
+    first = tank()
+    second = tank()
     del second
     gc.collect()
     with pytest.raises(ValueError, match="No rate at the level -7"):
@@ -93,7 +98,7 @@ def test_a_binary_that_does_not_load_leaves_the_working_directory(tank, tmp_path
 @pytest.mark.parametrize(
     ("trait", "start", "level"), [(ROOT, {}, 3.75), (ROOT, {"inflow": 1.5}, 3.75), (QUOTIENT, {}, np.exp(-0.1))]
 )
-def test_undefined_at_the_start_value_of_g(tank, trait, start, level):
+def test_an_fmu_that_is_undefined_at_the_start_value_of_g_still_runs(tank, trait, start, level):
     assert asr.analyze(tank(trait, **start), constant(10.0)).qoi == pytest.approx(level, rel=1e-5)
 
 
@@ -137,8 +142,9 @@ def test_an_integer_is_not_rounded(tank, value):
         tank(value)
 
 
-def test_structural_and_array_parameters(tanks):
-    matrix, levels = np.arange(9.0).reshape(3, 3), np.array([1.0, 2.0, 4.0])
+def test_a_structural_parameter_resizes_the_arrays(tanks):
+    matrix = np.arange(9.0).reshape(3, 3)
+    levels = np.array([1.0, 2.0, 4.0])
     problem = tanks(n=3, K=matrix.tolist(), level=levels)
     assert problem.state_names == ["level[1]", "level[2]", "level[3]"]
     assert problem.dynamics(0.0, problem.x0, np.ones(1)) == pytest.approx(1 - matrix @ levels)

@@ -16,12 +16,17 @@ import adaptsurr as asr
 from adaptsurr.derivatives.numpy_function import WithJacobian
 from tests.helpers import constant, holds, program
 
-HERE, HEADERS = Path(__file__).parent, Path(fmpy.__file__).parent / "c-code"
+HERE = Path(__file__).parent
+HEADERS = Path(fmpy.__file__).parent / "c-code"
 FIELDS = {"t_span": (0, 10), "inputs": ["mach"], "outputs": ["drag"], "domain": [(0, 0.25)], "qoi": "body.h"}
-drag = lambda z: 0.5 + 0.2 * np.tanh(34 * z[0] - 2.5)
+
+
+def drag(z):
+    return 0.5 + 0.2 * np.tanh(34 * z[0] - 2.5)
 
 
 def built(*macros, edit=("", ""), platform=fmpy.platform):
+    """Compile fall.c into an FMU and return its path. `edit` is a text in its description, and what replaces that."""
     unused = (name for name in dir(fmpy.fmi2.FMU2Model) if name.startswith("fmi2"))  # FMPy wants them all
     Path("rest.c").write_text("".join(f"__attribute__((weak)) int {name}() {{ return 3; }}\n" for name in unused))
     flags = [*(f"-D{macro}" for macro in macros), "rest.c"]
@@ -34,10 +39,19 @@ def built(*macros, edit=("", ""), platform=fmpy.platform):
     return "fall.fmu"
 
 
+def truncated():
+    path = Path(built())
+    path.write_bytes(path.read_bytes()[:900])
+    return path
+
+
 def exported():
+    """Export the falling body from CasADi as an FMU of FMI 3, and return its path."""
     dae = casadi.DaeBuilder("fall")
-    h, v = (dae.add(name, "local", "continuous", {"start": start}) for name, start in (("h", 500), ("v", 0)))
-    g, mach = dae.add("drag", "input", "continuous"), dae.add("mach", "output", "continuous")
+    h = dae.add("h", "local", "continuous", {"start": 500})
+    v = dae.add("v", "local", "continuous", {"start": 0})
+    g = dae.add("drag", "input", "continuous")
+    mach = dae.add("mach", "output", "continuous")
     dae.eq(dae.der(h), -v)
     dae.eq(dae.der(v), 9.81 - 0.01 * g * v**2)
     dae.eq(mach, v / 340)
@@ -46,28 +60,37 @@ def exported():
 
 
 def by_fmpy(path, name, **start_values):
-    """FMPy's own simulation, with g set from the FMU's state whenever it gives its derivatives."""
+    """Return a variable's final value in FMPy's own simulation, with g set whenever the FMU gives its rates."""
     description = fmpy.read_model_description(path, validate=False)
-    instance = instantiate_fmu(folder := fmpy.extract(path, str(Path.cwd() / "unpacked")), description, "ModelExchange")
+    folder = fmpy.extract(path, str(Path.cwd() / "unpacked"))
+    instance = instantiate_fmu(folder, description, "ModelExchange")
     references = {variable.name: [variable.valueReference] for variable in description.modelVariables}
-    second = description.fmiVersion == "2.0"
-    get, put = (instance.getReal, instance.setReal) if second else (instance.getFloat64, instance.setFloat64)
-    method = "getDerivatives" if second else "getContinuousStateDerivatives"
-    derivatives = getattr(instance, method)
-    setattr(instance, method, lambda *a: (put(references["drag"], [drag(get(references["mach"]))]), derivatives(*a))[1])
+    is_fmi_2 = description.fmiVersion == "2.0"
+    get_reals = instance.getReal if is_fmi_2 else instance.getFloat64
+    set_reals = instance.setReal if is_fmi_2 else instance.setFloat64
+    rates_method = "getDerivatives" if is_fmi_2 else "getContinuousStateDerivatives"
+    get_rates = getattr(instance, rates_method)
+
+    def get_rates_with_drag(*arguments):
+        set_reals(references["drag"], [drag(get_reals(references["mach"]))])
+        return get_rates(*arguments)
+
+    setattr(instance, rates_method, get_rates_with_drag)
     options = {"stop_time": 10, "relative_tolerance": 1e-9, "output": [name], "start_values": start_values}
     return fmpy.simulate_fmu(folder, False, model_description=description, fmu_instance=instance, **options)[name][-1]
 
 
-def test_fmi_2():
+def test_the_bound_holds_for_fmi_2_with_start_values():
     problem = asr.Problem.from_fmu(built(), **FIELDS, start_values={"area": 0.02, "body.v": 5})
-    assert (problem.state_names, problem.x0.tolist()) == (["body.h", "body.v"], [500, 5])
+    assert problem.state_names == ["body.h", "body.v"]
+    assert problem.x0.tolist() == [500, 5]
     assert holds(asr.refine(problem, drag), by_fmpy("fall.fmu", "body.h", **{"area": 0.02, "body.v": 5}))
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_fmi_3_with_its_own_derivatives():
-    problem = asr.Problem.from_fmu(path := exported(), **FIELDS | {"qoi": "h"}, stiff=True)
+def test_the_bound_holds_for_fmi_3_with_its_own_derivatives():
+    path = exported()
+    problem = asr.Problem.from_fmu(path, **FIELDS | {"qoi": "h"}, stiff=True)
     assert isinstance(problem.dynamics, WithJacobian)
     assert holds(asr.refine(problem, drag), by_fmpy(path, "h"))
 
@@ -90,16 +113,15 @@ def test_from_yaml_with_named_answers_and_a_point_that_is_refused(cli):
     force = lambda v: 0.01 * (0.3 + 4 * v / 340) * v**2
     h, v = solve_ivp(lambda t, x: [-x[1], 9.81 + 0.1 * np.sin(t) - force(x[1])], (0, 10), [500, 0], rtol=1e-10).y[:, -1]
     answers = json.loads(Path("run/result.json").read_text())["answers"]
-    assert all(
-        abs(answers[k]["value"] - true) <= answers[k]["bound"] for k, true in (("body.h", h), ("force", force(v)))
-    )
+    for name, true_value in {"body.h": h, "force": force(v)}.items():
+        assert abs(answers[name]["value"] - true_value) <= answers[name]["bound"]
 
 
 @pytest.mark.parametrize(
     ("build", "changes", "message"),
     [
         (lambda: "none.fmu", {}, "does not exist"),
-        (lambda: Path(built()).write_bytes(Path("fall.fmu").read_bytes()[:900]) and "fall.fmu", {}, "damaged"),
+        (truncated, {}, "damaged"),
         (lambda: built(edit=("<ModelExchange", "<CoSimulation")), {}, "Export it for Model Exchange"),
         (lambda: built(platform="darwin32"), {}, "no binary for this platform"),
         (lambda: built(edit=('Indicators="0"', 'Indicators="1"')), {}, "fall.fmu has state events"),

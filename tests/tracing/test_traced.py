@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import adaptsurr as asr
-from adaptsurr.statement.variables import Values
+from adaptsurr.statement.variables import VariableValues
 from adaptsurr.tracing.traced import Traced
 from tests.helpers import tensor
 
@@ -54,26 +54,33 @@ LEFT_TO_TORCH = {
 @pytest.mark.parametrize("name", RECORDED | LEFT_TO_TORCH)
 def test_a_traced_function_gives_what_torch_gives(name):
     function = (RECORDED | LEFT_TO_TORCH)[name]
-    traced, random = Traced(function), np.random.default_rng(0)
+    traced = Traced(function)
+    random = np.random.default_rng(0)
     for t, x in zip(random.uniform(0, 1, 40), random.normal(size=(40, 3)), strict=True):
-        assert traced(t, x) == pytest.approx(function(tensor(t), tensor(x)).numpy(), rel=1e-13, abs=1e-15)
+        expected = function(tensor(t), tensor(x)).numpy()
+        assert traced(t, x) == pytest.approx(expected, rel=1e-13, abs=1e-15)
     assert traced.in_numpy == (name in RECORDED)
 
 
 def test_a_recorded_function_is_not_called_again():
     calls = []
-    traced = Traced(lambda x: calls.append(1) or x.sin())
+
+    def counted_sine(x):
+        calls.append(x)
+        return x.sin()
+
+    traced = Traced(counted_sine)
     traced(np.ones(2))
-    first = len(calls)
+    calls_while_recording = len(calls)
     assert traced(np.zeros(2)).tolist() == [0, 0]
-    assert len(calls) == first
+    assert len(calls) == calls_while_recording
 
 
 @pytest.mark.parametrize("other_times", [[0, 0.4, 1], [0, 0.5, 1]])
 def test_variables_are_the_same_in_one_table_and_recorded(other_times):
     other = asr.Control(other_times, [0, 2, 1], kind="linear")
     variables = {"a": CONTROL, "b": 2.5, "c": other}
-    values = Values({name: asr.Variable(value, (0, 3), control=True) for name, value in variables.items()})
+    values = VariableValues({name: asr.Variable(value, (0, 3), control=True) for name, value in variables.items()})
     traced = Traced(values)
     for t in np.array([0.3, -1, 0, 0.4, 0.45, 1, 2]):
         expected = [np.interp(t, CONTROL.times, CONTROL.values), 2.5, np.interp(t, other.times, other.values)]

@@ -1,0 +1,111 @@
+"""What an FMU declares in its modelDescription.xml, as FMPy reads it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from adaptsurr.basics.extras import require
+from adaptsurr.errors import InputError, unknown_name
+
+FmuVariable: TypeAlias = Any  # FMPy's ModelVariable. In FMI 3 it may be an array
+
+NO_EVENTS = "An FMU with events cannot be used yet. Export it without them, as with Modelica's noEvent()."
+
+
+class Description:
+    """The declarations of an FMU. One that is not for Model Exchange, or declares events, raises an InputError.
+
+    Attributes:
+        name: What messages call the FMU.
+        model: FMPy's ModelDescription.
+        variables: All its variables, by name.
+        rates: The variables that are the states' derivatives.
+        states: The continuous states, in the same order.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.name = f"The FMU {path.name}"
+        self.model = _read_model(path, self.name)
+        self.variables = {variable.name: variable for variable in self.model.modelVariables}
+        self.rates = [unknown.variable for unknown in self.model.derivatives]
+        self.states = [rate.derivative for rate in self.rates]  # FMI's attribute names the state that a rate is of
+
+    def real_variables(self, names: Sequence[str]) -> list[FmuVariable]:
+        """Return the variables of these names, which must be 64-bit reals."""
+        for name in names:
+            if not isinstance(name, str) or name not in self.variables:
+                raise unknown_name("FMU variable", name, self.variables)
+        variables = [self.variables[name] for name in names]
+        for variable in variables:
+            if variable.type not in ("Real", "Float64"):
+                raise InputError(f"{variable.name} must be a real number in 64 bits, but its type is {variable.type}.")
+        return variables
+
+    def continuous_inputs(self, names: Sequence[str]) -> list[FmuVariable]:
+        """Return the variables of these names, which must be ones that g can set."""
+        variables = self.real_variables(names)
+        for variable in variables:
+            if variable.causality != "input" or variable.variability != "continuous":
+                valid = [name for name, other in self.variables.items() if other.causality == "input"]
+                raise InputError(f"g cannot set {variable.name}: it is no continuous input. {self.name} has {valid}.")
+        return variables
+
+    def value_depends_on(self, variable: FmuVariable, causes: list[FmuVariable]) -> bool:
+        """Return whether the FMU declares that an output of its own depends directly on any of the `causes`."""
+        return _declares_dependence(self.model.outputs, variable, causes)
+
+    def start_depends_on(self, variable: FmuVariable, causes: list[FmuVariable]) -> bool:
+        """Return whether the FMU declares that a variable's initial value depends on any of the `causes`."""
+        return _declares_dependence(self.model.initialUnknowns, variable, causes)
+
+
+def _read_model(path: Path, name: str) -> Any:
+    fmpy = require("fmpy", "fmu")
+    if not path.is_file():
+        raise InputError(f"The FMU {path} does not exist.")
+    try:
+        model = fmpy.read_model_description(str(path), validate=False)
+    except Exception as error:
+        raise InputError(f"{name} is damaged, or is no FMU: {error}") from error
+    if not model.fmiVersion.startswith(("2", "3")):
+        raise InputError(f"{name} is of FMI {model.fmiVersion}. Export it for FMI 2 or 3.")
+    if model.modelExchange is None:
+        raise InputError(f"{name} is for Co-Simulation, which hides the derivatives. Export it for Model Exchange.")
+    if model.numberOfEventIndicators or any(variable.type == "Clock" for variable in model.modelVariables):
+        raise InputError(f"{name} has state events or clocks. {NO_EVENTS}")
+    return model
+
+
+def _declares_dependence(unknowns: Sequence[Any], variable: FmuVariable, causes: list[FmuVariable]) -> bool:
+    """Look a variable up in one list of FMI's ModelStructure, whose entries the standard calls unknowns."""
+    for unknown in unknowns:
+        if unknown.variable is variable:
+            dependencies = unknown.dependencies or ()
+            if any(dependency is cause for dependency in dependencies for cause in causes):
+                return True
+    return False
+
+
+def entry_count(variable: FmuVariable) -> int:
+    """Return the size of an array variable, or 1 for a scalar."""
+    return math.prod(variable.shape or ())
+
+
+def entry_labels(variables: Sequence[FmuVariable]) -> list[str]:
+    """Return a label for each entry of the variables. An array's indices count from one, as in Modelica: K[1,2]."""
+    labels = []
+    for variable in variables:
+        for index in np.ndindex(*(variable.shape or ())):
+            subscripts = ",".join(str(i + 1) for i in index)
+            labels.append(f"{variable.name}[{subscripts}]" if index else variable.name)
+    return labels
+
+
+def value_references(variables: Sequence[FmuVariable]) -> list[int]:
+    """Return the numbers by which FMI's functions address these variables."""
+    return [variable.valueReference for variable in variables]
