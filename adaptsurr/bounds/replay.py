@@ -1,4 +1,4 @@
-"""The nonlinear ODE solved again with ĝ + δ(t), which shows when first order is not enough."""
+"""A replay: the nonlinear ODE solved again with ĝ + δ for an admissible δ. It shows when first order is not enough."""
 
 from __future__ import annotations
 
@@ -8,102 +8,148 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from adaptsurr.bounds.replay_errors import probes
+from adaptsurr.basics.tensors import TINY
+from adaptsurr.bounds.replay_errors import errors_to_replay
 from adaptsurr.bounds.state_norm import q_norm
 from adaptsurr.errors import SolveFailed
 from adaptsurr.ode.forward import solve
 from adaptsurr.ode.heap import make_room_beside
 from adaptsurr.ode.system import OdeSystem
-from adaptsurr.ode.trajectory import MAX_WORK
-from adaptsurr.sensitivity.solution import Solution, integrate, solver_accuracy
+from adaptsurr.ode.trajectory import MAX_WORK, Trajectory
+from adaptsurr.sensitivity.solution import LOOSEST, Solution, integrate, solver_accuracy
 
-_ROUGHER = 30.0  # The Newton step of `integrate` removes nearly all the error that this adds.
-_ROUGHEST = 1e-3
+_ROUGHER = 30.0  # times the solution's tolerance. The Newton step of `integrate` removes nearly all the error this adds
 
 
 class OdeReplay(NamedTuple):
-    change: Tensor  # (n_s, n_q), or (n_s, 1) for the trajectory; infinite if a solve failed
-    solutions: list[Solution]  # for each QoI, the one that moved it most
+    """What the replays of one solution found.
+
+    Attributes:
+        change: The largest change of each answer (n_s, n_q), or of the trajectory (n_s, 1). Infinite if a solve failed.
+        solutions: For each answer that moved, the replay that moved it most.
+        failure: Why a solve failed, if one did.
+    """
+
+    change: Tensor
+    solutions: list[Solution]
     failure: SolveFailed | None = None
 
 
 def replay_qoi(
     solution: Solution, p: float, work: float = MAX_WORK, expected: Tensor | None = None, share: Tensor | float = 1.0
 ) -> OdeReplay:
-    """The largest change of each QoI under this share of the errors of `probes`. Each solve may take `work`.
+    """Return the largest change of each answer under the `errors_to_replay`.
 
-    ε has a corner at every sample, which costs an accurate solve many steps. So a rough one is tried first, and is
-    enough if it shows no more than the `expected` change.
+    Args:
+        solution: The solution with ĝ itself.
+        p: The norm in which an error is admissible.
+        work: The most calls of the right-hand side for each solve.
+        expected: A change (n_s, n_q) that would be no surprise. If given, a rough solve that shows no more is enough.
+        share: The part of each error to apply: a number, or one for each Radau point and output (n_s, N, 3, n_g).
     """
-    change, worst = torch.zeros_like(solution.qoi), dict[int, Solution]()
-    for s, delicate in probes(solution, p):
-        system = _perturbed(solution, s * share)
+    largest_change = torch.zeros_like(solution.qoi)
+    worst_by_answer: dict[int, Solution] = {}
+    for s, needs_accurate_solve in errors_to_replay(solution, p):
+        system = _perturbed_system(solution, s * share)
         del s  # the solve needs its room
         try:
-            other = _solved(system, solution, work, None if delicate else expected)
+            replayed = _integrate_replay(system, solution, work, None if needs_accurate_solve else expected)
         except SolveFailed as error:
-            return OdeReplay(change + torch.inf, [], error)
-        moved = (other.qoi - solution.qoi).abs().masked_fill(other.missed != solution.missed, torch.inf)
-        worst |= dict.fromkeys((moved.amax(0) > change.amax(0)).nonzero().flatten().tolist(), other)
-        change = torch.maximum(change, moved)
-        del other  # the next solve needs its room
+            return OdeReplay(largest_change + torch.inf, [], error)
+        change = (replayed.qoi - solution.qoi).abs()
+        change = change.masked_fill(replayed.missed != solution.missed, torch.inf)
+        is_worst_so_far = change.amax(0) > largest_change.amax(0)
+        for answer in is_worst_so_far.nonzero().flatten().tolist():
+            worst_by_answer[answer] = replayed
+        largest_change = torch.maximum(largest_change, change)
+        del replayed  # the next solve needs its room
     make_room_beside(solution.trajectory)
-    return OdeReplay(change, list(worst.values()))
+    return OdeReplay(largest_change, list(worst_by_answer.values()))
 
 
 def replay_trajectory(solution: Solution, s: Tensor, matrices: Tensor, work: float) -> OdeReplay:
-    """The larger ‖change of x‖_Q under δ = ±s ε, while both runs last."""
-    mesh, change = solution.mesh, torch.zeros_like(solution.end)
-    for system in (_perturbed(solution, sign * s) for sign in (1, -1)):
+    """Return the larger ‖change of x‖_Q under δ = s ε and δ = −s ε. `matrices` has Q at the nodes."""
+    largest_change = torch.zeros_like(solution.end)
+    for sign in (1, -1):
+        system = _perturbed_system(solution, sign * s)
         try:
-            other = solve(system, solver_accuracy(system, solution.tolerance, solution, work))
+            replayed = solve(system, solver_accuracy(system, solution.tolerance, solution, work))
         except SolveFailed as error:
-            return OdeReplay(change[:, None] + torch.inf, [], error)
-        t, weights, q = mesh.t, mesh.node_weights, matrices
-        if resets := [firing.time for firing in other.firings if not firing.final]:
-            # The two runs are a whole jump apart between their firings, however short that time is.
-            edges = torch.cat([t, t.new_tensor(resets)]).clamp(max=t[-1]).unique()
-            t, weights = (edges[1:] + edges[:-1]) / 2, solution.trajectory.times(edges).diff()
-            q = matrices[torch.searchsorted(mesh.t, t)] if len(matrices) > 1 else matrices
-        shared = torch.minimum(solution.trajectory.times(t), other.end[:, None])
-        difference = other.states(shared) - solution.trajectory.states(shared)
-        change = torch.maximum(change, q_norm(difference, q, weights))
-    return OdeReplay(change[:, None], [])
+            return OdeReplay(largest_change[:, None] + torch.inf, [], error)
+        largest_change = torch.maximum(largest_change, _distance(solution, replayed, matrices))
+    return OdeReplay(largest_change[:, None], [])
 
 
-def _solved(system: OdeSystem, like: Solution, work: float, expected: Tensor | None) -> Solution:
-    rough = min(_ROUGHER * like.tolerance, _ROUGHEST)
-    if expected is not None and rough > like.tolerance:
+def _distance(solution: Solution, replayed: Trajectory, matrices: Tensor) -> Tensor:
+    """Return the Q-norm (n_s,) of the difference of two runs. Once either has ended, that difference is held."""
+    mesh = solution.mesh
+    t = mesh.t
+    weights = mesh.node_weights
+    reset_times = [firing.time for firing in replayed.firings if not firing.final]
+    if reset_times:
+        # The two runs are a whole jump apart between their firings, however short that time is. So the midpoint rule
+        # is taken on intervals that end at the firings of both.
+        edges = torch.cat([mesh.t, mesh.t.new_tensor(reset_times)]).clamp(max=mesh.t[-1]).unique()
+        t = (edges[1:] + edges[:-1]) / 2
+        weights = solution.trajectory.times(edges).diff()
+        if len(matrices) > 1:
+            matrices = matrices[torch.searchsorted(mesh.t, t)]
+    while_both_last = torch.minimum(solution.trajectory.times(t), replayed.end[:, None])
+    difference = replayed.states(while_both_last) - solution.trajectory.states(while_both_last)
+    return q_norm(difference, matrices, weights)
+
+
+def _integrate_replay(system: OdeSystem, original: Solution, work: float, expected: Tensor | None) -> Solution:
+    """Solve the perturbed system as accurately as the original, unless a rough solve changes no more than `expected`.
+
+    The rough solve comes first because ε has a corner at every sample, which costs an accurate solve many steps.
+    """
+    rough_tolerance = min(_ROUGHER * original.tolerance, LOOSEST)
+    if expected is not None and rough_tolerance > original.tolerance:
         try:
-            other = integrate(system, rough, like=like, work=work)
-            if ((other.qoi - like.qoi).abs() <= expected).all():
-                return other
-            del other  # the accurate solve needs its room
+            rough = integrate(system, rough_tolerance, like=original, work=work)
+            if ((rough.qoi - original.qoi).abs() <= expected).all():
+                return rough
+            del rough  # the accurate solve needs its room
         except SolveFailed as error:
             if error.out_of_work:  # an accurate solve would need still more
                 raise
-    return integrate(system, like.tolerance, like=like, work=work)
+    return integrate(system, original.tolerance, like=original, work=work)
 
 
-def _perturbed(solution: Solution, s: Tensor) -> OdeSystem:
-    """A band is followed wherever the new trajectory goes: g may be decades apart on the two at one time."""
-    form, surrogates, times = solution.system.form, solution.system.surrogates, solution.mesh.times.flatten(1)
+def _perturbed_system(solution: Solution, s: Tensor) -> OdeSystem:
+    """Return the system with the error δ = s ε, for s at the Radau points.
+
+    The loop's own models have a band ĝ ± ε at every input. For them only s is a function of time, and ε is taken
+    wherever the new trajectory goes, since g may be decades apart on the two runs at one time. For any other model, δ
+    itself is a function of time.
+    """
+    form = solution.system.form
+    surrogates = solution.system.surrogates
+    times = solution.mesh.times.flatten(1)
     if surrogates.banded:
-        share = _interpolant(times, s.expand_as(solution.epsilon).flatten(1, 2))
-        return OdeSystem(form, surrogates.models, lambda t, z: surrogates.towards_edge(z, share(t)))
-    delta = _interpolant(times, (s * solution.epsilon).flatten(1, 2))
-    return OdeSystem(form, surrogates.models, lambda t, z: (torch.ones_like(shift := delta(t)), shift))
+        s_at = _interpolant(times, s.expand_as(solution.epsilon).flatten(1, 2))
+        return OdeSystem(form, surrogates.models, lambda t, z: surrogates.towards_edge(z, s_at(t)))
+
+    delta_at = _interpolant(times, (s * solution.epsilon).flatten(1, 2))
+
+    def gain_and_shift(t: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        delta = delta_at(t)
+        return torch.ones_like(delta), delta
+
+    return OdeSystem(form, surrogates.models, gain_and_shift)
 
 
 def _interpolant(times: Tensor, values: Tensor) -> Callable[[Tensor], Tensor]:
-    """Linear through values (n_s, n, n_g) at times (n_s, n), and constant beyond them."""
+    """Return the function that is linear through values (n_s, m, n_g) at times (n_s, m), and constant beyond."""
     members = torch.arange(len(times))[:, None]
-    inner, widths = times[:, 1:-1].contiguous(), times.diff().clamp(min=1e-300)
+    inner_times = times[:, 1:-1].contiguous()
+    widths = times.diff().clamp(min=TINY)
 
-    def offset(t: Tensor) -> Tensor:
+    def interpolate(t: Tensor) -> Tensor:
         flat = t.reshape(len(times), -1).contiguous()
-        k = torch.searchsorted(inner, flat)
+        k = torch.searchsorted(inner_times, flat)
         fraction = ((flat - times[members, k]) / widths[members, k]).clamp(0, 1)
         return values[members, k].lerp(values[members, k + 1], fraction[..., None]).reshape(*t.shape, -1)
 
-    return offset
+    return interpolate

@@ -1,137 +1,162 @@
 """The errors worth replaying, each as s = δ/ε at the Radau points: (n_s, N, 3, n_g).
 
 First order cannot see a threshold that the trajectory stays short of: a clamp, a penalty or an event. So beside each
-QoI's own worst case, there are errors that push towards such thresholds.
+answer's own worst case, there are errors that push towards such thresholds: the one that moves the states most, and
+those that use up the margins of the events.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from adaptsurr.basics.tensors import F64, evenly_spaced
-from adaptsurr.bounds.event_margins import margins
+from adaptsurr.bounds.event_margins import event_margins
 from adaptsurr.bounds.qoi_bound import binding_weights, worst_direction
+from adaptsurr.bounds.steady_signs import steady_worst_direction
 from adaptsurr.ode.heap import make_room_beside
+from adaptsurr.ode.system import OdeSystem
 from adaptsurr.sensitivity.mesh.path_values import states_within_steps
 from adaptsurr.sensitivity.solution import Solution
 
-_MOST_NAMED = 8  # answers whose own worst cases are replayed. A long list of times has much the same ones
-_POWER_STEPS = 3  # towards the error that moves the states most
 _BLOCK = 200_000  # numbers that are worked on at once, which limits the memory for a large system
-_SHORT = 12  # Radau points. A sign that lasts longer is no noise, however little it counts to first order
-_NEGLIGIBLE = 1e-4  # share of an error's whole effect that may be given up, so that it changes sign less often
+_MOST_LISTED = 8  # answers from lists of times whose worst cases are replayed. A long list has much the same ones
+
+# The search for the error that moves the states most. It need only be rough, and each step costs two sweeps.
+_POWER_STEPS = 3
+_STARTS = 4
+_PIECES_OF_A_START = 8  # on which it is constant. They are few, since each change of sign costs the replay steps
+_LEAST_RANGE = 1e-3  # share of a state's size that is added to its range, so that a constant one does not dominate
+
+_MOST_MARGINS = 3  # that are replayed, since each costs an accurate solve
+_WITHIN_REACH = 0.3  # share of a margin that ε must use up to first order. It is below one, as higher orders may add
 
 
-def probes(solution: Solution, p: float) -> Iterator[tuple[Tensor, bool]]:
-    """Each error, and whether it needs an accurate solve."""
-    patterns = _patterns(solution, p)
-    while patterns:  # each is let go after its last use, since the replays need the room
-        yield patterns[0].clone(), False
-        yield -patterns.pop(0), False
+class ErrorToReplay(NamedTuple):
+    """An admissible error."""
+
+    s: Tensor
+    needs_accurate_solve: bool  # whether it aims at an event, which a rough solve could miss or invent
+
+
+def errors_to_replay(solution: Solution, p: float) -> Iterator[ErrorToReplay]:
+    """Yield each worst case with both signs, and then the errors that aim at other events."""
+    worst_cases = _distinct_worst_cases(solution, p)
+    while worst_cases:  # each is let go after its last use, since the replays need the room
+        yield ErrorToReplay(worst_cases[0].clone(), needs_accurate_solve=False)
+        yield ErrorToReplay(-worst_cases.pop(0), needs_accurate_solve=False)
     if solution.system.form.events:
-        yield from ((s, True) for s in _towards_other_events(solution, p))
+        for s in _towards_other_events(solution, p):
+            yield ErrorToReplay(s, needs_accurate_solve=True)
 
 
-def _patterns(solution: Solution, p: float) -> list[Tensor]:
-    """Each QoI's worst case and the error that moves the states most, without those that differ only in sign."""
+def _distinct_worst_cases(solution: Solution, p: float) -> list[Tensor]:
+    """Return the worst case of each answer and that of the states, without those that differ only in sign."""
     make_room_beside(solution.trajectory)
-    moving = _moving_the_states(solution, p)  # first, since it needs the most room
-    epsilon, weights_dt, columns = (
-        solution.epsilon[..., None],
-        solution.adjoint.weights_dt,
-        solution.system.form.columns,
-    )
-    effects = weights_dt * epsilon
-    if (unseen := effects == 0).any():
-        effects = torch.where(unseen, _secants(solution), effects)
-    if len(solution.rivals.answer):
-        effects = torch.cat(
-            [effects, (binding_weights(solution, p) * epsilon)[..., solution.rivals.answer.unique()]], -1
-        )
-    listed = [i for i, column in enumerate(columns) if column.listed]
-    left_out = set(listed) - {listed[i] for i in evenly_spaced(len(listed), _MOST_NAMED)}
-    patterns: list[Tensor] = []
-    for i, s in enumerate([*(_pushing(each, p) for each in effects.unbind(-1)), moving]):
-        if i not in left_out and not any(torch.equal(s, sign * other) for other in patterns for sign in (1, -1)):
-            patterns.append(s)
-    return patterns
+    for_states = _worst_for_states(solution, p)  # first, since it needs the most room
+    left_out = _surplus_listed_answers(solution.system)
+    effects = _effects_on_answers(solution, p).unbind(-1)
+    for_answers = [steady_worst_direction(effect, p) for i, effect in enumerate(effects) if i not in left_out]
+
+    distinct: list[Tensor] = []
+    for s in [*for_answers, for_states]:
+        if not any(torch.equal(s, other) or torch.equal(s, -other) for other in distinct):
+            distinct.append(s)
+    return distinct
 
 
-def _pushing(effects: Tensor, p: float) -> Tensor:
-    """The error whose signs are those of its `effects` (n_s, N, 3, n_g), except where these only chatter.
-
-    There the signs may be rounding noise, as long before the end of a stable run, and each change of sign costs a
-    solver many steps. So a short stretch that hardly counts keeps the sign of the stretch before it.
-    """
-    direction, effects_in_time = worst_direction(effects, p).flatten(1, 2), effects.flatten(1, 2)
-    negative = direction < 0
-    changes = negative.diff(dim=1, prepend=negative[:, :1])
-    whole = torch.linalg.vector_norm(effects_in_time, 1, (1, 2), keepdim=True)
-    least = _NEGLIGIBLE * whole / (1 + changes.count_nonzero((1, 2))[:, None, None])
-
-    points = torch.arange(direction.shape[1])[:, None]
-    width = max(_BLOCK // direction[..., 0].numel(), 1)
-    for outputs in (slice(first, first + width) for first in range(0, direction.shape[2], width)):
-        stretch, sizes = changes[..., outputs].cumsum(1), effects_in_time[..., outputs].abs()
-        counts = torch.zeros_like(sizes).scatter_add_(1, stretch, sizes).gather(1, stretch) >= least
-        counts |= (
-            torch.zeros_like(stretch).scatter_add_(1, stretch, torch.ones_like(stretch)).gather(1, stretch) > _SHORT
-        )
-        counts[:, -1] = True  # the last sign holds for as long as a replay runs beyond the end
-        first_that_counts = counts.int().argmax(1, keepdim=True)
-        source = torch.where(counts, points, first_that_counts).cummax(1).values
-        direction[..., outputs].abs_().mul_(torch.where(negative[..., outputs].gather(1, source), -1.0, 1.0))
-    return direction.reshape(effects.shape)
+def _surplus_listed_answers(system: OdeSystem) -> set[int]:
+    """Return the indices of the answers from lists of times, all but an evenly spaced few."""
+    listed = [i for i, column in enumerate(system.form.columns) if column.listed]
+    kept = {listed[i] for i in evenly_spaced(len(listed), _MOST_LISTED)}
+    return set(listed) - kept
 
 
-def _secants(solution: Solution) -> Tensor:
-    """Like w ε dt, but from the whole step between ĝ − ε and ĝ + ε: (n_s, N, 3, n_g, n_q)."""
-    system, adjoint = solution.system, solution.adjoint.states[:, 1:]
-    # One output moves at all its sites at once.
-    counts = [g.shape[1] for g in system.surrogates.start]
-    output = torch.cat(
-        [sum(counts[:k]) + torch.arange(g.numel()) % counts[k] for k, g in enumerate(system.surrogates.start)]
-    )
-    effects = []
+def _effects_on_answers(solution: Solution, p: float) -> Tensor:
+    """Return w ε dt (n_s, N, 3, n_g, r) for each answer, and then for whichever maximum sets each peak's bound."""
+    epsilon = solution.epsilon[..., None]
+    effects = solution.adjoint.weights_dt * epsilon
+    has_no_slope = effects == 0  # as behind a clamp, which the whole of ε may still get past
+    if has_no_slope.any():
+        effects = torch.where(has_no_slope, _secant_effects(solution), effects)
+    peaks = solution.competitors.answer.unique()
+    if len(peaks):
+        effects = torch.cat([effects, (binding_weights(solution, p) * epsilon)[..., peaks]], -1)
+    return effects
+
+
+def _secant_effects(solution: Solution) -> Tensor:
+    """Return the like of w ε dt (n_s, N, 3, n_g, n_q), with the secant from ĝ − ε to ĝ + ε in place of the slope B."""
+    system = solution.system
+    adjoint_at_ends = solution.adjoint.states[:, 1:]
+    output_of_entry, n_outputs = _outputs_of_entries(system)
+    by_block = []
     for part in solution.linearisation.slices(_BLOCK // (3 * system.n_s * system.n_x)):
-        t, g = solution.mesh.times[:, part], solution.g[:, part]
+        t = solution.mesh.times[:, part]
         x = states_within_steps(solution.trajectory, t)
-        steps = (solution.epsilon[:, part] * (output == i) for i in range(sum(counts)))
-        rises = (system.rates(t, x, g + step) - system.rates(t, x, g - step) for step in steps)
-        effects.append(torch.stack([rise.nan_to_num(0, 0, 0) @ adjoint[:, part] for rise in rises], 3))
-    return (torch.cat(effects, 1) * solution.mesh.weights[..., None, None] / 2)[:, :, :, output]
+        g = solution.g[:, part]
+        by_output = []
+        for output in range(n_outputs):  # one output moves at all its sites at once
+            step = solution.epsilon[:, part] * (output_of_entry == output)
+            rise = system.rates(t, x, g + step) - system.rates(t, x, g - step)
+            by_output.append(rise.nan_to_num(0, 0, 0) @ adjoint_at_ends[:, part])
+        by_block.append(torch.stack(by_output, 3))
+    effects = torch.cat(by_block, 1) * solution.mesh.weights[..., None, None] / 2
+    return effects[:, :, :, output_of_entry]
 
 
-def _moving_the_states(solution: Solution, p: float) -> Tensor:
-    """Nearly the error that moves the states most, beside their own ranges. It finds resonances, for one."""
-    system, linearisation, epsilon = solution.system, solution.linearisation, solution.epsilon[..., None]
-    spans = solution.x.amax(1) - solution.x.amin(1) + 1e-3 * solution.x.abs().amax(1)
-    scale = torch.nn.functional.pad((1 / spans).nan_to_num(posinf=1.0), (0, system.n_q))
-    weights = (solution.mesh.node_weights[..., None] * scale[:, None] ** 2)[..., None]
-    # The starts have few changes of sign, since each one costs the replay's solver steps.
-    starts = torch.randn(8, system.n_g, 4, dtype=F64, generator=torch.Generator().manual_seed(0))
-    gradient = starts[8 * torch.arange(linearisation.intervals) // linearisation.intervals][None, :, None]
+def _outputs_of_entries(system: OdeSystem) -> tuple[Tensor, int]:
+    """Return the output that each entry of g belongs to (n_g,), numbered across the terms, and how many there are."""
+    by_term = []
+    n_outputs = 0
+    for g in system.surrogates.start:
+        n_sites, outputs_of_term = g.shape
+        by_term.append(n_outputs + torch.arange(outputs_of_term).repeat(n_sites))
+        n_outputs += outputs_of_term
+    return torch.cat(by_term), n_outputs
+
+
+def _worst_for_states(solution: Solution, p: float) -> Tensor:
+    """Return nearly the error that moves the states most, each in units of its range. It finds resonances, for one.
+
+    It takes a few steps of s ← sign(G s), as the trajectory bound does, from several random starts.
+    """
+    system = solution.system
+    linearisation = solution.linearisation
+    epsilon = solution.epsilon[..., None]
+    ranges = solution.x.amax(1) - solution.x.amin(1) + _LEAST_RANGE * solution.x.abs().amax(1)
+    scale = pad((1 / ranges).nan_to_num(posinf=1.0), (0, system.n_q))
+    weights = solution.mesh.node_weights[..., None] * scale[:, None] ** 2
+
+    generator = torch.Generator().manual_seed(0)
+    starts = torch.randn(_PIECES_OF_A_START, system.n_g, _STARTS, dtype=F64, generator=generator)
+    piece_of_interval = _PIECES_OF_A_START * torch.arange(linearisation.intervals) // linearisation.intervals
+    gradient = starts[piece_of_interval][None, :, None]
     for _ in range(_POWER_STEPS):
         # Each array has a column for every start, so one is freed before the next is made.
-        gradient = worst_direction(gradient, p, dim=3)
-        delta = gradient * epsilon
+        s = worst_direction(gradient, p, dim=3)
         del gradient
+        delta = s * epsilon
+        del s
         dx = linearisation.tangent(delta)
         del delta
-        moved = torch.stack([(weights[..., 0] * column**2).sum((1, 2)) for column in dx.unbind(-1)], -1)
-        gradient = linearisation.adjoint(dx.mul_(weights)).weights_dt.mul_(epsilon)
+        squared_norms = torch.stack([(weights * column**2).sum((1, 2)) for column in dx.unbind(-1)], -1)
+        gradient = linearisation.adjoint(dx.mul_(weights[..., None])).weights_dt.mul_(epsilon)
         del dx
     linearisation.release()  # the replays that follow need the room
-    return _pushing(gradient[torch.arange(system.n_s), ..., moved.argmax(-1)], p)
+    best_start = squared_norms.argmax(-1)
+    return steady_worst_direction(gradient[torch.arange(system.n_s), ..., best_start], p)
 
 
 def _towards_other_events(solution: Solution, p: float) -> Iterator[Tensor]:
-    """For the margins that are nearly within reach, the errors that use up most of them."""
-    found, members = margins(solution), torch.arange(solution.system.n_s)
-    shares, order = (found.reach / found.distance).nan_to_num(0).sort(descending=True)
-    for share, nearest in zip(shares.T[:3], order.T, strict=False):
-        if (share > 0.3).any():
-            yield worst_direction(-found.effects[members, ..., nearest], p)
+    """Yield the errors that use up most of the margins that are nearly within reach."""
+    margins = event_margins(solution)
+    members = torch.arange(solution.system.n_s)
+    shares_used, order = (margins.reach / margins.distance).nan_to_num(0).sort(descending=True)
+    for rank in range(min(_MOST_MARGINS, order.shape[1])):
+        if (shares_used[:, rank] > _WITHIN_REACH).any():
+            yield worst_direction(-margins.effects[members, ..., order[:, rank]], p)

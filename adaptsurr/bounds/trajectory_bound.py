@@ -1,4 +1,9 @@
-"""The trajectory bound: the largest ‖δx‖_Q over δ = s ε, with s constant on each interval of the mesh."""
+"""The trajectory bound: the largest ‖δx‖_Q over the errors δ = s ε, with s constant on each interval of the mesh.
+
+This is the linear-quadratic problem of Cangelosi and Heinkenschloss (arXiv:2411.09655). δx is linear in s, so
+‖δx‖²_Q = sᵀG s, whose maximum `quadratic_maximum` brackets. G is never formed: a product with it is one tangent sweep
+and one adjoint sweep.
+"""
 
 from __future__ import annotations
 
@@ -6,64 +11,103 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from adaptsurr.bounds.qoi_bound import integrals
-from adaptsurr.bounds.quadratic_maximum import bracket
-from adaptsurr.bounds.state_norm import weigh
-from adaptsurr.sensitivity.functionals import event_times
+from adaptsurr.basics.tensors import TINY
+from adaptsurr.bounds.qoi_bound import functional_bounds
+from adaptsurr.bounds.quadratic_maximum import DEFAULT_PRECISION, bracket
+from adaptsurr.bounds.state_norm import times_q
+from adaptsurr.sensitivity.functionals import firing_times
+from adaptsurr.sensitivity.jumps.crossings import Crossing
 from adaptsurr.sensitivity.solution import Solution
+
+_FIRINGS_PER_SWEEP = 32  # each is a column of the adjoint, so this limits the memory
 
 
 class WorstTrajectory(NamedTuple):
-    attained: Tensor  # (n_s,)
-    upper: Tensor  # (n_s,)
-    s: Tensor  # (n_s, N, n_g)
-    dx: Tensor  # (n_s, N + 1, n_x)
-    weights_dt: Tensor  # w dt, the derivative of ‖δx‖_Q with respect to δ: (n_s, N, 3, n_g)
-    sensitivity: Tensor  # |w| dt of `upper`, which also has the moving resets
+    """The bound, and the worst error that was found.
+
+    Attributes:
+        attained: ‖δx‖_Q under that error (n_s,).
+        upper: What no admissible error exceeds (n_s,). It includes the effect of resets that move.
+        s: That error, as δ/ε on each interval (n_s, N, n_g).
+        dx: Its tangent (n_s, N + 1, n_x).
+        weights_dt: w dt, the derivative of `attained` by δ (n_s, N, 3, n_g).
+        sensitivity: |w| dt for `upper`, with the resets that move (n_s, N, 3, n_g).
+    """
+
+    attained: Tensor
+    upper: Tensor
+    s: Tensor
+    dx: Tensor
+    weights_dt: Tensor
+    sensitivity: Tensor
 
 
-def worst_trajectory(solution: Solution, matrices: Tensor, p: float, precision: float = 1e-6) -> WorstTrajectory:
-    """‖δx‖²_Q = sᵀG s. G is never formed: a product with it is one tangent sweep and one adjoint sweep."""
-    linearisation, system = solution.linearisation, solution.system
+def worst_trajectory(
+    solution: Solution, matrices: Tensor, p: float, precision: float = DEFAULT_PRECISION
+) -> WorstTrajectory:
+    """Return the bound in the norm whose Q has these `matrices`, as `weights_on_mesh` gives them."""
+    linearisation = solution.linearisation
+    system = solution.system
     epsilon = solution.epsilon[..., None]
     node_weights = solution.mesh.node_weights[..., None, None]
 
-    def sweeps(s: Tensor) -> tuple[Tensor, Tensor]:
+    def tangent_and_gradient(s: Tensor) -> tuple[Tensor, Tensor]:
+        """Return δx, and the derivative of ½ ‖δx‖²_Q by δ."""
         dx = linearisation.tangent(epsilon * s[:, :, None])[:, :, : system.n_x]
-        load = torch.nn.functional.pad(node_weights * weigh(matrices, dx), (0, 0, 0, system.n_q))
+        load = pad(node_weights * times_q(matrices, dx), (0, 0, 0, system.n_q))
         return dx, linearisation.adjoint(load).weights_dt
 
     def product(s: Tensor) -> Tensor:
-        return (epsilon * sweeps(s)[1]).sum(2)
+        _, gradient = tangent_and_gradient(s)
+        return (epsilon * gradient).sum(2)
 
-    s, attained, upper = bracket(product, (system.n_s, linearisation.intervals, system.n_g), p, precision)
-    dx, weights_dt = sweeps(s[..., None])
-    norm = attained.sqrt()
-    weights_dt = weights_dt[..., 0] / norm.clamp(min=1e-300)[:, None, None, None]
-    apart, by_delay = _between_resets(solution, matrices, p)
-    upper = (upper + apart).sqrt()
-    by_delay = by_delay / (2 * upper.clamp(min=1e-300)[:, None, None, None])
-    return WorstTrajectory(norm, upper, s, dx[..., 0], weights_dt, weights_dt.abs() + by_delay)
+    squares = bracket(product, (system.n_s, linearisation.intervals, system.n_g), p, precision)
+    attained = squares.attained.sqrt()
+    dx, gradient = tangent_and_gradient(squares.s[..., None])
+    weights_dt = gradient[..., 0] / attained.clamp(min=TINY)[:, None, None, None]
+
+    square_of_resets, sensitivity_of_square = _effect_of_moving_resets(solution, matrices, p)
+    upper = (squares.upper + square_of_resets).sqrt()
+    sensitivity_of_resets = sensitivity_of_square / (2 * upper.clamp(min=TINY)[:, None, None, None])
+    return WorstTrajectory(
+        attained=attained,
+        upper=upper,
+        s=squares.s,
+        dx=dx[..., 0],
+        weights_dt=weights_dt,
+        sensitivity=weights_dt.abs() + sensitivity_of_resets,
+    )
 
 
-def _between_resets(solution: Solution, matrices: Tensor, p: float) -> tuple[Tensor, Tensor]:
-    """A reset that moves leaves the two runs a whole jump apart for that time: its part of ‖δx‖²_Q, and its |w| dt."""
+def _effect_of_moving_resets(solution: Solution, matrices: Tensor, p: float) -> tuple[Tensor, Tensor]:
+    """Return the most that moving resets add to ‖δx‖²_Q (n_s,), and the |w| dt of that (n_s, N, 3, n_g).
+
+    A reset by J that moves by δτ leaves the two runs a whole jump apart for that time, which adds Jᵀ Q J |δτ|. The
+    solver's error in its time counts too.
+    """
     linearisation = solution.linearisation
-    apart, by_delay = torch.zeros_like(solution.end), torch.zeros_like(solution.epsilon)
-    if not any(event.reset for event in solution.system.form.events) or not linearisation.crossings:
-        return apart, by_delay
-    times, places = event_times(linearisation)
-    squares = []
-    for crossing in linearisation.crossings:
-        jump, q = (
-            crossing.firing.states[-1] - crossing.firing.states[0],
-            matrices[min(crossing.node, len(matrices) - 1)],
-        )
-        squares.append(jump @ weigh(q[None], jump[None, None, :, None]).flatten())
-    times = times.scaled(torch.stack(squares)[places] * (places >= 0))
-    for start in range(0, places.shape[1], 32):
-        adjoint = times.columns(slice(start, start + 32)).adjoint(linearisation)
-        apart += (integrals(solution, adjoint.weights_dt, p) + adjoint.defects.sum(1).abs()).sum(1)
-        by_delay += adjoint.weights_dt.abs().sum(-1)
-    return apart, by_delay
+    square = torch.zeros_like(solution.end)
+    sensitivity = torch.zeros_like(solution.epsilon)
+    has_resets = any(event.reset for event in solution.system.form.events)
+    if not has_resets or not linearisation.crossings:
+        return square, sensitivity
+
+    times, indices = firing_times(linearisation)
+    squared_jumps = torch.stack([_squared_jump(crossing, matrices) for crossing in linearisation.crossings])
+    weighted_times = times.scaled(squared_jumps[indices].where(indices >= 0, 0))
+    for start in range(0, weighted_times.n_columns, _FIRINGS_PER_SWEEP):
+        adjoint = weighted_times.columns(slice(start, start + _FIRINGS_PER_SWEEP)).adjoint(linearisation)
+        from_g = functional_bounds(solution, adjoint.weights_dt, p)
+        from_solver = adjoint.residual_effects.sum(1).abs()
+        square += (from_g + from_solver).sum(1)
+        sensitivity += adjoint.weights_dt.abs().sum(-1)
+    return square, sensitivity
+
+
+def _squared_jump(crossing: Crossing, matrices: Tensor) -> Tensor:
+    """Return Jᵀ Q J for the jump J of the state at a crossing."""
+    jump = crossing.firing.states[-1] - crossing.firing.states[0]
+    q = matrices[min(crossing.node, len(matrices) - 1)]  # a constant Q has one matrix
+    return jump @ times_q(q[None], jump[None, None, :, None]).flatten()

@@ -1,8 +1,10 @@
 """How each interval carries a perturbation: y(end) = Φ y(start) + Γ u, for y' = A y + B δ + c ρ.
 
-A, B δ and ρ are the quadratics through their values at the interval's Radau points. The input u holds δ at those
-three points, then the one number c. Shapes: a (..., 3, n, n), b (..., 3, n, n_g), rho (..., 3, n), each already
-multiplied by the interval's length. The result is [Φ Γ]: (..., n, n + 3 n_g + 1).
+A, B δ and the residual ρ are the quadratics through their values at the interval's Radau points. The input u holds δ at
+those three points, and then the scalar c, so the last column of Γ is the response to ρ.
+
+Each function takes a (..., 3, n, n), b (..., 3, n, n_g) and rho (..., 3, n), already multiplied by the interval's
+length. It returns [Φ Γ], of shape (..., n, n + 3 n_g + 1).
 """
 
 import torch
@@ -14,37 +16,45 @@ from adaptsurr.ode.steppers.step import unit_step
 from adaptsurr.sensitivity.mesh import radau_rule
 
 AT_STAGES = torch.stack([radau_rule.lagrange(s) for s in torch.tensor(RK45.C)])
-"""From values at the Radau points to those at the six stages of Dormand-Prince: (6, 3)."""
+"""The matrix (6, 3) that interpolates from the Radau points to the six stages of Dormand-Prince."""
 _STAGE_WEIGHTS = torch.tensor(RK45.A)
 _FINAL_WEIGHTS = torch.tensor(RK45.B)
 
 
 def explicit_transitions(a: Tensor, b: Tensor, rho: Tensor) -> Tensor:
-    """One Dormand-Prince step over every interval, as `transitions_by_torchdiffeq` takes it.
+    """Return [Φ Γ] for one Dormand-Prince step over each interval.
 
-    The stages are run backwards. Each then gives the derivative of y(end) by that stage's rate, which is n by n
-    however many inputs there are.
+    The step is differentiated in reverse mode, so each matrix is n by n however many inputs there are. With the stages'
+    states Y_i, their rates k_i = A_i Y_i + source_i, and the Butcher tableau (α, β):
+
+        ∂y/∂k_i = β_i I + Σ_{j>i} α_ji ∂y/∂Y_j,     ∂y/∂Y_i = ∂y/∂k_i A_i,     Φ = I + Σ_i ∂y/∂Y_i.
     """
-    batch, n = a.shape[:-3], a.shape[-1]
+    batch = a.shape[:-3]
+    n = a.shape[-1]
+    n_stages = len(AT_STAGES)
     a_at_stages = torch.tensordot(AT_STAGES, a.reshape(-1, 3, n, n), ([1], [1]))
     identity = torch.eye(n, dtype=F64)
-    by_rate, by_stage = torch.empty_like(a_at_stages), torch.empty_like(a_at_stages)
-    for i in reversed(range(len(AT_STAGES))):
+    by_rate = torch.empty_like(a_at_stages)  # ∂y/∂k_i
+    by_stage = torch.empty_like(a_at_stages)  # ∂y/∂Y_i
+    for i in reversed(range(n_stages)):
         by_rate[i] = _FINAL_WEIGHTS[i] * identity
-        if i + 1 < len(AT_STAGES):
+        if i + 1 < n_stages:
             by_rate[i].view(-1).addmv_(by_stage[i + 1 :].flatten(1).T, _STAGE_WEIGHTS[i + 1 :, i])
         torch.bmm(by_rate[i], a_at_stages[i], out=by_stage[i])
     phi = (identity + by_stage.sum(0)).reshape(*batch, n, n)
-    by_source = torch.tensordot(AT_STAGES.T, by_rate, 1).movedim(0, 1).reshape(a.shape)
+
+    by_source = torch.tensordot(AT_STAGES.T, by_rate, 1).movedim(0, 1).reshape(a.shape)  # at each Radau point
     responses = by_source @ torch.cat([b, rho[..., None]], -1)
-    gamma = responses[..., :-1].movedim(-3, -2).flatten(-2)
-    return torch.cat([phi, gamma, responses[..., -1:].sum(-3)], -1)
+    to_delta = responses[..., :-1].movedim(-3, -2).flatten(-2)
+    to_residual = responses[..., -1:].sum(-3)
+    return torch.cat([phi, to_delta, to_residual], -1)
 
 
 def transitions_by_torchdiffeq(a: Tensor, b: Tensor, rho: Tensor) -> Tensor:
-    """Every interval, rescaled to [0, 1], in one batched call. It is the reference for `explicit_transitions`."""
+    """Return [Φ Γ] by integrating the matrix ODE over [0, 1]. It is the reference for `explicit_transitions`."""
     n, n_g = b.shape[-2:]
-    a_by_point, rho_by_point = a.movedim(-3, 0).contiguous(), rho.movedim(-2, 0).contiguous()
+    a_by_point = a.movedim(-3, 0).contiguous()
+    rho_by_point = rho.movedim(-2, 0).contiguous()
     b_side_by_side = b.movedim(-3, -2).flatten(-2)
 
     def rhs(s: Tensor, y: Tensor) -> Tensor:
@@ -54,18 +64,21 @@ def transitions_by_torchdiffeq(a: Tensor, b: Tensor, rho: Tensor) -> Tensor:
         rate[..., -1] += torch.tensordot(basis, rho_by_point, 1)
         return rate
 
-    return unit_step(rhs, torch.eye(n, n + 3 * n_g + 1, dtype=F64).repeat(*a.shape[:-3], 1, 1))
+    start = torch.eye(n, n + 3 * n_g + 1, dtype=F64).repeat(*a.shape[:-3], 1, 1)
+    return unit_step(rhs, start)
 
 
 def implicit_transitions(a: Tensor, b: Tensor, rho: Tensor) -> Tensor:
-    """Radau collocation, which is stable however stiff A is. torchdiffeq has no batched implicit method."""
+    """Return [Φ Γ] by Radau collocation, which is stable however stiff A is. torchdiffeq has no such batched method.
+
+    The stages solve Y_i − Σ_j α_ij A_j Y_j = y(start) + Σ_j α_ij source_j, and the last of them is y(end).
+    """
     n, n_g = b.shape[-2:]
     batch = a.shape[:-3]
     coupling = torch.einsum("ij,...jrc->...irjc", radau_rule.TABLEAU, a).reshape(*batch, 3 * n, 3 * n)
-    sources = [
-        torch.eye(n, dtype=F64).repeat(*batch, 3, 1),
-        torch.einsum("ij,...jrg->...irjg", radau_rule.TABLEAU, b).reshape(*batch, 3 * n, 3 * n_g),
-        (radau_rule.TABLEAU @ rho).reshape(*batch, 3 * n, 1),
-    ]
-    stages, _ = torch.linalg.solve_ex(torch.eye(3 * n, dtype=F64) - coupling, torch.cat(sources, -1))
-    return stages[..., -n:, :].clone()
+    from_start = torch.eye(n, dtype=F64).repeat(*batch, 3, 1)
+    from_delta = torch.einsum("ij,...jrg->...irjg", radau_rule.TABLEAU, b).reshape(*batch, 3 * n, 3 * n_g)
+    from_residual = (radau_rule.TABLEAU @ rho).reshape(*batch, 3 * n, 1)
+    right_sides = torch.cat([from_start, from_delta, from_residual], -1)
+    stages, _ = torch.linalg.solve_ex(torch.eye(3 * n, dtype=F64) - coupling, right_sides)
+    return stages[..., -n:, :].clone()  # a view would keep all three stages in memory

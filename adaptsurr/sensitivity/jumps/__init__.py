@@ -1,1 +1,1 @@
-"""How a perturbation passes an event or a jump of the dynamics."""
+"""How a perturbation passes a jump: a *crossing*, where a declared event fires, or an undeclared *switch* of f or l."""

@@ -1,7 +1,4 @@
-"""What an event does to a perturbation: it moves the event's time, and passes through the reset.
-
-With δτ = −e_x δx / (e_t + e_x f⁻), the saltation is δx⁺ = R_x δx + (R_t + R_x f⁻ − f⁺) δτ.
-"""
+"""The saltation of each firing of a declared event, from the derivatives of its function e and its reset R."""
 
 from __future__ import annotations
 
@@ -15,82 +12,104 @@ from adaptsurr.basics.tensors import F64
 from adaptsurr.ode.events.detector import Firing
 from adaptsurr.ode.system import OdeSystem
 from adaptsurr.ode.trajectory import Trajectory, failure, name_member
+from adaptsurr.sensitivity.jumps.saltation import Saltation
 from adaptsurr.sensitivity.mesh.mesh import Mesh
 
-TOUCHING = "The event must cross zero, not only touch it: for a tank that drains, stop at a small level."
+TOUCHING_ADVICE = "The event must cross zero, not only touch it: for a tank that drains, stop at a small level."
+NUDGES_AT_A_FIRING = 3  # a node within so many of its `nudge` is at a firing, since the mesh puts one two after it
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Crossing:
-    """A firing of m events, linearised. The mesh's `node` has the state before it."""
+    """A firing of m events at once, linearised.
+
+    Attributes:
+        firing: What happened, to which member, and when.
+        node: The node of the mesh that has the state just before it.
+        incoming_rates: (f⁻, l⁻), of shape (n,).
+        saltation: How a perturbation passes it, with one delay for each event.
+    """
 
     firing: Firing
     node: int
-    rates: Tensor  # (f⁻, l⁻): (n,)
-    timing: Tensor  # ∂τ/∂x of each event: (m, n_x)
-    by_state: csr_array  # R_x: (n_x, n_x)
-    kicks: Tensor  # what a delay of each event adds: (n, m)
+    incoming_rates: Tensor
+    saltation: Saltation
 
-    def forward(self, y: Tensor) -> Tensor:
-        """The saltation matrix times y (n, r)."""
-        n_x = self.timing.shape[1]
-        return torch.cat([torch.from_numpy(self.by_state @ y[:n_x].numpy()), y[n_x:]]) + self.kicks @ (
-            self.timing @ y[:n_x]
-        )
-
-    def backward(self, y: Tensor) -> Tensor:
-        """Its transpose times y (n, r)."""
-        n_x = self.timing.shape[1]
-        return torch.cat(
-            [torch.from_numpy(self.by_state.T @ y[:n_x].numpy()) + self.timing.T @ (self.kicks.T @ y), y[n_x:]]
-        )
+    @property
+    def timing(self) -> Tensor:
+        """The derivative of each event's time by the state (m, n_x)."""
+        return self.saltation.timing
 
 
 def find_crossings(system: OdeSystem, trajectory: Trajectory, mesh: Mesh) -> list[Crossing]:
+    """Return a crossing for each of the trajectory's firings, in the order of time."""
     if not trajectory.firings:
         return []
-    # The rates are taken a little to either side, since they may jump at the event itself.
-    places, counts = [], [0] * system.n_s
-    sides = trajectory.end[:, None, None].repeat(1, max(_per_member(trajectory)), 2)
-    for firing in trajectory.firings:
-        places.append(place := (firing.member, counts[firing.member]))
-        sides[place] = firing.time + firing.nudge * sides.new_tensor([-1, 1])
-        counts[firing.member] += 1
-    sides = torch.minimum(sides.clamp(min=mesh.t[0]), trajectory.end[:, None, None])
-    x = trajectory.states(sides)
-    rates = system.rates(sides, x)
-    e_t, e_x = system.event_gradients(sides[..., 0], x[..., 0, :], verify=not system.trial)
-    timings = -e_x / (e_t[..., None] + e_x @ rates[..., 0, : system.n_x, None])
+    times, columns = _times_beside_firings(trajectory, mesh.t[0])
+    x = trajectory.states(times)
+    rates = system.rates(times, x)
+    e_t, e_x = system.event_gradients(times[..., 0], x[..., 0, :], verify=not system.trial)
+    incoming_f = rates[..., 0, : system.n_x, None]
+    timings = -e_x / (e_t[..., None] + e_x @ incoming_f)
 
     crossings = []
-    for firing, place in zip(trajectory.firings, places, strict=True):
-        timing = timings[place][list(firing.events)]
+    for firing, column in zip(trajectory.firings, columns, strict=True):
+        timing = timings[firing.member, column][list(firing.events)]
         if not timing.isfinite().all():
             name = system.form.events[firing.events[0]].name + name_member(system, firing.member)
-            raise failure(system, trajectory, firing.time, f"the time of {name} has no derivative. {TOUCHING}")
+            raise failure(system, trajectory, firing.time, f"the time of {name} has no derivative. {TOUCHING_ADVICE}")
+        incoming, outgoing = rates[firing.member, column]
+        saltation = _saltation(system, firing, timing, incoming, outgoing)
         node = int(torch.searchsorted(mesh.t, firing.time, right=True)) - 1
-        crossings.append(Crossing(firing, node, rates[place][0], timing, *_resets(system, firing, *rates[place])))
+        crossings.append(Crossing(firing=firing, node=node, incoming_rates=incoming, saltation=saltation))
     return crossings
 
 
-def _per_member(trajectory: Trajectory) -> list[int]:
-    return torch.bincount(torch.tensor([firing.member for firing in trajectory.firings])).tolist()
+def _times_beside_firings(trajectory: Trajectory, start: Tensor) -> tuple[Tensor, list[int]]:
+    """Return the times just before and after each member's firings (n_s, m, 2), and each firing's column in them.
+
+    The rates are taken there, since they may jump at the event itself. A member's end fills the rest of its row.
+    """
+    counts = [0] * len(trajectory.end)
+    columns = []
+    for firing in trajectory.firings:
+        columns.append(counts[firing.member])
+        counts[firing.member] += 1
+
+    ends = trajectory.end[:, None, None]
+    times = ends.repeat(1, max(counts), 2)
+    for firing, column in zip(trajectory.firings, columns, strict=True):
+        times[firing.member, column] = firing.time + firing.nudge * times.new_tensor([-1, 1])
+    return torch.minimum(times.clamp(min=start), ends), columns
 
 
-def _resets(system: OdeSystem, firing: Firing, incoming: Tensor, outgoing: Tensor) -> tuple[csr_array, Tensor]:
-    """Events that fire together reset in their order, each with its own delay."""
-    n_x, time = system.n_x, torch.tensor([firing.time], dtype=F64)
-    by_state, kicks = eye_array(n_x, format="csr"), incoming.new_zeros(len(incoming), len(firing.events))
-    for i, event in enumerate(() if firing.final else firing.events):
-        kicks[:, i] = incoming
-        if (reset := system.form.events[event].reset) is not None:
-            differentiate = reset.verify if not system.trial else reset.jacobian
+def _saltation(system: OdeSystem, firing: Firing, timing: Tensor, incoming: Tensor, outgoing: Tensor) -> Saltation:
+    """Return the saltation of a firing, from the rates (n,) before and after it.
+
+    Events that fire together reset in their order, each with its own delay. So each column K = R_t + R_x f⁻ − f⁺ has
+    the rates round its own reset, and then passes through the later resets.
+    """
+    n_x = system.n_x
+    reset_jacobian = eye_array(n_x, format="csr")
+    delay_effects = incoming.new_zeros(len(incoming), len(firing.events))
+    if firing.final:  # nothing follows it
+        return Saltation(timing=timing, delay_effects=delay_effects, reset_jacobian=reset_jacobian)
+
+    time = torch.tensor([firing.time], dtype=F64)
+    rates = incoming
+    for i, event in enumerate(firing.events):
+        delay_effects[:, i] = rates
+        reset = system.form.events[event].reset
+        if reset is not None:
+            differentiate = reset.jacobian if system.trial else reset.verify
             _, (r_t, r_x) = differentiate(time, firing.states[i][None], wrt=(0, 1))
-            by_state, kicks[:n_x] = csr_array(r_x[0].numpy()) @ by_state, r_x[0] @ kicks[:n_x]
-            kicks[:n_x, i] += r_t[0, :, 0]
+            reset_jacobian = csr_array(r_x[0].numpy()) @ reset_jacobian
+            delay_effects[:n_x] = r_x[0] @ delay_effects[:n_x]
+            delay_effects[:n_x, i] += r_t[0, :, 0]
         if i == len(firing.events) - 1:
-            incoming = outgoing
+            rates = outgoing
         elif reset is not None:
-            incoming = system.rates(time.expand(system.n_s), firing.states[i + 1].expand(system.n_s, -1))[firing.member]
-        kicks[:, i] -= incoming
-    return by_state, kicks
+            state = firing.states[i + 1].expand(system.n_s, -1)
+            rates = system.rates(time.expand(system.n_s), state)[firing.member]
+        delay_effects[:, i] -= rates
+    return Saltation(timing=timing, delay_effects=delay_effects, reset_jacobian=reset_jacobian)

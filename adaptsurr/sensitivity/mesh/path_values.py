@@ -1,8 +1,14 @@
-"""The model along a trajectory, evaluated once and shared by the mesh, the switches and the bounds."""
+"""The model along a trajectory, evaluated once and shared by the mesh, the search for switches, and the bounds.
+
+`states_within_steps` and `slopes_within_steps` agree with `Trajectory.states` and `Trajectory.slopes` to rounding.
+Those take any times, so they look up a step and copy its coefficients for each one. On a mesh, all the points of an
+interval lie in one step. Here they share one look-up and one matrix product, which saves time and memory.
+"""
 
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,12 +21,14 @@ from adaptsurr.ode.trajectory import Trajectory
 class PathValues:
     """Values at `times` (n_s, K, m), of which each row of m lies within one of the solver's steps.
 
-    Each is evaluated when it is first read, unless it is among those already `known`.
+    Each has the shape (n_s, K, m, ...). It is evaluated when it is first read, unless it is among those `known`.
     """
 
     def __init__(self, system: OdeSystem, trajectory: Trajectory, times: Tensor, **known: Tensor) -> None:
-        self.system, self.trajectory, self.times = system, trajectory, times
-        vars(self).update(known)
+        self.system = system
+        self.trajectory = trajectory
+        self.times = times
+        vars(self).update(known)  # where `cached_property` keeps its values
 
     @cached_property
     def x(self) -> Tensor:
@@ -40,7 +48,7 @@ class PathValues:
 
     @cached_property
     def rates(self) -> Tensor:
-        """f and l end to end."""
+        """The dynamics f and the running costs l, end to end."""
         return self.system.rates(self.times, self.x, self.g)
 
     def forget(self, *names: str) -> None:
@@ -50,26 +58,36 @@ class PathValues:
 
 
 def states_within_steps(trajectory: Trajectory, times: Tensor) -> Tensor:
-    """`Trajectory.states` for times (n_s, K, m) whose rows each lie within one step, and so share its polynomial."""
+    """Return x (n_s, K, m, n_x) at times (n_s, K, m) whose rows each lie within one step."""
     coefficients, position, _ = _polynomials(trajectory, times)
-    powers = torch.arange(coefficients.shape[-2], dtype=F64)
+    powers = torch.arange(1, coefficients.shape[-2], dtype=F64)
+    change = position**powers @ coefficients[..., 1:, :]
     # The constant comes last, so that a small change beside a large offset is rounded only once.
-    return (position ** powers[1:] @ coefficients[..., 1:, :]).add_(coefficients[..., :1, :])
+    return change.add_(coefficients[..., :1, :])
 
 
 def slopes_within_steps(trajectory: Trajectory, times: Tensor) -> Tensor:
-    """`Trajectory.slopes` for such times."""
-    coefficients, position, length = _polynomials(trajectory, times)
+    """Return the interpolant's derivative x' (n_s, K, m, n_x) at times (n_s, K, m) whose rows each lie in one step."""
+    coefficients, position, step_length = _polynomials(trajectory, times)
     powers = torch.arange(1, coefficients.shape[-2], dtype=F64)
-    return (powers * position ** (powers - 1) / length) @ coefficients[..., 1:, :]
+    return (powers * position ** (powers - 1) / step_length) @ coefficients[..., 1:, :]
 
 
-def _polynomials(trajectory: Trajectory, times: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Each row's coefficients (n_s, K, 5, n_x), the positions in its step (n_s, K, m, 1), and that step's length."""
+class _Polynomials(NamedTuple):
+    """The solver's interpolant for each row of times."""
+
+    coefficients: Tensor  # of the powers of `position`: (n_s, K, 5, n_x)
+    position: Tensor  # of each time within its step, from 0 to 1: (n_s, K, m, 1)
+    step_length: Tensor  # (n_s, K, 1, 1)
+
+
+def _polynomials(trajectory: Trajectory, times: Tensor) -> _Polynomials:
     knots = trajectory.knots
-    step = torch.searchsorted(knots[1:-1], times[..., times.shape[-1] // 2].contiguous())
+    middle_times = times[..., times.shape[-1] // 2].contiguous()
+    step = torch.searchsorted(knots[1:-1], middle_times)
     members = torch.arange(len(times))[:, None]
     rows = (members * (len(knots) - 1) + step).flatten()
     coefficients = trajectory.coefficients.flatten(0, 1).index_select(0, rows).unflatten(0, step.shape)
-    length = knots.diff()[step][..., None, None]
-    return coefficients, (times - knots[step][..., None])[..., None] / length, length
+    step_length = knots.diff()[step][..., None, None]
+    position = (times - knots[step][..., None])[..., None] / step_length
+    return _Polynomials(coefficients, position, step_length)

@@ -1,53 +1,116 @@
-"""How fast perturbations can turn, grow and decay along a trajectory, which sets the mesh."""
+"""The eigenvalues of A along a trajectory: how fast a perturbation can turn, grow and decay.
+
+This is the first place where A is taken along the trajectory, so the user's derivatives are also verified here. A trial
+skips that, and relies on the solve that came before it.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import evenly_spaced
+from adaptsurr.basics.tensors import TINY, evenly_spaced
 from adaptsurr.derivatives.sparse_batch import SparseBatch
 from adaptsurr.ode.system import OdeSystem
 from adaptsurr.ode.trajectory import Trajectory
 
+# The numbers of times that are sampled. Each trades time against the chance of missing a brief stretch.
+_EIGENVALUE_BUDGET = 3e7  # the sum of n_x³ over all the dense eigenvalue problems
+_OVERHEAD_STATES = 12  # a smaller matrix counts as one of this size, since its cost is mostly overhead
+_FEWEST_DENSE_TIMES = 8
+_SPARSE_TIMES = 32
+_VERIFIED_STATES = 2000  # the sum of n_x over all the points at which derivatives are verified
+_FEWEST_VERIFIED_TIMES = 4
+_MOST_VERIFIED_TIMES = 24
 
-def eigenvalues(system: OdeSystem, trajectory: Trajectory, t: Tensor) -> tuple[Tensor, Tensor]:
-    """Indices into t (as many as are cheap) and the eigenvalues of A there, or stand-ins: (n,), (n_s, n, m).
+_POWER_ITERATIONS = 8  # few, since a rough spectral radius is enough to choose a step
+# An explicit step of 2.5 / radius is stable, whereas the mesh gives a decaying mode steps of 1.5 / |μ|, for accuracy.
+_RADIUS_AS_DECAY_RATE = 0.6  # 1.5 / 2.5
 
-    This is also where the derivatives are verified along the trajectory. A replay relies on that.
+_Jacobians = TypeVar("_Jacobians")
+
+
+class Spectrum(NamedTuple):
+    """The eigenvalues at k of the times that were offered."""
+
+    indices: Tensor  # of those times, in rising order: (k,)
+    eigenvalues: Tensor  # complex: (n_s, k, m)
+
+
+def dense_spectrum(system: OdeSystem, trajectory: Trajectory, t: Tensor) -> Spectrum:
+    """Return the eigenvalues of A at as many of the times t as are cheap."""
+    n_x = system.n_x
+    cost_per_time = system.n_s * max(n_x, _OVERHEAD_STATES) ** 3
+    indices = evenly_spaced(len(t), max(_FEWEST_DENSE_TIMES, int(_EIGENVALUE_BUDGET / cost_per_time)))
+    a = _verified_jacobians(system.jacobians, system, trajectory, t, indices).a[..., :n_x, :n_x]
+    return Spectrum(indices, torch.linalg.eigvals(a.nan_to_num(0, 0, 0)))
+
+
+def sparse_spectrum(system: OdeSystem, trajectory: Trajectory, t: Tensor) -> Spectrum:
+    """Return rates that take the place of A's eigenvalues, at a few of the times t.
+
+    Each state i gives a_ii + i ω_i, and one more rate stands for the spectral radius. None depends on the states'
+    units. True eigenvalues would mislead here: those of advection are half its real rate.
     """
-    n_s, n_x, large = system.n_s, system.n_x, system.form.large
-    verified = evenly_spaced(len(t), max(4, min(24, 2000 // (n_s * n_x))))
-    at = evenly_spaced(len(t), 32 if large else max(8, int(3e7 / (n_s * max(n_x, 12) ** 3))))
-    verify = not system.trial
-    if verify and not verified.equal(at):
-        times = trajectory.times(t[verified])
-        (system.sparse_jacobians if large else system.jacobians)(times, trajectory.states(times), verify=True)
-        verify = False
-    times = trajectory.times(t[at])
-    if large:
-        _, entries, _ = system.sparse_jacobians(times, trajectory.states(times), verify=verify)
-        return at, _stand_ins(entries).unflatten(0, times.shape)
-    a = system.jacobians(times, trajectory.states(times), verify=verify).a[..., :n_x, :n_x]
-    return at, torch.linalg.eigvals(a.nan_to_num(0, 0, 0))
+    indices = evenly_spaced(len(t), _SPARSE_TIMES)
+    _, a, _ = _verified_jacobians(system.sparse_jacobians, system, trajectory, t, indices)
+    a = a.with_values(a.values.nan_to_num(0, 0, 0))
+    diagonal = _row_sums(a.with_values(a.values * (a.rows == a.columns)))
+    by_state = torch.complex(diagonal, _frequencies(a))
+    fastest_decay = -_RADIUS_AS_DECAY_RATE * _spectral_radius(a.with_values(a.values.abs()))
+    rates = torch.cat([by_state, fastest_decay[:, None]], 1)
+    return Spectrum(indices, rates.unflatten(0, (system.n_s, len(indices))))
 
 
-def _stand_ins(a: SparseBatch) -> Tensor:
-    """For each state its own rate, and the frequency of its pairs of entries of opposite sign. Then the largest size.
+def _verified_jacobians(
+    jacobians: Callable[..., _Jacobians], system: OdeSystem, trajectory: Trajectory, t: Tensor, indices: Tensor
+) -> _Jacobians:
+    """Return the `jacobians` at t[indices], after verifying the derivatives at a few of the times t."""
 
-    None depends on the states' units. True eigenvalues would mislead here: those of advection are half its real rate.
+    def taken_at(chosen: Tensor, verify: bool) -> _Jacobians:
+        times = trajectory.times(t[chosen])
+        return jacobians(times, trajectory.states(times), verify=verify)
+
+    if not system.trial:
+        affordable = _VERIFIED_STATES // (system.n_s * system.n_x)
+        to_verify = evenly_spaced(len(t), max(_FEWEST_VERIFIED_TIMES, min(_MOST_VERIFIED_TIMES, affordable)))
+        if to_verify.equal(indices):
+            return taken_at(indices, verify=True)
+        taken_at(to_verify, verify=True)
+    return taken_at(indices, verify=False)
+
+
+def _frequencies(a: SparseBatch) -> Tensor:
+    """Return ω_i = Σ_j sqrt(−a_ij a_ji), over the pairs of entries with opposite signs, which make an oscillator."""
+    n = a.shape[0]
+    places = a.rows * n + a.columns  # in the flattened matrix, in rising order
+    mirrored_places = a.columns * n + a.rows
+    mirror = torch.searchsorted(places, mirrored_places).clamp(max=max(len(places) - 1, 0))
+    has_mirror = places[mirror] == mirrored_places
+    squares = (-a.values * a.values[:, mirror] * has_mirror).clamp(min=0)
+    return _row_sums(a.with_values(squares.sqrt()))
+
+
+def _spectral_radius(a: SparseBatch) -> Tensor:
+    """Return the spectral radius of each matrix, whose entries are not negative, by the power method.
+
+    The method is applied to A², since a wave passes back and forth between two kinds of state.
     """
-    n, values = a.shape[0], a.values.nan_to_num(0, 0, 0)
-    places = a.rows * n + a.columns
-    mirror = torch.searchsorted(places, a.columns * n + a.rows).clamp(max=max(len(places) - 1, 0))
-    opposed = (-values * values[:, mirror] * (places[mirror] == a.columns * n + a.rows)).clamp(min=0).sqrt()
-    ones = values.new_ones(len(values), n, 1)
-    own, turning = (a.with_values(part).times(ones)[..., 0] for part in (values * (a.rows == a.columns), opposed))
+    vector = _ones(a)
+    for _ in range(_POWER_ITERATIONS):
+        vector = a.times(a.times(vector))
+        squared_radius = vector.amax((1, 2))
+        vector = vector / squared_radius.clamp(min=TINY)[:, None, None]
+    return squared_radius.sqrt()
 
-    size, vector, radius = a.with_values(values.abs()), ones, ones[:, 0, 0]
-    for _ in range(8):  # the power method, by two steps at a time since a wave passes between two kinds of state
-        vector = size.times(size.times(vector))
-        radius = vector.amax((1, 2))
-        vector = vector / radius.clamp(min=1e-300)[:, None, None]
-    # An interval of 2.5 over this size is stable. The mesh gives a true eigenvalue 1.5, for accuracy.
-    return torch.cat([torch.complex(own, turning), -0.6 * radius.sqrt()[:, None]], 1)
+
+def _row_sums(a: SparseBatch) -> Tensor:
+    return a.times(_ones(a))[..., 0]
+
+
+def _ones(a: SparseBatch) -> Tensor:
+    """Return a column of ones for each matrix."""
+    return a.values.new_ones(len(a.values), a.shape[0], 1)
