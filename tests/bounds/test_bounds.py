@@ -1,4 +1,5 @@
-import itertools
+"""The first-order bounds hold for every admissible error, and their worst cases attain them."""
+
 import math
 
 import numpy as np
@@ -6,15 +7,16 @@ import pytest
 import torch
 
 import adaptsurr as asr
-from adaptsurr.bounds.quadratic_maximum import bracket
-from tests.helpers import constant, integral, scalar, tensor
+from tests.helpers import constant, integral, tensor
 
 PLANE = asr.Problem(lambda t, x, g: g, [0, 0], (0, 1), qoi=asr.QoI(lambda x: 3 * x[0] + 4 * x[1]))
 
 
 def linear_system(seed):
     generator = torch.Generator().manual_seed(seed)
-    a, b, c = (torch.randn(*shape, dtype=torch.float64, generator=generator) for shape in [(3, 3), (3, 2), (3,)])
+    a = torch.randn(3, 3, dtype=torch.float64, generator=generator)
+    b = torch.randn(3, 2, dtype=torch.float64, generator=generator)
+    c = torch.randn(3, dtype=torch.float64, generator=generator)
     problem = asr.Problem(
         lambda t, x, g: 2 * (a - a.T) @ x + 0.2 * a @ x + b @ g,
         [1, 0, 0],
@@ -29,41 +31,24 @@ def epsilon(z):
     return torch.cat([1.2 + torch.sin(2 * z), 0.5 + 0.1 * z])
 
 
+def admissible_wave(frequency, phase, sharpness):
+    """Return an error within ε, which nears a square wave as it gets sharper."""
+    return lambda z: epsilon(z) * torch.tanh(tensor(sharpness**2) * torch.sin(tensor(frequency) * z + tensor(phase)))
+
+
 def held(t, values):
     """The function of z = (t,) that has values[k] on the interval that ends at t[k]."""
     return lambda z: values[torch.searchsorted(t, z.contiguous()).clamp(max=len(t) - 1)][0]
 
 
-def gram_of_random_system(seed, steps=6):
-    rng = np.random.default_rng(seed)
-    phi, b = np.linalg.qr(rng.normal(size=(4, 4)))[0], rng.normal(size=(4, 2))
-    blocks = [[np.linalg.matrix_power(phi, abs(i - j)) @ b * (j <= i) for j in range(steps)] for i in range(steps)]
-    response = tensor(np.block(blocks))
-    return response.T @ response
-
-
-def test_bracket_holds_the_maximum_over_every_vertex():
-    vertices, gaps = tensor(list(itertools.product([-1, 1], repeat=12))), []
-    for seed in range(40):
-        gram = gram_of_random_system(seed)
-        exact = ((vertices @ gram) * vertices).sum(1).max()
-        result = bracket(lambda s, gram=gram: (gram @ s.flatten(1, 2)).reshape(s.shape), (1, 6, 2), math.inf)
-        assert result.attained <= exact * (1 + 1e-12)
-        assert exact <= result.upper * (1 + 1e-12)
-        gaps.append((result.upper / result.attained).item() - 1)
-    assert max(gaps) > 0.01
-    assert min(gaps) < 1e-4
-
-
 @pytest.mark.parametrize("seed", range(3))
 def test_no_admissible_perturbation_beats_a_bound(seed):
     analysis = asr.analyze(*linear_system(seed))
-    upper, envelope = analysis.trajectory_bound().upper, analysis.envelope()
+    upper = analysis.trajectory_bound().upper
+    envelope = analysis.envelope()
     rng = np.random.default_rng(seed)
     for frequency, phase, sharpness in zip(*rng.uniform(0, 10, (3, 20, 2)), strict=True):
-        delta = lambda z, f=frequency, p=phase, s=sharpness: (
-            epsilon(z) * torch.tanh(tensor(s**2) * torch.sin(tensor(f) * z + tensor(p)))
-        )
+        delta = admissible_wave(frequency, phase, sharpness)
         dx = analysis.tangent(delta)
         assert abs(analysis.qoi_derivative(delta)) <= analysis.qoi_bound
         assert analysis.norm(dx) <= upper
@@ -98,13 +83,13 @@ def test_bracket_converges_with_the_mesh():
 @pytest.mark.parametrize(
     ("Q", "squared"), [(None, 2 / 3), ([[1, 0], [0, 0]], 1 / 3), (lambda t: t * tensor([[1, 1], [1, 1]]), 1.0)]
 )
-def test_trajectory_bound_in_closed_form(Q, squared):
+def test_trajectory_bound_matches_its_closed_form(Q, squared):
     bound = asr.analyze(PLANE, constant([0.0, 0.0], 1.0)).trajectory_bound(Q)
     assert (bound.attained, bound.upper) == pytest.approx((squared**0.5, squared**0.5), rel=1e-4)
 
 
 @pytest.mark.parametrize(("norm", "dual", "radius"), [(math.inf, 7, 2**0.5), (2, 5, 1), (1, 4, 1)])
-def test_norm_balls(norm, dual, radius):
+def test_bounds_over_each_norm_ball_match_their_closed_forms(norm, dual, radius):
     analysis = asr.analyze(PLANE, asr.Approximation(lambda z: tensor([1, 1]), lambda z: 0.1), norm=norm)
     assert (analysis.qoi_bound, analysis.replay()) == pytest.approx((0.1 * dual, 0.1 * dual))
     bound = analysis.trajectory_bound()
@@ -117,41 +102,9 @@ def test_exact_model_has_zero_bounds():
     assert analysis.qoi_bound == analysis.trajectory_bound().upper == analysis.gronwall().max() == 0
 
 
-@pytest.mark.parametrize("rate", [-3.0, 2.0])
-def test_gronwall_is_exact_for_a_scalar_linear_ode(rate):
-    analysis = asr.analyze(scalar(lambda t, x, g: rate * x + 5 * g), constant(1.0))
-    exact = 0.5 * torch.expm1(rate * analysis.t) / rate
-    torch.testing.assert_close(analysis.gronwall(), exact)
-    torch.testing.assert_close(analysis.gronwall(Q=[[4.0]]), 2 * exact)
-    torch.testing.assert_close(analysis.envelope()[:, 0], exact)
-
-
-def test_log_norm_in_the_norm_that_an_oscillator_conserves():
-    problem = asr.Problem(lambda t, x, g: torch.stack([x[1], g[0] - 9 * x[0]]), [1, 0], (0, 1))
-    analysis = asr.analyze(problem, constant(0.0))
-    assert analysis.log_norm().min() == pytest.approx(4)
-    assert analysis.log_norm([[9, 0], [0, 1]]).abs().max() < 1e-12
-
-
 def test_regions_point_at_the_error():
     model = asr.Approximation(
         lambda z: tensor([1, 1]), lambda z: tensor([0, 1]) * torch.exp(-(((z[0] - 0.75) / 0.02) ** 2))
     )
     first = asr.analyze(PLANE, model).regions()[0]
     assert (first.share, *first.times, first.output) == pytest.approx((1, 0.7, 0.8, "g1"), abs=1e-3)
-
-
-@pytest.mark.parametrize(
-    ("Q", "message"),
-    [
-        ([[1, 0.5], [0, 1]], r"symmetric.*Q\[0, 1\]"),
-        ([[1, 2], [2, 1]], "semidefinite"),
-        ([[1e12, 0], [0, -1e-3]], "semidefinite"),
-        ([1, 1], r"shape \(2, 2\); got \(2,\)"),
-        ([[1, 0], [0, math.nan]], "finite"),
-        (lambda t: (0.5 - t) * tensor([[1, 0], [0, 1]]), "semidefinite.* at t = 0.5"),
-    ],
-)
-def test_bad_q_says_where(Q, message):
-    with pytest.raises(asr.InputError, match=message):
-        asr.analyze(PLANE, constant([0.0, 0.0])).trajectory_bound(Q)

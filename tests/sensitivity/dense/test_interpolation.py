@@ -6,9 +6,10 @@ import torch
 
 import adaptsurr as asr
 from adaptsurr.ode.system import OdeSystem
-from adaptsurr.sensitivity import solution
 from adaptsurr.sensitivity.dense import interpolation
+from adaptsurr.sensitivity.dense.linearisation import DenseLinearisation
 from adaptsurr.sensitivity.mesh import radau_rule
+from adaptsurr.sensitivity.solution import integrate
 from adaptsurr.statement.problem import standard_form
 
 TIMES = ((torch.arange(200)[:, None] + radau_rule.POINTS) / 200).reshape(1, -1)
@@ -40,7 +41,9 @@ def test_values_are_right_and_only_a_share_is_taken(function, share):
     assert len(set(taken)) == len(taken) <= share * TIMES.numel()
 
 
-def solved(frequency, **changes):
+def tangents(frequency, **changes):
+    """Return a forced pendulum's linearisation, its tangent, and the tangent with no interpolation."""
+
     def dynamics(t, x, g):
         return [x[1], -np.sin(x[0]) + (1 + np.sin(frequency * t)) * g[0]]
 
@@ -48,10 +51,10 @@ def solved(frequency, **changes):
         dynamics, **{"x0": [1, 0]} | changes, t_span=(0, 6), qoi=asr.QoI(lambda x: x[0]), arrays="numpy"
     )
     system = OdeSystem(standard_form(problem), [asr.Approximation(lambda z: 0.1 + 0 * z[0], lambda z: 0.01)])
-    found = solution.integrate(system, 1e-6, panels=32)
-    plain = solution.DenseLinearisation(system, found.trajectory, found.mesh, [])
-    delta = found.epsilon[..., None]
-    return found.linearisation, found.linearisation.tangent(delta), plain.tangent(delta)
+    solution = integrate(system, 1e-6, panels=32)
+    plain = DenseLinearisation(system, solution.trajectory, solution.mesh, [])
+    delta = solution.epsilon[..., None]
+    return solution.linearisation, solution.linearisation.tangent(delta), plain.tangent(delta)
 
 
 @pytest.mark.parametrize(
@@ -59,14 +62,14 @@ def solved(frequency, **changes):
     [{}, {"stiff": True}, {"x0": [[1, 0], [2, 0]], "event": lambda t, x: x[0] + 0.5}],
     ids=["explicit", "stiff", "members that end"],
 )
-def test_the_tangent_is_the_plain_one(changes):
-    linearisation, fast, plain = solved(1, **changes)
+def test_interpolated_jacobians_give_the_plain_tangent(changes):
+    linearisation, fast, plain = tangents(1, **changes)
     assert linearisation.interpolates
     torch.testing.assert_close(fast, plain, rtol=0, atol=1e-5 * plain.abs().max())
 
 
 def test_an_interpolation_that_moves_the_bound_is_given_up(monkeypatch):
     monkeypatch.setattr(interpolation, "_TOLERANCE", 1e9)
-    linearisation, fast, plain = solved(30)
+    linearisation, fast, plain = tangents(30)
     assert not linearisation.interpolates
     assert torch.equal(fast, plain)

@@ -1,4 +1,4 @@
-"""Sites and terms on both adjoint paths, and sparse Jacobians."""
+"""Sites and terms on the dense and the sparse backend, and sparse Jacobians."""
 
 import dataclasses
 
@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import adaptsurr as asr
-from adaptsurr.bounds import replay_errors
+from adaptsurr.bounds import replay_errors, steady_signs
 from adaptsurr.derivatives.colouring import sparse_jacobian
 from adaptsurr.derivatives.function import Function
 from adaptsurr.derivatives.sparse_batch import Packed, SparseBatch
@@ -26,9 +26,9 @@ DELTA = {"rate": lambda z: torch.stack([1 + z[0], -z[1]]), "feed": lambda z: z}
 MODELS = {name: asr.Approximation(g, lambda z: 0.01) for name, g in TRUE.items()}
 
 
-@pytest.fixture(params=["matrices", "sweeps"])
-def path(request, monkeypatch):
-    monkeypatch.setattr(form, "MOST_DENSE", 0 if request.param == "sweeps" else 1000)
+@pytest.fixture(params=["dense", "sparse"])
+def backend(request, monkeypatch):
+    monkeypatch.setattr(form, "MOST_DENSE", 0 if request.param == "sparse" else 1000)
 
 
 def chain(**changes):
@@ -48,14 +48,16 @@ def chain(**changes):
     [{}, {"stiff": True}, {"event": lambda t, x: x[-1] - 0.4, "x0": [[0.0] * CELLS, [0.1] * CELLS]}],
     ids=["explicit", "stiff", "an ensemble with an event"],
 )
-def test_derivatives_match_differences(path, changes):
+def test_derivatives_match_differences(backend, changes):
     problem = chain(**changes)
 
     def moved(size):
         truth = {name: lambda z, n=name: TRUE[n](tensor(z)) + size * DELTA[n](tensor(z)) for name in TRUE}
         return direct_solve(problem, truth, torch.atleast_2d(problem.x0)[-1], rtol=1e-9)[0]
 
-    analysis, up, down = asr.analyze(problem, MODELS), moved(1e-3), moved(-1e-3)
+    analysis = asr.analyze(problem, MODELS)
+    up = moved(1e-3)
+    down = moved(-1e-3)
     assert analysis.qoi.reshape(-1, 2)[-1].tolist() == pytest.approx((up + down) / 2, rel=1e-5)
     assert analysis.qoi_derivative(DELTA).reshape(-1, 2)[-1].tolist() == pytest.approx((up - down) / 2e-3, rel=1e-4)
     assert analysis.weights["rate"].shape[-4:] == (len(analysis.t), 2, CELLS, 2)
@@ -63,7 +65,7 @@ def test_derivatives_match_differences(path, changes):
 
 
 @pytest.mark.parametrize(("stiff", "band"), [(False, 60), (True, 60), (True, 0)])
-def test_sweeps_give_the_bounds_of_matrices(monkeypatch, stiff, band):
+def test_the_sparse_backend_gives_the_bounds_of_the_dense_one(monkeypatch, stiff, band):
     def bounds():
         analysis = asr.analyze(chain(stiff=stiff), MODELS, panels=32)
         ends = analysis.envelope([-1])[-1], analysis.tangent(DELTA)[-1], analysis.weights["feed"][0, 0]
@@ -76,19 +78,19 @@ def test_sweeps_give_the_bounds_of_matrices(monkeypatch, stiff, band):
     assert bounds() == pytest.approx(dense, rel=1e-3)
 
 
-def test_a_switch_in_a_sweep(path):
+def test_the_derivative_has_a_moving_switch(backend):
     problem = scalar(lambda t, x, g: torch.where(x < 1, g, 10), t_span=(0, 2))
     assert asr.analyze(problem, constant(1.0)).qoi_derivative(ones) == pytest.approx(10, rel=1e-4)
 
 
-def test_a_wave_at_rest_is_still_resolved(path):
+def test_a_wave_at_rest_is_still_resolved(backend):
     """x'' = g − 400 x, and the solver sees nothing move."""
     problem = asr.Problem(lambda t, x, g: [x[1], g[0] - 400 * x[0]], [0, 0], (0, 10), qoi=asr.QoI(lambda x: x[0]))
     slope = asr.analyze(problem, constant(0.0), panels=4).qoi_derivative(ones)
     assert slope == pytest.approx((1 - np.cos(200)) / 400, rel=2e-3)
 
 
-def test_slab_against_scipy():
+def test_a_slab_of_many_cells_matches_scipy():
     analysis = asr.analyze(many_cells.slab(50), many_cells.slab_model())
     assert (analysis.qoi, analysis.qoi_bound) == pytest.approx(many_cells.slab_by_hand(50), rel=1e-4)
 
@@ -105,7 +107,8 @@ def test_slab_against_scipy():
     ids=["ring", "arrow", "rare branches", "cut"],
 )
 def test_sparse_jacobians_match_dense_differences(f):
-    x, step = torch.rand(20, 60, dtype=torch.float64, generator=torch.Generator().manual_seed(0)), 1e-7 * torch.eye(60)
+    x = torch.rand(20, 60, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    step = 1e-7 * torch.eye(60)
     _, entries = sparse_jacobian(Function("f", f), x[:, 0], x, verify=True)
     assert len(entries.rows) < 4 * 60
     for i, point in enumerate(x):
@@ -128,8 +131,9 @@ def test_a_shape_that_does_not_fit_costs_no_query():
         dataclasses.replace(problem, inputs=lambda t, x: torch.stack([x, x]))
 
 
-def test_probes_are_the_same_in_small_blocks(monkeypatch):
+def test_the_errors_to_replay_are_the_same_in_small_blocks(monkeypatch):
     solution = integrate(OdeSystem(standard_form(chain()), list(MODELS.values())), 1e-4, panels=16)
-    whole = [s for s, _ in replay_errors.probes(solution, np.inf)]
+    whole = [s for s, _ in replay_errors.errors_to_replay(solution, np.inf)]
     monkeypatch.setattr(replay_errors, "_BLOCK", 100)
-    torch.testing.assert_close([s for s, _ in replay_errors.probes(solution, np.inf)], whole)
+    monkeypatch.setattr(steady_signs, "_BLOCK", 100)
+    torch.testing.assert_close([s for s, _ in replay_errors.errors_to_replay(solution, np.inf)], whole)

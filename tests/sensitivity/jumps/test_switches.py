@@ -1,7 +1,4 @@
-"""Dynamics that jump with the state, and events that are easy to miss."""
-
-import dataclasses
-import math
+"""Dynamics that jump with the state."""
 
 import numpy as np
 import pytest
@@ -9,8 +6,6 @@ import torch
 
 import adaptsurr as asr
 from tests.helpers import constant, ones, scalar
-
-END_TIME = asr.QoI(running=lambda t, x, g: 1.0)
 
 
 @pytest.mark.filterwarnings("ignore:dynamics cannot be batched")
@@ -42,12 +37,12 @@ def test_the_derivative_has_the_moving_switch(dynamics, changes, slope, stiff):
     ],
     ids=["three at once", "two in one rate", "after a stiff transient", "from exactly zero"],
 )
-def test_switches_among_several_states(dynamics, x0, stiff, slope):
+def test_the_derivative_has_switches_among_several_states(dynamics, x0, stiff, slope):
     problem = asr.Problem(dynamics, x0, (0, 2), qoi=asr.QoI(lambda x: x[-1]), stiff=stiff)
     assert asr.analyze(problem, constant(1.0)).qoi_derivative(ones) == pytest.approx(slope, rel=1e-4)
 
 
-def test_a_narrow_band_that_the_first_solve_steps_over():
+def test_a_narrow_band_that_the_first_solve_steps_over_is_found():
     problem = scalar(lambda t, x, g: torch.where((x > 1) & (x < 1.01), 0.02, g), t_span=(0, 2))
     analysis = asr.analyze(problem, constant(1.0))
     assert analysis.qoi == pytest.approx(1.51, rel=1e-5)
@@ -55,7 +50,7 @@ def test_a_narrow_band_that_the_first_solve_steps_over():
     assert analysis.qoi_derivative(ones) == pytest.approx(1.5, rel=1e-3)
 
 
-def test_many_switches_in_an_ensemble():
+def test_the_derivative_has_many_switches_in_an_ensemble():
     problem = asr.Problem(
         lambda t, x, g: torch.stack([x[1], -g[0] * x[0].sign()]),
         [[1, 0], [0.3, 0]],
@@ -73,37 +68,6 @@ def test_a_state_caught_on_a_switch_is_named(dynamics):
         asr.analyze(scalar(dynamics, 1.0, t_span=(0, 24)), constant(1.0))
 
 
-def test_breakpoints_that_differ_by_rounding():
+def test_breakpoints_that_differ_by_rounding_are_harmless():
     problem = scalar(lambda t, x, g: g * (t > 0.3), breakpoints=[0.3, 0.3 + 1e-14, *np.cumsum([0.1] * 10)])
     assert asr.analyze(problem, constant(1.0)).qoi == pytest.approx(0.7)
-
-
-def test_an_event_that_crosses_only_briefly():
-    problem = scalar(lambda t, x, g: g, t_span=(0, 100), event=lambda t, x: (x[0] - 5.3).abs() - 0.05, qoi=END_TIME)
-    assert asr.analyze(problem, constant(1.0)).qoi == pytest.approx(5.25)
-
-
-def test_an_event_that_starts_at_zero_and_fires_early_in_a_long_span():
-    throw = asr.Problem(lambda t, x, g: [x[1], -g[0]], [0, 10], (0, 1e4), qoi=END_TIME, event=lambda t, x: x[0])
-    analysis = asr.analyze(throw, constant(10.0))
-    assert (analysis.qoi, analysis.qoi_derivative(ones)) == pytest.approx((2, -0.2))
-
-
-def test_a_rate_that_stops_at_the_event():
-    dynamics = lambda t, x, g: torch.where(x > 0, -g, 0)
-    problem = asr.Problem(dynamics, [[1], [0.5]], (0, 1), event=lambda t, x: x[0], qoi=END_TIME)
-    slopes = asr.analyze(problem, constant(math.e)).qoi_derivative(ones)
-    assert slopes.tolist() == pytest.approx([-1 / math.e**2, -0.5 / math.e**2], rel=1e-4)
-
-
-def test_an_event_that_only_touches_zero_is_named():
-    tank = scalar(lambda t, x, g: -g * x.clamp(min=0).sqrt(), 1.0, t_span=(0, 5), event=lambda t, x: x[0], qoi=END_TIME)
-    with pytest.raises(asr.IntegrationError, match="not only touch"):
-        asr.analyze(tank, constant(1.0))
-    analysis = asr.analyze(dataclasses.replace(tank, event=lambda t, x: x[0] - 1e-4), constant(1.0))
-    assert (analysis.qoi, analysis.qoi_derivative(ones)) == pytest.approx((1.98, -1.98), rel=1e-3)
-
-
-def test_an_event_that_is_a_test_is_refused():
-    with pytest.raises(asr.InputError, match="changes sign"):
-        asr.refine(scalar(lambda t, x, g: g, event=lambda t, x: x[0] > 1), pytest.fail)

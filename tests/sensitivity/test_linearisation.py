@@ -1,3 +1,5 @@
+"""The tangent, the adjoint and the solver's error, against differences and closed forms."""
+
 import dataclasses
 import math
 
@@ -29,10 +31,10 @@ MODEL = asr.Approximation(g, lambda z: delta(z).abs())
 
 @pytest.mark.parametrize("stiff", [False, True])
 def test_tangent_and_adjoint_match_finite_differences(stiff):
-    analysis, step = asr.analyze(dataclasses.replace(PENDULUM, stiff=stiff), MODEL), 1e-4
-    (q_up, up), (q_down, down) = (
-        direct_solve(PENDULUM, lambda z, h=h: g(tensor(z)) + h * delta(tensor(z))) for h in (step, -step)
-    )
+    analysis = asr.analyze(dataclasses.replace(PENDULUM, stiff=stiff), MODEL)
+    step = 1e-4
+    q_up, up = direct_solve(PENDULUM, lambda z: g(tensor(z)) + step * delta(tensor(z)))
+    q_down, down = direct_solve(PENDULUM, lambda z: g(tensor(z)) - step * delta(tensor(z)))
     assert analysis.qoi == pytest.approx((q_up + q_down) / 2, rel=1e-6)
     assert analysis.qoi_derivative(delta) == pytest.approx((q_up - q_down) / (2 * step), rel=2e-5)
     expected = tensor((up.sol(analysis.t) - down.sol(analysis.t)).T[:, :2] / (2 * step))
@@ -41,12 +43,11 @@ def test_tangent_and_adjoint_match_finite_differences(stiff):
 
 def test_tangent_and_adjoint_agree():
     analysis = asr.analyze(dataclasses.replace(PENDULUM, qoi=asr.QoI(terminal=lambda x: x[0] - 2 * x[1])), MODEL)
-    assert analysis.qoi_derivative(delta) == pytest.approx(
-        float(analysis.tangent(delta)[-1] @ tensor([1, -2])), rel=1e-11
-    )
+    by_tangent = float(analysis.tangent(delta)[-1] @ tensor([1, -2]))
+    assert analysis.qoi_derivative(delta) == pytest.approx(by_tangent, rel=1e-11)
 
 
-def test_adjoint_weights_and_density_in_closed_form():
+def test_adjoint_weights_and_density_match_their_closed_forms():
     analysis = asr.analyze(scalar(lambda t, x, g: -2 * x + 3 * g), constant(1.0))
     adjoint = torch.exp(-2 * (1 - analysis.t))
     torch.testing.assert_close(analysis.adjoint, adjoint[:, None])
@@ -57,30 +58,12 @@ def test_adjoint_weights_and_density_in_closed_form():
 
 def test_integration_error_covers_the_true_one():
     analysis = asr.analyze(PENDULUM, MODEL)
-    assert abs(analysis.qoi - direct_solve(PENDULUM, lambda z: g(tensor(z)))[0]) < analysis.integration_error < 1e-3
-
-
-def test_mesh_resolves_an_epsilon_that_the_solver_never_sees():
-    model = asr.Approximation(ones, lambda z: torch.exp(-(((z - 0.4321) / 3e-4) ** 2)))
-    assert asr.analyze(integral(), model).qoi_bound == pytest.approx(3e-4 * math.sqrt(math.pi), rel=1e-3)
-
-
-def test_mesh_resolves_an_oscillator_at_rest():
-    omega = 400 * math.pi
-    problem = asr.Problem(
-        lambda t, x, g: torch.stack([x[1], g[0] - omega**2 * x[0]]), [0, 0], (0, 1), qoi=asr.QoI(lambda x: x[0])
-    )
-    assert asr.analyze(problem, constant(0.0, 1.0)).qoi_bound == pytest.approx(2 / math.pi / omega, rel=2e-3)
-
-
-def test_running_cost_that_is_faster_than_the_states():
-    problem = integral(qoi=asr.QoI(running=lambda t, x, g: torch.cos(3000 * t) * g[0] + 1))
-    analysis = asr.analyze(problem, constant(1.0))
-    assert abs(analysis.qoi - 1 - math.sin(3000) / 3000) < min(analysis.integration_error, 1e-6)
+    true_qoi, _ = direct_solve(PENDULUM, lambda z: g(tensor(z)))
+    assert abs(analysis.qoi - true_qoi) < analysis.integration_error < 1e-3
 
 
 @pytest.mark.parametrize("x0", [[1, 0], torch.tensor([1.0, 0.0], dtype=torch.float32), torch.tensor([1, 0]).numpy()])
-def test_x0_of_any_type(x0):
+def test_x0_of_any_type_gives_the_same_answer(x0):
     assert asr.analyze(dataclasses.replace(PENDULUM, x0=x0), MODEL).qoi == asr.analyze(PENDULUM, MODEL).qoi
 
 

@@ -40,15 +40,15 @@ def running(t, x, g):
     return torch.stack([g[0] * x[1] ** 2, 1 + 0 * t])
 
 
-def drop(event, stiff, several, ensemble):
+def drop(event=False, stiff=False, several=False, ensemble=False):
     pick = slice(None) if several else 0
     return asr.Problem(
         falling,
         X0 if ensemble else X0[0],
         (0, 2),
-        lambda t, x: x[1:],
-        [(-16, 2)],
-        asr.QoI(lambda x: terminal(x)[pick], lambda t, x, g: running(t, x, g)[pick]),
+        inputs=lambda t, x: x[1:],
+        domain=[(-16, 2)],
+        qoi=asr.QoI(lambda x: terminal(x)[pick], lambda t, x, g: running(t, x, g)[pick]),
         breakpoints=[SWITCH],
         event=(lambda t, x: x[0] - 0.2 * t) if event else None,
         stiff=stiff,
@@ -65,20 +65,27 @@ def by_scipy(x0, event, size=0.0):
     def ground(t, y, thrust):
         return y[0] - 0.2 * t
 
-    ground.terminal, y = event, [*x0, 0, 0]
+    ground.terminal = event
+    y = [*x0, 0, 0]
     for span, thrust in zip(pairwise([0, SWITCH, 2]), (0, 3), strict=True):
         y = solve_ivp(rates, span, y, "DOP853", events=ground, args=(thrust,), rtol=1e-12, atol=1e-12).y[:, -1]
     return np.array([y[1] + y[0] ** 2 + y[2], y[3]])
 
 
 def expected(function, several, ensemble):
-    return tensor(np.array([function(x0) for x0 in X0]))[slice(None) if ensemble else 0, slice(None) if several else 0]
+    """Return the function of each starting state, for the members and QoIs that the problem has."""
+    values = tensor(np.array([function(x0) for x0 in X0]))
+    members = slice(None) if ensemble else 0
+    qois = slice(None) if several else 0
+    return values[members, qois]
 
 
 @pytest.mark.parametrize("event", [False, True], ids=["", "event"])
 @pytest.mark.parametrize("features", ["", "stiff", "several", "ensemble", "stiff several ensemble"])
 def test_qoi_and_derivative_match_scipy(event, features):
-    stiff, several, ensemble = (name in features for name in ("stiff", "several", "ensemble"))
+    stiff = "stiff" in features
+    several = "several" in features
+    ensemble = "ensemble" in features
     analysis = asr.analyze(drop(event, stiff, several, ensemble), asr.Approximation(g, lambda z: delta(z).abs()))
     qoi = expected(lambda x0: by_scipy(x0, event), several, ensemble)
     slope = expected(lambda x0: (by_scipy(x0, event, 1e-5) - by_scipy(x0, event, -1e-5)) / 2e-5, several, ensemble)
@@ -89,15 +96,18 @@ def test_qoi_and_derivative_match_scipy(event, features):
 
 
 @pytest.mark.parametrize("stiff", [False, True])
-def test_refining_an_ensemble_with_an_event_and_two_tolerances(stiff):
-    result = asr.refine(drop(True, stiff, True, True), lambda z: g(tensor(z)), rtol=[1e-2, 1e-4])
+def test_an_ensemble_with_an_event_meets_two_tolerances(stiff):
+    result = asr.refine(
+        drop(event=True, stiff=stiff, several=True, ensemble=True), lambda z: g(tensor(z)), rtol=[1e-2, 1e-4]
+    )
     assert result.status == "converged"
-    assert ((result.qoi - expected(lambda x0: by_scipy(x0, True), True, True)).abs() <= result.bound).all()
+    true_qoi = expected(lambda x0: by_scipy(x0, event=True), several=True, ensemble=True)
+    assert ((result.qoi - true_qoi).abs() <= result.bound).all()
     assert (result.bound <= tensor([1e-2, 1e-4]) * result.qoi.abs()).all()
 
 
-def test_trajectory_goal_with_every_feature():
-    problem = drop(True, True, True, True)
+def test_trajectory_goal_holds_with_every_feature():
+    problem = drop(event=True, stiff=True, several=True, ensemble=True)
     result = asr.refine(problem, lambda z: g(tensor(z)), rtol=1e-3, goal="trajectory")
     true = asr.analyze(problem, asr.Approximation(g, lambda z: 0 * z))
     path = [[np.interp(result.analysis.t, true.t, state) for state in member.T] for member in true.x]
@@ -107,13 +117,14 @@ def test_trajectory_goal_with_every_feature():
 
 def test_an_ensemble_has_the_trajectory_bounds_of_its_members():
     model = asr.Approximation(g, lambda z: 0.01 + 0 * z)
-    together, alone = (asr.analyze(drop(True, False, False, ensemble), model) for ensemble in (True, False))
+    together = asr.analyze(drop(event=True, ensemble=True), model)
+    alone = asr.analyze(drop(event=True), model)
     assert together.trajectory_bound().upper[0] == pytest.approx(alone.trajectory_bound().upper, rel=1e-3)
 
 
 @pytest.mark.parametrize("stiff", [False, True])
 @pytest.mark.parametrize("before", [torch.lt, torch.le])
-def test_a_short_pulse(before, stiff):
+def test_a_short_pulse_between_breakpoints_is_integrated_exactly(before, stiff):
     problem = scalar(
         lambda t, x, g: 100 * g * (before(t, 0.51) & ~before(t, 0.5)), breakpoints=[0.51, -1, 0.5, 1, 7], stiff=stiff
     )
@@ -133,7 +144,7 @@ def test_nothing_is_evaluated_outside_the_span(stiff):
     assert asr.refine(scalar(dynamics, stiff=stiff), lambda z: 1 + z[0]).qoi == pytest.approx(1.5, rel=1e-3)
 
 
-def test_a_very_stiff_problem_in_closed_form():
+def test_a_very_stiff_problem_matches_its_closed_form():
     problem = scalar(lambda t, x, g: -1e6 * (x - g * torch.cos(t)), stiff=True)
     analysis = asr.analyze(problem, constant(1.0))
     exact = math.cos(1) + 1e-6 * math.sin(1)
@@ -149,9 +160,9 @@ def test_an_event_that_never_fires_is_reported():
     assert "never fired" in asr.refine(problem, lambda z: 1 + z[0]).message
 
 
-def test_a_tolerance_of_the_wrong_length():
+def test_a_tolerance_of_the_wrong_length_is_refused():
     with pytest.raises(asr.InputError, match="expected 2, got 3"):
-        asr.refine(drop(False, False, True, False), pytest.fail, rtol=[1e-2] * 3)
+        asr.refine(drop(several=True), pytest.fail, rtol=[1e-2] * 3)
 
 
 @pytest.mark.parametrize("stiff", [False, True])
