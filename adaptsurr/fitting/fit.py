@@ -2,154 +2,117 @@
 
 from __future__ import annotations
 
-import copy
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import distances, domain_width, format_point
+from adaptsurr.basics.tensors import distances, domain_width
 from adaptsurr.descriptions.terms import TermSpec
-from adaptsurr.errors import InputError
-from adaptsurr.fitting.choosing_scales import nearby
+from adaptsurr.fitting.choosing_scales import is_near_window, with_requested_logarithms_only
+from adaptsurr.fitting.fitter import Fit, Fitter, Scales, fitter_for
+from adaptsurr.fitting.output_scales import Targets
 from adaptsurr.fitting.pieces import PiecewiseModel
-from adaptsurr.fitting.screening import MOST_SCREENED, logarithmic_outputs, one_signed
-from adaptsurr.fitting.splitting import split
+from adaptsurr.fitting.scale_policies import scale_policy_for
+from adaptsurr.fitting.screening import MOST_SCREENED
+from adaptsurr.fitting.splitting import label_pieces
 from adaptsurr.observations.samples import Samples
-from adaptsurr.surrogates.corrected import Corrected
-from adaptsurr.surrogates.interface import CheckedModel, Model, Surrogate, WarmStart
-from adaptsurr.surrogates.scales import InputScales, OutputScales
+from adaptsurr.surrogates.interface import CheckedModel, Model, Surrogate
+from adaptsurr.surrogates.scales import InputScales
 from adaptsurr.surrogates.scaling import output_spread
 
-_FOLDS = 3
-_THIN = 5  # samples that a side needs before its own ε is believed
-_CLEARLY = 10.0  # times better that a plug-in must do in the user's units, to be left in them
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """`model` works on the scales, and `samples`, in the user's units, are those that it has seen."""
-
-    model: Model
-    inputs: InputScales
-    outputs: OutputScales
-    samples: Samples
-    names: tuple[tuple[str, ...], tuple[str, ...]] = ((), ())  # of the inputs and of the outputs
-
-    def predict(self, z: Tensor) -> Tensor:
-        return self.outputs.inverse(CheckedModel(self.model).predict(self.inputs.forward(z))).detach()
+_SAMPLES_TO_SHOW_A_KINK = 5  # a piece with fewer cannot tell a kink from a curve, so its own ε is not believed
+_KINK_SHARE = 0.25  # a kink in the middle of a gap misses the chord by this, times the gap and the change of slope
+_LARGEST_KINK_GAIN = 1e3  # the gain widens ε over the whole piece, so one tiny ε must not make it boundless
+_WHOLE_INPUT_UNIT = 1e-3  # of distance, which puts other settings far beyond any sample of a point's own
 
 
 def fit(term: TermSpec, surrogate: Surrogate, samples: Samples, inputs: InputScales, last: Fit | None = None) -> Fit:
-    """A model that can start warm does so from `last`, if the scales are still the same."""
-    unit_free = getattr(surrogate, "unit_free", None)
-    if unit_free is False:
-        inputs = replace(_as_asked(term, inputs), window=term.domain)
-    near = nearby(inputs, term.domain, samples.z)
-    z, y = samples = Samples(samples.z[near], samples.y[near])
-    asked, names = term.output_scales(y.shape[1]), (term.input_labels, term.output_labels(y.shape[1]))
-    base = surrogate.cheap_values(z, y.shape[1]) if isinstance(surrogate, Corrected) else None
-    forced = _forced_logarithms(term, samples, base)
-    outputs = OutputScales.of(y, logarithmic_outputs(inputs.to_unit(z), y, asked, base))
-    plain = _as_asked(term, inputs), OutputScales.of(y, forced)
-    chosen = inputs.small.any() or outputs.any_log
-    if unit_free is False or (
-        unit_free is None and chosen and _knows_units(surrogate, samples, plain, inputs, outputs)
-    ):
-        inputs, outputs = plain
+    """Choose the outputs' scales, look for jumps, and fit the surrogate to the samples near the window.
 
-    v = outputs.forward(y) - (0 if base is None else outputs.forward(base))
-    if len(z) <= MOST_SCREENED and (labels := split(inputs.to_unit(z), v)).any():
-        with suppress(Exception if unit_free is None else InputError):  # a plug-in may refuse a side with few samples
-            return Fit(_in_pieces(surrogate, samples, inputs, outputs, labels, v), inputs, outputs, samples, names)
-    same = last and last.inputs == inputs and last.outputs.log.equal(outputs.log)
-    warm = last.model if last and same and isinstance(last.model, WarmStart) else None
-    warm = None if base is not None and outputs.any_log else warm
-    return replace(_smooth(surrogate, samples, inputs, outputs, warm), names=names)
+    Args:
+        term: The term, with its domain and the scales that the user asked for.
+        surrogate: The surrogate to fit.
+        samples: All the samples, in the user's units.
+        inputs: The scales and the window that the loop has chosen for the inputs.
+        last: An earlier fit. A model with `refit` starts from it, if the scales are still the same.
+    """
+    fitter = fitter_for(surrogate)
+    policy = scale_policy_for(surrogate)
+    inputs = policy.allowed_inputs(term, inputs)
+    samples = samples.subset(is_near_window(inputs, term.domain, samples.z))
+
+    targets = Targets(term, samples, fitter.baseline(samples))
+    requested = Scales(with_requested_logarithms_only(term, inputs), targets.requested_scales())
+    preferred = Scales(inputs, targets.best_scales(inputs))
+    scales = policy.choose(fitter, samples, preferred, requested)
+
+    fitted = _fit_in_pieces(fitter, targets, scales, policy.refusal) or fitter.fit(samples, scales, last)
+    return replace(fitted, input_names=term.input_labels, output_names=term.output_labels(samples.y.shape[1]))
 
 
-def _smooth(
-    surrogate: Surrogate, samples: Samples, inputs: InputScales, outputs: OutputScales, warm: WarmStart | None = None
-) -> Fit:
-    if isinstance(surrogate, Corrected):
-        surrogate = surrogate.on_scales(inputs, outputs)
-    scaled = inputs.forward(samples.z)
-    model = (warm.refit if warm else surrogate.fit)(
-        scaled.clone(), outputs.forward(samples.y).clone(), inputs.box.clone()
-    )
-    if not isinstance(model, Model):
-        raise InputError(
-            f"{type(surrogate).__name__}.fit must return a model with predict and error_bound; got {model!r:.100}."
-        )
-    CheckedModel(model, samples.y.shape[1]).finite_prediction(scaled)
-    return Fit(model, inputs, outputs, samples)
+def _fit_in_pieces(fitter: Fitter, targets: Targets, scales: Scales, refusal: type[Exception]) -> Fit | None:
+    """Return a fit with a model for each side of g's jumps, or None if none is found or the surrogate refuses."""
+    samples = targets.samples
+    if len(samples) > MOST_SCREENED:
+        return None
+    scaled_targets = targets.scaled(scales.outputs)
+    labels = label_pieces(scales.inputs.to_unit(samples.z), scaled_targets)
+    if labels.any():
+        with suppress(refusal):  # a plug-in may refuse a side with few samples
+            model = _piecewise_model(fitter, samples, scales, labels, scaled_targets)
+            return Fit(model, scales.inputs, scales.outputs, samples)
+    return None
 
 
-def _in_pieces(
-    surrogate: Surrogate, samples: Samples, inputs: InputScales, outputs: OutputScales, labels: Tensor, v: Tensor
+def _piecewise_model(
+    fitter: Fitter, samples: Samples, scales: Scales, labels: Tensor, scaled_targets: Tensor
 ) -> PiecewiseModel:
-    models, gains = [], []
-    for side in (labels == k for k in labels.unique()):
-        # A copy, since a plug-in's fit may return the plug-in itself.
-        models.append(_smooth(copy.copy(surrogate), Samples(samples.z[side], samples.y[side]), inputs, outputs).model)
-        # A side on which an output is constant has no spread of its own to size its ε by.
-        own = output_spread(v[side])
-        gain = torch.where(own > 2 * v[side].std(0, correction=0), output_spread(v) / own, 1.0)
-        gains.append(torch.maximum(gain, _doubt(models[-1], inputs, samples.z[side], output_spread(v))))
-    width = torch.where(inputs.whole, 1e-3, domain_width(inputs.box))  # settings are far apart
-    return PiecewiseModel(tuple(models), torch.stack(gains), inputs.forward(samples.z), labels, width)
+    """Fit the samples of each label (n,) on their own, and find the gain by which each model's ε must widen."""
+    inputs = scales.inputs
+    overall_spread = output_spread(scaled_targets)
+    models = []
+    gains = []
+    for label in labels.unique():
+        members = labels == label
+        piece = samples.subset(members)
+        model = fitter.with_own_surrogate().fit(piece, scales).model
+        if_constant = _gain_for_constant_outputs(scaled_targets[members], overall_spread)
+        if_sparse = _gain_for_few_samples(model, inputs, piece.z, overall_spread)
+        models.append(model)
+        gains.append(torch.maximum(if_constant, if_sparse))
+    return PiecewiseModel(
+        models=tuple(models),
+        gains=torch.stack(gains),
+        z=inputs.forward(samples.z),
+        labels=labels,
+        width=torch.where(inputs.whole, _WHOLE_INPUT_UNIT, domain_width(inputs.box)),
+    )
 
 
-def _doubt(model: Model, inputs: InputScales, z: Tensor, spread: Tensor) -> Tensor:
-    """The gain with which a side's ε allows for a kink between its samples z, if they are too few to show one."""
+def _gain_for_constant_outputs(scaled_targets: Tensor, overall_spread: Tensor) -> Tensor:
+    """Return the gain (n_g,) that sizes ε by the spread of all samples, for outputs that are constant on a piece.
+
+    Such an output has no spread of its own to size its ε by, and `output_spread` has given its size instead.
+    """
+    own_spread = output_spread(scaled_targets)
+    is_constant = own_spread > 2 * scaled_targets.std(0, correction=0)  # for any other, the spread is the deviation
+    return torch.where(is_constant, overall_spread / own_spread, 1.0)
+
+
+def _gain_for_few_samples(model: Model, inputs: InputScales, z: Tensor, spread: Tensor) -> Tensor:
+    """Return the gain (n_g,) with which ε allows for a kink between a piece's samples z, if they are very few.
+
+    It is set in the middle of the widest gap between a sample and its nearest neighbour of the same setting.
+    """
     u = inputs.to_unit(z)
-    apart = distances(u, u).masked_fill(~inputs.same_setting(z, z), torch.inf).fill_diagonal_(torch.inf)
-    gap, neighbour = apart.min(1)
-    if len(z) >= _THIN or gap.isinf().all():
+    separations = distances(u, u).masked_fill(~inputs.same_setting(z, z), torch.inf).fill_diagonal_(torch.inf)
+    gaps, neighbours = separations.min(1)
+    if len(z) >= _SAMPLES_TO_SHOW_A_KINK or gaps.isinf().all():
         return torch.ones_like(spread)
-    widest = int(gap.nan_to_num(posinf=0).argmax())
-    middle = inputs.forward(z[[widest, int(neighbour[widest])]]).mean(0)
-    return (spread * gap[widest] / 4 / CheckedModel(model).error_bound(middle)).nan_to_num(1).clamp(1, 1e3)
-
-
-def _as_asked(term: TermSpec, inputs: InputScales) -> InputScales:
-    """With no logarithm that the user did not ask for."""
-    return replace(inputs, small=inputs.small * torch.tensor([scale == "log" for scale in term.input_scales]))
-
-
-def _forced_logarithms(term: TermSpec, samples: Samples, base: Tensor | None) -> Tensor:
-    z, y = samples
-    forced = torch.tensor([scale == "log" for scale in term.output_scales(y.shape[1])])
-    values = y if base is None else torch.cat([y, base])
-    for i in (forced & ~one_signed(values)).nonzero()[:, 0].tolist():
-        row = int((values[:, i] * values[:, i].median().sign() <= 0).nonzero()[0])
-        raise InputError(
-            f'output_scales has "log" for {term.output_labels(len(forced))[i]}, which must then keep one sign, but '
-            f"{'it' if row < len(y) else 'cheap'} is {values[row, i]:.6g} at "
-            f'{format_point(term.input_labels, z[row % len(z)])}. Use "auto".'
-        )
-    return forced
-
-
-def _knows_units(
-    surrogate: Surrogate, samples: Samples, plain: Any, inputs: InputScales, outputs: OutputScales
-) -> bool:
-    """Whether a plug-in has a formula in the user's units built in, by cross-validation with and without scales."""
-    z, y = samples
-
-    def error(*scales: Any) -> float:
-        total = torch.zeros((), dtype=y.dtype)
-        try:
-            for held in (torch.arange(len(z)) % _FOLDS == k for k in range(min(_FOLDS, len(z)))):
-                rest = ~held if len(z) > 1 else held
-                predicted = _smooth(surrogate, Samples(z[rest], y[rest]), *scales).predict(z[held])
-                total += ((outputs.forward(predicted) - outputs.forward(y[held])).abs() / spread).sum()
-        except Exception:  # as from the logarithm of what is one already
-            return torch.inf
-        return total.nan_to_num(torch.inf, torch.inf).item()
-
-    spread = output_spread(outputs.forward(y))
-    scaled = error(inputs, outputs)
-    return scaled == torch.inf or _CLEARLY * error(*plain) < scaled
+    widest = int(gaps.nan_to_num(posinf=0).argmax())
+    middle = inputs.forward(z[[widest, int(neighbours[widest])]]).mean(0)
+    kink_error = spread * gaps[widest] * _KINK_SHARE  # for a change of slope of one spread per window
+    gain = kink_error / CheckedModel(model).error_bound(middle)
+    return gain.nan_to_num(1).clamp(1, _LARGEST_KINK_GAIN)

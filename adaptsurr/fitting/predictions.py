@@ -18,7 +18,7 @@ class Prediction:
     Attributes:
         n_samples: The size of the model's training set. The queries of one batch share it.
         value: ĝ.
-        raw_epsilon: The surrogate's own ε, on the output's scale.
+        raw_epsilon: The surrogate's own ε before calibration, plus any jump's allowance, on the output's scale.
         epsilon: The calibrated ε, in the user's units.
         logarithmic: Whether each output was fitted as a logarithm. None in a store of format 1.
     """
@@ -44,11 +44,12 @@ class PredictionTest(NamedTuple):
     y: list[float]
 
     def check(self) -> Check:
+        """Return the error beside the calibrated ε, both in the user's units."""
         rows = [self.y, self.prediction.value, self.prediction.epsilon]
         true, predicted, epsilon = torch.tensor(rows, dtype=F64)
         return Check((true - predicted).abs(), epsilon)
 
     def is_within(self, multiple: float) -> bool:
-        """Whether every output lay within this multiple of ε."""
+        """Return whether every output lay within this multiple of ε."""
         error, epsilon = self.check()
         return bool((error <= multiple * epsilon).all())

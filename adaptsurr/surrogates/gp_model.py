@@ -1,186 +1,239 @@
-"""A fitted Gaussian process, as plain tensors. GPyTorch's own predictions are too slow for an ODE's right-hand side."""
+"""A fitted Gaussian process, as plain tensors. GPyTorch's own predictions are too slow for an ODE's right-hand side.
+
+Each output is v = β + f + noise, with an unknown constant β: ordinary kriging. Let K be the samples' correlations,
+C = K + ηI, and k the correlations between a point u and the samples. Then the posterior has
+
+    mean        β + kᵀC⁻¹(v − β)
+    variance    σ² (k(u, u) − kᵀC⁻¹k + (1 − 1ᵀC⁻¹k)² / 1ᵀC⁻¹1 + η)
+
+The second term of the variance is what the samples explain, and the third is what the uncertainty of β adds back.
+See Rasmussen and Williams, "Gaussian Processes for Machine Learning" (2006), sections 2.2 and 2.7.
+
+Cached tensors are made outside inference mode, so that autograd can use them whatever the mode of the first call.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from adaptsurr.basics.tensors import LARGE_BLOCK, are_many, by_columns
-from adaptsurr.surrogates.gp_evaluation import TREND, Columns, Rows
-from adaptsurr.surrogates.interface import BLOCK
+from adaptsurr.surrogates.gp_evaluation import FewPointsKernel, ManyPointsKernel
+from adaptsurr.surrogates.interface import DEFAULT_POINTS_PER_CALL
+from adaptsurr.surrogates.kernel_profiles import (
+    RATIONAL_QUADRATIC_FACTOR,
+    SQUARED_DISTANCE_FLOOR,
+    matern_quadratic_coefficient,
+    rational_quadratic,
+    trend,
+)
 from adaptsurr.surrogates.scaling import Scaling
 
 SIGMAS = 2.0
 """Before calibration, ε is this many posterior standard deviations."""
 
 
-def trend(product: Any, n_z: int, degree: Tensor) -> Any:
-    """The covariance of a random polynomial of this degree, at most three, from its two points' scalar product."""
-    s = product * (4 / n_z)
-    first, second, third = ((degree > power).double() for power in range(3))
-    return TREND * s * (first + s * (second + s * third))
-
-
 class Correlation(Protocol):
-    """One kernel for each output."""
+    """A kernel for each output, without its amplitude."""
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
-        """(..., n_z), (n, n_z) -> (..., n, n_g)."""
+        """Return the correlations (..., n, n_g) between the points a (..., n_z) and b (n, n_z)."""
 
     def diagonal(self, a: Tensor) -> Tensor:
-        """(m, n_z) -> (m, n_g)."""
+        """Return the correlation (m, n_g) of each of the points (m, n_z) with itself."""
 
 
 @dataclass(frozen=True)
 class StationaryCorrelation:
-    """The Matérn kernels (1 + r + c r²) exp(−r), and for infinite smoothness the rational quadratic (1 + r²)⁻².
+    """A Matérn or rational quadratic kernel for each output, which may have a trend. See `kernel_profiles`.
 
-    Each may have a polynomial trend added. Without one, a g that is nearly a polynomial needs so long a length scale
-    and so large an amplitude that the fit is lost in rounding.
+    Attributes:
+        smoothness: The Matérn kernel's ν, which is 1.5 or 2.5, or infinity for the rational quadratic (n_g,).
+        length_scales: ℓ, in domain widths (n_g, n_z).
+        degree: The degree of the polynomial trend, which is zero if there is none (n_g,).
     """
 
-    smoothness: Tensor  # 1.5, 2.5 or infinity: (n_g,)
-    length_scales: Tensor  # (n_g, n_z)
-    degree: Tensor  # of the trend: (n_g,)
+    smoothness: Tensor
+    length_scales: Tensor
+    degree: Tensor
 
     def __setstate__(self, state: dict[str, Tensor]) -> None:
-        vars(self).update({"degree": torch.zeros_like(state["smoothness"])} | state)  # format 1 has no trend
+        """Restore a pickle. One of format 1 has no trend."""
+        no_trend = {"degree": torch.zeros_like(state["smoothness"])}
+        vars(self).update(no_trend | state)
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
-        stationary = self._stationary(a, b)
-        return stationary + trend((a @ b.T)[..., None], b.shape[1], self.degree) if self._trended else stationary
-
-    def _stationary(self, a: Tensor, b: Tensor) -> Tensor:
-        metric, matern, quadratic = self.constants
-        squared = (a.unsqueeze(-2) - b).square() @ metric
-        smooth = (1 + squared) ** -2
-        if matern is None:
-            return smooth
-        r = torch.sqrt(squared + 1e-30)  # the floor keeps the gradient finite at a sample
-        return torch.where(matern, torch.addcmul(1 + r, quadratic, squared) * torch.exp(-r), smooth)
+        stationary = self._stationary_part(a, b)
+        if not self._has_trend:
+            return stationary
+        return stationary + trend((a @ b.T)[..., None], b.shape[1], self.degree)
 
     def diagonal(self, a: Tensor) -> Tensor:
-        if not self._trended:
+        if not self._has_trend:
             return a.new_ones(len(a), len(self.degree))
         return 1 + trend(a.square().sum(1, keepdim=True), a.shape[1], self.degree)
 
-    @cached_property
-    def _trended(self) -> bool:
-        return bool(self.degree.any())
+    @property
+    def metric(self) -> Tensor:
+        """The weights c / ℓ² (n_z, n_g) of the squared offsets in r²."""
+        return self.constants[0]
 
     @cached_property
     @torch.inference_mode(False)
     def constants(self) -> tuple[Tensor, Tensor | None, Tensor]:
-        matern = self.smoothness.isfinite()
-        metric = torch.where(matern, 2 * self.smoothness, 0.25) / self.length_scales.T**2
-        return metric, matern if matern.any() else None, (self.smoothness == 2.5).double() / 3
+        """The metric, the mask (n_g,) of the Matérn kernels or None if there are none, and their coefficients of r²."""
+        is_matern = self.smoothness.isfinite()
+        distance_factor = torch.where(is_matern, 2 * self.smoothness, RATIONAL_QUADRATIC_FACTOR)
+        metric = distance_factor / self.length_scales.T**2
+        return metric, is_matern if is_matern.any() else None, matern_quadratic_coefficient(self.smoothness)
+
+    def _stationary_part(self, a: Tensor, b: Tensor) -> Tensor:
+        metric, is_matern, quadratic_coefficient = self.constants
+        r_squared = (a.unsqueeze(-2) - b).square() @ metric
+        if is_matern is None:
+            return rational_quadratic(r_squared)
+        r = torch.sqrt(r_squared + SQUARED_DISTANCE_FLOOR)
+        matern = torch.addcmul(1 + r, quadratic_coefficient, r_squared) * torch.exp(-r)
+        return torch.where(is_matern, matern, rational_quadratic(r_squared))
+
+    @cached_property
+    def _has_trend(self) -> bool:
+        return bool(self.degree.any())
 
 
 @dataclass(frozen=True, repr=False)
 class GaussianProcessModel:
-    """Kriging with an unknown constant mean. With C = K + ηI, `root` is R with R Rᵀ = C⁻¹."""
+    """The posterior of a Gaussian process for each output.
+
+    Attributes:
+        scaling: The map between z and y, and the standardised u and v in which the other fields are.
+        correlation: The kernels.
+        u: The samples' inputs (n, n_z).
+        root: R, with R Rᵀ = C⁻¹ (n_g, n, n).
+        weights: C⁻¹(v − β) (n, n_g).
+        constant: β (n_g,).
+        variance: The amplitude σ² (n_g,).
+        nugget: η (n_g,).
+    """
 
     scaling: Scaling
     correlation: Correlation
-    u: Tensor  # (n, n_z)
-    root: Tensor  # (n_g, n, n)
-    weights: Tensor  # C⁻¹(v − β): (n, n_g)
-    constant: Tensor  # β: (n_g,)
-    variance: Tensor  # σ²: (n_g,)
-    nugget: Tensor  # η: (n_g,)
+    u: Tensor
+    root: Tensor
+    weights: Tensor
+    constant: Tensor
+    variance: Tensor
+    nugget: Tensor
 
-    differentiable = True
+    differentiable = True  # by autograd
 
     def __repr__(self) -> str:
         return f"GaussianProcessModel({len(self.u)} samples, {len(self.nugget)} outputs)"
 
     @property
     def points_per_call(self) -> int:
-        return LARGE_BLOCK if self._columns else BLOCK
+        """The default kernels work in blocks of their own, so they can take more points than a user's."""
+        return LARGE_BLOCK if self._many_points_kernels else DEFAULT_POINTS_PER_CALL
 
     def predict(self, z: Tensor) -> Tensor:
-        if are_many(z) and self._columns:
-            u = self._points_last(z)
-            v = torch.stack([output.mean(u, weights) for output, weights in self._weighted_columns()]).T
-            return self.scaling.outputs(v + self.constant).reshape(*z.shape[:-1], -1)
-        weights, constant = self._in_output_units
-        k = self._correlations(self.scaling.inputs(z))
+        """Return the posterior mean: (..., n_z) -> (..., n_g)."""
+        if are_many(z) and self._many_points_kernels:
+            u = self._inputs_with_points_last(z)
+            means = torch.stack([kernel.mean(u, weights) for kernel, weights in self._kernels_and_weights()])
+            return self.scaling.outputs(means.T + self.constant).reshape(*z.shape[:-1], -1)
+        weights, constant = self._unstandardised_coefficients
+        k = self._correlations_with_samples(self.scaling.inputs(z))
         return (k * weights).sum(-1) + constant
 
     def value_and_slopes(self, z: Tensor) -> tuple[Tensor, Tensor] | None:
-        if not self._columns:
+        """Return ĝ (m, n_g) and ĝ_z (m, n_g, n_z) at z (m, n_z). A user's kernel has no closed form, and gives None."""
+        if not self._many_points_kernels:
             return None
-        u = self._points_last(z)
-        parts = [output.mean_and_gradient(u, weights) for output, weights in self._weighted_columns()]
-        means, gradients = zip(*parts, strict=True)
-        slopes = torch.stack(gradients).permute(2, 0, 1) * (self.scaling.spread[:, None] / self.scaling.width)
+        u = self._inputs_with_points_last(z)
+        by_output = [kernel.mean_and_gradient(u, weights) for kernel, weights in self._kernels_and_weights()]
+        means, gradients = zip(*by_output, strict=True)
+        slope_unit = self.scaling.spread[:, None] / self.scaling.width
+        slopes = torch.stack(gradients).permute(2, 0, 1) * slope_unit
         return self.scaling.outputs(torch.stack(means).T + self.constant), slopes
 
     def error_bound(self, z: Tensor) -> Tensor:
-        if are_many(z) and self._columns:
-            latent = self._latent_at_many(self._points_last(z))
+        """Return SIGMAS posterior standard deviations: (..., n_z) -> (..., n_g)."""
+        if are_many(z) and self._many_points_kernels:
+            latent_variance = self._latent_variance_at_many(self._inputs_with_points_last(z))
         else:
-            u = self.scaling.inputs(z).reshape(-1, self.u.shape[1])
-            explained, of_mean = self._project(u)
-            latent = self.correlation.diagonal(u) - explained.square().sum(-1).T + of_mean.square().T
-        return (self.size * (latent.clamp(min=0) + self.nugget).sqrt()).reshape(*z.shape[:-1], -1)
+            latent_variance = self._latent_variance(self.scaling.inputs(z).reshape(-1, self.u.shape[1]))
+        epsilon = self.size * (latent_variance.clamp(min=0) + self.nugget).sqrt()
+        return epsilon.reshape(*z.shape[:-1], -1)
 
     def error_covariance(self, z: Tensor) -> Tensor:
+        """Return the posterior covariance (n_g, m, m) at z (m, n_z), scaled so that its diagonal is ε²."""
         u = self.scaling.inputs(z)
-        explained, of_mean = self._project(u)
+        explained, from_constant = self._variance_factors(u)
         covariance = torch.baddbmm(self._prior_covariance(u), explained, explained.mT, alpha=-1)
-        covariance.addcmul_(of_mean[..., None], of_mean[:, None])
+        covariance.addcmul_(from_constant[..., None], from_constant[:, None])
         covariance.diagonal(dim1=1, dim2=2).add_(self.nugget[:, None])
         return covariance.mul_(self.size[:, None, None] ** 2)
 
     @cached_property
     @torch.inference_mode(False)
     def size(self) -> Tensor:
+        """SIGMAS · σ in the units of y (n_g,), which is ε where the posterior variance is σ²."""
         return SIGMAS * self.scaling.spread * self.variance.sqrt()
 
-    def _correlations(self, u: Tensor) -> Tensor:
-        """With the samples: (..., n_z) -> (..., n_g, n)."""
-        return self._rows(u) if self._rows else self.correlation(u, self.u).mT
-
-    def _prior_covariance(self, u: Tensor) -> Tensor:
-        """(m, n_z) -> (n_g, m, m)."""
-        if not self._columns or u.requires_grad:
-            return self.correlation(u, u).permute(2, 0, 1)
-        points = u.T.contiguous()
-        return torch.stack([torch.cat([*output.correlations(points)], 1) for output in self._columns_for(u)])
-
-    def _project(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """Rᵀk (n_g, m, n), which the samples explain, and what the unknown mean adds back (n_g, m)."""
-        explained = self._correlations(u).transpose(0, 1) @ self.root
-        ones, norm = self._whitened_ones
-        return explained, (1 - (explained @ ones)[..., 0]) / norm
+    def _latent_variance(self, u: Tensor) -> Tensor:
+        """Return the posterior variance (m, n_g) at u (m, n_z), over σ² and without the nugget."""
+        explained, from_constant = self._variance_factors(u)
+        return self.correlation.diagonal(u) - explained.square().sum(-1).T + from_constant.square().T
 
     @np.errstate(all="ignore")
-    def _latent_at_many(self, u: Tensor) -> Tensor:
-        """The posterior variance without the nugget, as in `error_bound`: (n_z, m) -> (m, n_g)."""
-        changes = []
-        for output, root, ones, norm in zip(self._columns, self.root, *self._whitened_ones, strict=True):
-            along_ones, squares = [], []
-            for k in output.correlations(u):
+    def _latent_variance_at_many(self, u: Tensor) -> Tensor:
+        """Return `_latent_variance` for u (n_z, m), block by block."""
+        changes_from_prior = []
+        for kernel, root, ones, norm in zip(self._many_points_kernels, self.root, *self._whitened_ones, strict=True):
+            along_ones = []
+            squared_norms = []
+            for k in kernel.correlation_blocks(u):
                 explained = root.numpy().T @ k.numpy()  # NumPy's product is the faster for a small root
                 along_ones.append(ones[:, 0].numpy() @ explained)
-                squares.append(np.einsum("ij,ij->j", explained, explained))
-            of_mean = (1 - torch.from_numpy(np.concatenate(along_ones))) / norm
-            changes.append(of_mean.square() - torch.from_numpy(np.concatenate(squares)))
-        return torch.stack(changes).T + self.correlation.diagonal(u.T)
+                squared_norms.append(np.einsum("ij,ij->j", explained, explained))
+            from_constant = (1 - torch.from_numpy(np.concatenate(along_ones))) / norm
+            changes_from_prior.append(from_constant.square() - torch.from_numpy(np.concatenate(squared_norms)))
+        return torch.stack(changes_from_prior).T + self.correlation.diagonal(u.T)
 
-    def _weighted_columns(self) -> Iterator[tuple[Columns, Tensor]]:
-        return zip(self._columns, self.weights.T.contiguous(), strict=True)
+    def _variance_factors(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """Return Rᵀk (n_g, m, n) and (1 − 1ᵀC⁻¹k) / ‖Rᵀ1‖ (n_g, m), whose squares are the variance's middle terms."""
+        explained = self._correlations_with_samples(u).transpose(0, 1) @ self.root
+        ones, norm = self._whitened_ones
+        from_constant = (1 - (explained @ ones)[..., 0]) / norm
+        return explained, from_constant
 
-    def _points_last(self, z: Tensor) -> Tensor:
-        """The scaled inputs: (..., n_z) -> (n_z, m)."""
-        return self.scaling.inputs(by_columns(z.reshape(-1, z.shape[-1]))).T.contiguous()
+    def _correlations_with_samples(self, u: Tensor) -> Tensor:
+        """Return k: (..., n_z) -> (..., n_g, n)."""
+        if self._few_points_kernel is None:
+            return self.correlation(u, self.u).mT
+        return self._few_points_kernel(u)
+
+    def _prior_covariance(self, u: Tensor) -> Tensor:
+        """Return the correlations (n_g, m, m) among the points u (m, n_z)."""
+        if not self._many_points_kernels or u.requires_grad:
+            return self.correlation(u, u).permute(2, 0, 1)
+        points = u.T.contiguous()
+        kernels = self._many_points_kernels_about(u)
+        return torch.stack([torch.cat(list(kernel.correlation_blocks(points)), 1) for kernel in kernels])
+
+    def _inputs_with_points_last(self, z: Tensor) -> Tensor:
+        """Return the standardised inputs as `ManyPointsKernel` takes them: (..., n_z) -> (n_z, m)."""
+        points = by_columns(z.reshape(-1, z.shape[-1]))
+        return self.scaling.inputs(points).T.contiguous()
+
+    def _kernels_and_weights(self) -> Iterator[tuple[ManyPointsKernel, Tensor]]:
+        return zip(self._many_points_kernels, self.weights.T.contiguous(), strict=True)
 
     @cached_property
     @torch.inference_mode(False)
@@ -191,26 +244,28 @@ class GaussianProcessModel:
 
     @cached_property
     @torch.inference_mode(False)
-    def _in_output_units(self) -> tuple[Tensor, Tensor]:
-        """The weights (n_g, n) and the constant (n_g,)."""
-        return (self.weights * self.scaling.spread).T.contiguous(), self.scaling.outputs(self.constant)
+    def _unstandardised_coefficients(self) -> tuple[Tensor, Tensor]:
+        """The weights (n_g, n) and the constant (n_g,) in the units of y, which saves each prediction a step."""
+        weights = (self.weights * self.scaling.spread).T.contiguous()
+        return weights, self.scaling.outputs(self.constant)
 
     @cached_property
     @torch.inference_mode(False)
-    def _rows(self) -> Rows | None:
-        kernel = self.correlation
-        if not isinstance(kernel, StationaryCorrelation):
+    def _few_points_kernel(self) -> FewPointsKernel | None:
+        """None for a user's kernel, which has no fast form."""
+        correlation = self.correlation
+        if not isinstance(correlation, StationaryCorrelation):
             return None
-        return Rows(self.u, kernel.constants[0], kernel.smoothness, kernel.degree)
+        return FewPointsKernel(self.u, correlation.metric, correlation.smoothness, correlation.degree)
 
     @cached_property
-    def _columns(self) -> list[Columns]:
-        return self._columns_for(self.u)
+    def _many_points_kernels(self) -> list[ManyPointsKernel]:
+        return self._many_points_kernels_about(self.u)
 
-    def _columns_for(self, u: Tensor) -> list[Columns]:
-        """One for each output, or none for a user's kernel."""
-        kernel = self.correlation
-        if not isinstance(kernel, StationaryCorrelation):
+    def _many_points_kernels_about(self, samples: Tensor) -> list[ManyPointsKernel]:
+        """Return each output's kernel with these samples. The list is empty for a user's kernel."""
+        correlation = self.correlation
+        if not isinstance(correlation, StationaryCorrelation):
             return []
-        outputs = zip(kernel.constants[0].T, kernel.smoothness.tolist(), kernel.degree.tolist(), strict=True)
-        return [Columns(u, metric, smoothness, int(degree)) for metric, smoothness, degree in outputs]
+        outputs = zip(correlation.metric.T, correlation.smoothness.tolist(), correlation.degree.tolist(), strict=True)
+        return [ManyPointsKernel(samples, metric, smoothness, int(degree)) for metric, smoothness, degree in outputs]

@@ -1,3 +1,5 @@
+"""Tables with far more rows than a surrogate can be fitted to."""
+
 import numpy as np
 import pytest
 import torch
@@ -22,7 +24,8 @@ def test_all_rows_are_kept_and_few_are_fitted():
             sizes.append(len(z))
             return super().fit(z, y, domain)
 
-    z, sizes = np.random.default_rng(0).random((30_000, 2)), []
+    z = np.random.default_rng(0).random((30_000, 2))
+    sizes = []
     result = asr.refine(CURVE, hills, Spy(), data=(z, hills(z.T)), store="s.db")
     assert holds(result, ON_CURVE)
     assert len(result.samples) == 30_000 + result.n_queries <= 30_004
@@ -30,7 +33,7 @@ def test_all_rows_are_kept_and_few_are_fitted():
     assert asr.refine(CURVE, pytest.fail, Spy(), store="s.db").status == "converged"
 
 
-def test_a_spike_among_the_rows_that_were_left_out():
+def test_the_bound_covers_a_spike_among_the_rows_that_were_left_out():
     def spiky(z):
         return 2 + np.sin(5 * z[0]) + 5 * np.exp(-(((z[0] - 0.4321) / 1e-3) ** 2))
 
@@ -39,12 +42,12 @@ def test_a_spike_among_the_rows_that_were_left_out():
     assert abs(result.qoi - WAVE_INTEGRAL - 5e-3 * np.pi**0.5) <= result.bound
 
 
-def test_analyzing_a_grid():
+def test_the_analysis_of_a_large_grid_has_a_tight_bound_that_holds():
     z = np.mgrid[0:1:200j, 0:1:12j].reshape(2, -1).T
     analysis = asr.analyze(CURVE, fit_tables(CURVE, asr.GaussianProcess(), (z, hills(z.T)), None, 0))
     assert abs(analysis.qoi - ON_CURVE) <= analysis.qoi_bound < 1e-2
 
 
-def test_a_table_over_the_limit():
+def test_a_table_over_the_limit_is_refused():
     with pytest.raises(asr.InputError, match="At most 100000"):
         asr.refine(integral(), pytest.fail, data=(np.zeros(100_001), np.zeros(100_001)))

@@ -22,7 +22,7 @@ SURROGATES = {
     "sklearn": asr.SklearnRegressor(KernelRidge(alpha=1e-9, kernel="rbf")),
     "corrected": asr.Corrected(lambda z: torch.tanh(z), asr.GaussianProcess()),
 }
-each = pytest.mark.parametrize("surrogate", SURROGATES.values(), ids=SURROGATES)
+for_each_surrogate = pytest.mark.parametrize("surrogate", SURROGATES.values(), ids=SURROGATES)
 
 
 def line(n):
@@ -30,50 +30,57 @@ def line(n):
 
 
 @pytest.mark.parametrize("name", SURROGATES)
-def test_contract(name):
+def test_each_bundled_surrogate_keeps_the_contract(name):
     check_surrogate(asr.Corrected(lambda z: 0 * z) if name == "corrected" else SURROGATES[name])
 
 
-@each
-def test_jacobian_at_a_sample_through_torch_func(surrogate):
+@for_each_surrogate
+def test_torch_func_gives_the_jacobian_at_a_sample(surrogate):
     z = line(9)
     model = surrogate.fit(z, torch.sin(3 * z), LINE)
     difference = (model.predict(z[4] + 1e-4) - model.predict(z[4] - 1e-4)) / 2e-4
     torch.testing.assert_close(torch.func.jacrev(model.predict)(z[4])[0], difference, atol=1e-4, rtol=0)
 
 
-@each
+@for_each_surrogate
 def test_each_output_is_as_accurate_as_alone(surrogate):
     if isinstance(surrogate, asr.Corrected):
-        surrogate, alone = asr.Corrected(lambda z: z * tensor([1e4, 0])), asr.Corrected(lambda z: 0 * z)
+        surrogate = asr.Corrected(lambda z: z * tensor([1e4, 0]))
+        alone = asr.Corrected(lambda z: 0 * z)
     else:
         alone = surrogate
-    z, test = line(30), line(101)
+    z = line(30)
+    test = line(101)
     g = lambda z: torch.cat([1e4 * z, 1e-4 * torch.sin(20 * z)], 1)
     together = (surrogate.fit(z, g(z), LINE).predict(test) - g(test))[:, 1].abs().max()
     single = (alone.fit(z, g(z)[:, 1:], LINE).predict(test) - g(test)[:, 1:]).abs().max()
     assert together <= 1.5 * single < 1e-5
 
 
-@each
+@for_each_surrogate
 def test_900_samples_are_as_accurate_as_700(surrogate):
-    errors = [(surrogate.fit(z, z.exp(), LINE).predict(z) - z.exp()).abs().max() for z in (line(700), line(900))]
-    assert errors[1] < 3 * errors[0] + 1e-10
-    assert errors[1] < 1e-4
+    def largest_error(n):
+        z = line(n)
+        model = surrogate.fit(z, z.exp(), LINE)
+        return (model.predict(z) - z.exp()).abs().max()
+
+    with_900 = largest_error(900)
+    assert with_900 < 3 * largest_error(700) + 1e-10
+    assert with_900 < 1e-4
 
 
-@each
+@for_each_surrogate
 @pytest.mark.parametrize(
     ("g", "low", "exact"), [(lambda z: abs(z[0] - 0.3), 0, 0.29), (lambda z: np.tanh(50 * z[0]), -0.3, 0.4)]
 )
-def test_rough_g(surrogate, g, low, exact):
+def test_a_run_on_a_rough_g_converges_only_with_a_bound_that_holds(surrogate, g, low, exact):
     span = (low, low + 1)
     result = asr.refine(integral(t_span=span, domain=[span]), g, surrogate, rtol=1e-2, budget=25)
     assert result.status != "converged" or holds(result, exact)
 
 
-@each
-def test_both_goals(surrogate):
+@for_each_surrogate
+def test_the_bound_holds_for_both_goals(surrogate):
     assert holds(asr.refine(integral(), wave, surrogate, rtol=1e-2), WAVE_INTEGRAL)
     result = asr.refine(integral(), wave, surrogate, rtol=1e-2, goal="trajectory")
     t = result.analysis.t[:, None]
@@ -102,7 +109,9 @@ def test_polynomial_is_exact_for_a_cubic():
 def test_samples_on_a_curve_say_little_off_it(name):
     z = torch.cat([line(25), line(25) ** 2], 1)
     g = lambda z: torch.exp(z[..., :1] - 2 * z[..., 1:])
-    model, on, off = SURROGATES[name].fit(z, g(z), LINE.repeat(2, 1)), tensor([0.7, 0.49]), tensor([0.7, 0.1])
+    model = SURROGATES[name].fit(z, g(z), LINE.repeat(2, 1))
+    on = tensor([0.7, 0.49])
+    off = tensor([0.7, 0.1])
     assert (model.predict(on) - g(on)).abs() < model.error_bound(on)
     # No fit can know g off the curve. It must stay tame there, and admit an error like the samples' own spread.
     assert g(z).min() / 2 < model.predict(off) < 2 * g(z).max()
@@ -123,8 +132,9 @@ def test_a_bare_estimator_is_refused_before_a_query():
         asr.refine(integral(), pytest.fail, KernelRidge())
 
 
-def test_a_pipeline_in_the_users_units():
-    pipeline, z = make_pipeline(FunctionTransformer(np.log), LinearRegression()), 1 + line(6)
+def test_a_pipeline_can_work_in_the_users_units():
+    pipeline = make_pipeline(FunctionTransformer(np.log), LinearRegression())
+    z = 1 + line(6)
     model = asr.SklearnRegressor(pipeline, scale=False).fit(z, 3 * z.log(), 1 + LINE)
     assert torch.func.jacrev(model.predict)(tensor([1.5])).item() == pytest.approx(2)
 
@@ -140,7 +150,8 @@ class Line:
     """A plug-in written in NumPy."""
 
     def fit(self, z, y, domain):
-        self.z, self.coefficients = z.numpy()[:, 0], np.polyfit(z[:, 0], y[:, 0], 1)
+        self.z = z.numpy()[:, 0]
+        self.coefficients = np.polyfit(z[:, 0], y[:, 0], 1)
         return self
 
     def predict(self, z):
