@@ -75,3 +75,11 @@ def test_a_program_of_the_first_release():
     written = json.loads(Path("run/result.json").read_text())
     assert (written["format"], written["qoi"], written["n_samples"]) == (1, result.qoi, len(result.samples))
     assert set(written["rounds"][0]) >= {"index", "n_queries", "n_samples", "qoi", "bound", "tolerance", "seconds"}
+
+
+def test_a_released_folder_of_a_bundled_problem_is_continued(cli):
+    arguments = ["refine", "problem=robertson", "budget=1", "out=run"]
+    cli(*arguments)
+    as_released = "9d0f4f19eead4131eaa02f0907e7ab70e054d6d549cd9eec5bc5dada068d4e9a"
+    Path("run/.hydra/truth.sha256").write_text(as_released)
+    assert "1 new queries, 2 samples" in cli(*arguments).out

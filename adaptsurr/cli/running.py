@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import inspect
+import json
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -132,5 +133,16 @@ def _simulator_fingerprint(job: Job, truth: Any) -> str:
             contents += simulator.sources()
         function = getattr(simulator, "func", simulator)  # inside a functools.partial
         with suppress(OSError, TypeError):  # it has no source to read
-            contents.append(inspect.getsource(function).encode())
+            contents.append(_source_of(function).encode())
     return hashlib.sha256(b"".join(contents)).hexdigest()
+
+
+def _source_of(function: Any) -> str:
+    """Return a function's source. That of a bundled simulator is taken as it was released.
+
+    Users' folders hold a hash of that text, and a rewording that gives the same values must not turn them away. If a
+    bundled simulator's values ever change, its entry must go.
+    """
+    released = json.loads(Path(__file__).with_name("released_simulators.json").read_text(encoding="utf-8"))
+    name = f"{getattr(function, '__module__', '')}.{getattr(function, '__qualname__', '')}"
+    return released.get(name) or inspect.getsource(function)
