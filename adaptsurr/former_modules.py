@@ -23,7 +23,7 @@ _MOVED = {
         "Approximation": ("surrogates.interface", "Approximation"),
         "Checked": ("surrogates.interface", "CheckedModel"),
     },
-    "refinement.calibration": {"CalibratedModel": ("fitting.calibration", "CalibratedModel")},
+    "refinement.calibration": {"CalibratedModel": ("fitting.calibrated_model", "CalibratedModel")},
     "surrogates.pieces": {"PiecewiseModel": ("fitting.pieces", "PiecewiseModel")},
 }
 

@@ -41,9 +41,6 @@ def simulate(problem: asr.Problem, truth: Any, x0: Any = None, rtol: float = 1e-
     return Simulation(simulator.answers(), simulator.firings, simulator.pieces)
 
 
-fly = simulate  # FORMER
-
-
 def _without_variables(problem: asr.Problem) -> asr.Problem:
     """Return the problem with its variables' values written into its functions. Controls are taken to be linear."""
     values = [variable.value for variable in problem.variables.values()]

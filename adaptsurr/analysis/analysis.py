@@ -18,7 +18,8 @@ from torch import Tensor
 from adaptsurr.analysis.notes import named_answers
 from adaptsurr.analysis.regions import Region, rank_regions
 from adaptsurr.analysis.system_size import size_rules
-from adaptsurr.basics.tensors import TINY, as_float64, brief
+from adaptsurr.basics.formatting import format_numbers
+from adaptsurr.basics.tensors import TINY, as_float64
 from adaptsurr.bounds.envelope import envelope
 from adaptsurr.bounds.gronwall import gronwall_bound, growth_constants
 from adaptsurr.bounds.qoi_bound import qoi_bounds, qoi_density
@@ -104,7 +105,8 @@ class Analysis:
         self.model = self._form.terms.to_user(solution.system.surrogates.models)
 
     def __repr__(self) -> str:
-        return f"Analysis(qoi={brief(self.qoi)}, qoi_bound={brief(self.qoi_bound, 3)}, n_t={len(self.t)})"
+        bound = format_numbers(self.qoi_bound, 3)
+        return f"Analysis(qoi={format_numbers(self.qoi)}, qoi_bound={bound}, n_t={len(self.t)})"
 
     @cached_property
     def t(self) -> Tensor:
@@ -113,7 +115,7 @@ class Analysis:
         last_end = self._solution.end.max().item()
         just_after_previous_node = math.nextafter(t[-2].item(), math.inf)
         t[-1] = max(last_end, just_after_previous_node)
-        return self._form.clock(t)
+        return self._form.user_time(t)
 
     @property
     def x(self) -> Tensor:
@@ -128,7 +130,7 @@ class Analysis:
     @property
     def t_end(self) -> Any:
         """When the run ended: at the event, or else at tf."""
-        return self._to_user(self._form.clock(self._solution.end))
+        return self._to_user(self._form.user_time(self._solution.end))
 
     @property
     def event_fired(self) -> Any:
@@ -150,13 +152,13 @@ class Analysis:
     @property
     def qoi(self) -> Any:
         """The quantity of interest. It is NaN for an answer whose event or time never came."""
-        values = self._solution.or_missing(self._solution.qoi, math.nan)
+        values = self._solution.fill_missed(self._solution.qoi, math.nan)
         return self._to_user(values, qoi_axis=1)
 
     @property
     def qoi_bound(self) -> Any:
         """∫ |w|ᵀε dt: to first order, the most that the model's error can change the QoI."""
-        bounds = self._solution.or_missing(qoi_bounds(self._solution, self._p), math.inf)
+        bounds = self._solution.fill_missed(qoi_bounds(self._solution, self._p), math.inf)
         return self._to_user(bounds, qoi_axis=1)
 
     @property
@@ -378,4 +380,4 @@ class Analysis:
                 )
             return values
 
-        return surrogates.each(of_term, self._solution.z)
+        return surrogates.map_terms(of_term, self._solution.z)

@@ -15,7 +15,7 @@ import torch
 from adaptsurr.analysis.analysis import Analysis
 from adaptsurr.analysis.notes import event_note, missing_note
 from adaptsurr.analysis.system_size import size_rules
-from adaptsurr.basics.tensors import brief
+from adaptsurr.basics.formatting import format_numbers
 from adaptsurr.bounds.qoi_bound import DUAL, qoi_bounds
 from adaptsurr.errors import InputError
 from adaptsurr.ode.system import OdeSystem
@@ -77,7 +77,7 @@ def analyze(
     analysis = Analysis(solution, norm)
 
     if _solver_error_is_alarming(solution, norm):
-        error = brief(analysis.integration_error, 3)
+        error = format_numbers(analysis.integration_error, 3)
         warnings.warn(f"The integrator's own error is as large as {error}, so do not rely on qoi_bound.", stacklevel=2)
     note = f"{missing_note(solution)} {event_note(solution)}".strip()
     if note:

@@ -18,7 +18,8 @@ from torch import Tensor
 from adaptsurr.basics.tensors import F64
 from adaptsurr.descriptions.sizes import check_length, noise_of
 from adaptsurr.errors import InputError, SolveFailed
-from adaptsurr.fitting.calibration import CalibratedModel, needed_factor, with_factor
+from adaptsurr.fitting.calibrated_model import CalibratedModel
+from adaptsurr.fitting.calibration import needed_factor, with_factor
 from adaptsurr.fitting.choosing_scales import first_scales, scales_along
 from adaptsurr.fitting.fit import fit
 from adaptsurr.fitting.large_tables import MOST_FITTED, fit_near, focus_on
@@ -135,7 +136,7 @@ def _cross_validated_factor(
         fitted = fit(term, surrogate, Samples(z[~held_out], y[~held_out]), scales)
         unwidened = with_factor(fitted, torch.ones(1), noise, term.domain)
         predicted = CheckedModel(unwidened).finite_prediction(z[held_out])
-        claimed_error = unwidened.raw_step(z[held_out]) + unwidened.bracket(z[held_out])
+        claimed_error = unwidened.uncalibrated_epsilon(z[held_out]) + unwidened.jump_allowance(z[held_out])
         needed.append(needed_factor(y[held_out], predicted, claimed_error, noise, unwidened.outputs.log))
     return torch.cat(needed).quantile(_QUANTILE, dim=0, interpolation="higher").clamp(min=1)
 

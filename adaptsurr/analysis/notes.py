@@ -14,8 +14,8 @@ _MOST_SENTENCES = 5  # about missing answers, so that a problem with hundreds st
 
 def named_answers(solution: Solution, bounds: Tensor) -> dict[str, Answer]:
     """Pair the answers with their bounds (n_s, n_q) by name. A missing one is NaN, with an infinite bound."""
-    values = solution.or_missing(solution.qoi, math.nan)
-    bounds = solution.or_missing(bounds, math.inf)
+    values = solution.fill_missed(solution.qoi, math.nan)
+    bounds = solution.fill_missed(bounds, math.inf)
     return solution.system.form.answer_layout.answers(values, bounds)
 
 
@@ -30,7 +30,7 @@ def event_note(solution: Solution) -> str:
         opening = "The event never fired"
     else:
         opening = f"No event that ends the run ({', '.join(terminal_events)}) fired"
-    tf = form.clock(form.t_span[1])
+    tf = form.user_time(form.t_span[1])
     return f"{opening}{_for_members(solution, reached_tf)}, so the run ends at tf = {tf:g}."
 
 
@@ -44,7 +44,7 @@ def missing_note(solution: Solution) -> str:
         if isinstance(column.when, str):
             reason = f"the event {column.when} never fired"
         else:
-            earliest_end = form.clock(solution.end[is_missing].min())
+            earliest_end = form.user_time(solution.end[is_missing].min())
             reason = f"the run ends before that, at t = {earliest_end:.6g}"
         sentences.append(f"The answer {column.label} does not exist{_for_members(solution, is_missing)}: {reason}.")
     return " ".join(sentences[:_MOST_SENTENCES])

@@ -37,7 +37,7 @@ def rank_regions(solution: Solution, contributions: Tensor, count: int) -> list[
     mesh = solution.mesh
     edges = torch.linspace(mesh.t[0].item(), mesh.t[-1].item(), count + 1, dtype=F64)
     stretch_of_point = torch.searchsorted(edges[1:-1], mesh.times.contiguous())
-    users_edges = solution.system.form.clock(edges).tolist()
+    users_edges = solution.system.form.user_time(edges).tolist()
     total = contributions.sum().clamp(min=TINY)
     output_labels = _output_labels(solution)
 

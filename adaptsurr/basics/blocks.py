@@ -31,9 +31,6 @@ def column_major(z: Tensor) -> Tensor:
     return torch.stack(z.unbind(-1)).movedim(0, -1)
 
 
-by_columns = column_major  # FORMER
-
-
 def in_blocks(function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
     """Return function(z), evaluated a block of points at a time so that its temporaries stay small.
 

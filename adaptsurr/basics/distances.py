@@ -37,17 +37,11 @@ def distance_to_nearest(a: Tensor, b: Tensor) -> Tensor:
     return torch.from_numpy(np.concatenate(squares)).sqrt()
 
 
-gaps = distance_to_nearest  # FORMER
-
-
 def index_of_nearest(a: Tensor, b: Tensor) -> Tensor:
     """Return, for each of the points a (m, d), the index of the nearest of b (n, d)."""
     others = b.detach().numpy()
     indices = [cdist(block, others, "sqeuclidean").argmin(1) for block in _cached_blocks(a, len(b))]
     return torch.from_numpy(np.concatenate(indices))
-
-
-nearest_of = index_of_nearest  # FORMER
 
 
 def farthest_point_indices(unit_points: Tensor, count: int) -> list[int]:
@@ -71,9 +65,6 @@ def farthest_point_indices(unit_points: Tensor, count: int) -> list[int]:
         chosen.append(int(tied.argmax()))
         np.minimum(to_chosen, squared_distances_from(chosen[-1]), out=to_chosen)
     return chosen
-
-
-far_apart = farthest_point_indices  # FORMER
 
 
 def _cached_blocks(points: Tensor, n_others: int) -> list[np.ndarray]:

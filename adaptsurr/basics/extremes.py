@@ -52,9 +52,6 @@ def locate_minima(
     return times[..., 0], values[..., 0], (high - low)[..., 0]
 
 
-zoom = locate_minima  # FORMER
-
-
 def _neighbours(times: Tensor, indices: Tensor) -> tuple[Tensor, Tensor]:
     """Return the times before and after those at `indices` on the last axis. An end is its own outer neighbour."""
     last = times.shape[-1] - 1

@@ -21,6 +21,3 @@ def format_numbers(value: float | Tensor, digits: int = _DIGITS) -> str:
         return f"[{value.min():.{digits}g} to {value.max():.{digits}g}]"
     listed = ", ".join(f"{number:.{digits}g}" for number in value.flatten().tolist())
     return f"[{listed}]"
-
-
-brief = format_numbers  # FORMER

@@ -10,24 +10,6 @@ from torch import Tensor
 from adaptsurr.basics.arrays import float_array
 from adaptsurr.errors import InputError
 
-# isort: off
-from adaptsurr.basics.blocks import FEW_POINTS as FEW_POINTS  # FORMER
-from adaptsurr.basics.blocks import LARGE_BLOCK as LARGE_BLOCK  # FORMER
-from adaptsurr.basics.blocks import are_many as are_many  # FORMER
-from adaptsurr.basics.blocks import by_columns as by_columns  # FORMER
-from adaptsurr.basics.blocks import in_blocks as in_blocks  # FORMER
-from adaptsurr.basics.distances import distances as distances  # FORMER
-from adaptsurr.basics.distances import far_apart as far_apart  # FORMER
-from adaptsurr.basics.distances import gaps as gaps  # FORMER
-from adaptsurr.basics.distances import nearest_of as nearest_of  # FORMER
-from adaptsurr.basics.formatting import brief as brief  # FORMER
-from adaptsurr.basics.formatting import format_point as format_point  # FORMER
-from adaptsurr.basics.spacing import EIGHTHS as EIGHTHS  # FORMER
-from adaptsurr.basics.spacing import evenly_spaced as evenly_spaced  # FORMER
-from adaptsurr.basics.spacing import golden_fractions as golden_fractions  # FORMER
-from adaptsurr.basics.spacing import slices_of as slices_of  # FORMER
-from adaptsurr.basics.spacing import subdivided as subdivided  # FORMER
-
 F64 = torch.float64
 ROUNDOFF = torch.finfo(F64).eps  # the distance from 1 to the next float64, about 2.2e-16
 TINY = 1e-300  # the least divisor, so that 0/0 is 0. It is far below any quantity in any unit

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import F64, evenly_spaced
+from adaptsurr.basics.spacing import evenly_spaced
+from adaptsurr.basics.tensors import F64
 from adaptsurr.bounds.qoi_bound import DUAL, functional_bounds
 from adaptsurr.sensitivity.solution import Solution
 

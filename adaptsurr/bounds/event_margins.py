@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.extremes import local_minima, zoom
+from adaptsurr.basics.extremes import local_minima, locate_minima
 from adaptsurr.sensitivity.answers import fixed_times
 from adaptsurr.sensitivity.functionals import Functionals, firing_times, move_with_events
 from adaptsurr.sensitivity.jumps.crossings import NUDGES_AT_A_FIRING
@@ -64,9 +64,6 @@ def event_margins(solution: Solution) -> Margins:
     )
 
 
-margins = event_margins  # FORMER
-
-
 def _near_misses(solution: Solution, event: int) -> Functionals:
     """Return |e| where the event's function comes close to zero and turns back, or a reset or the end comes first."""
     system = solution.system
@@ -80,7 +77,7 @@ def _near_misses(solution: Solution, event: int) -> Functionals:
     nodes, exists = _nodes_of_near_misses(solution, event, values)
     at_nodes = values.gather(1, nodes)
     side = at_nodes.sign()
-    _, closest, _ = zoom(lambda t: side[..., None] * event_function(t), node_times, nodes, _ZOOM_PASSES)
+    _, closest, _ = locate_minima(lambda t: side[..., None] * event_function(t), node_times, nodes, _ZOOM_PASSES)
     distance = torch.where(closest > 0, closest, at_nodes.abs())
 
     t = node_times.gather(1, nodes)

@@ -46,9 +46,6 @@ def bounds_with_competitors(solution: Solution, bound_of: Callable[[Tensor], Ten
     return bounds.scatter_reduce(1, competitors.answer.expand_as(overshoots), overshoots, "amax")
 
 
-bounds_with_rivals = bounds_with_competitors  # FORMER
-
-
 def binding_weights(solution: Solution, p: float) -> Tensor:
     """Return the w dt that sets each answer's bound (n_s, N, 3, n_g, n_q): its own, or a competing maximum's."""
     own_weights = solution.adjoint.weights_dt

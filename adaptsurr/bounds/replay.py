@@ -129,7 +129,7 @@ def _perturbed_system(solution: Solution, s: Tensor) -> OdeSystem:
     times = solution.mesh.times.flatten(1)
     if surrogates.banded:
         s_at = _interpolant(times, s.expand_as(solution.epsilon).flatten(1, 2))
-        return OdeSystem(form, surrogates.models, lambda t, z: surrogates.towards_edge(z, s_at(t)))
+        return OdeSystem(form, surrogates.models, lambda t, z: surrogates.perturbation(z, s_at(t)))
 
     delta_at = _interpolant(times, (s * solution.epsilon).flatten(1, 2))
 

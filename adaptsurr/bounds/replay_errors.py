@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from adaptsurr.basics.tensors import F64, evenly_spaced
+from adaptsurr.basics.spacing import evenly_spaced
+from adaptsurr.basics.tensors import F64
 from adaptsurr.bounds.event_margins import event_margins
 from adaptsurr.bounds.qoi_bound import binding_weights, worst_direction
 from adaptsurr.bounds.steady_signs import steady_worst_direction

@@ -39,7 +39,7 @@ def weight_matrices(Q: Any, t: Tensor, n_x: int) -> Tensor:
 
 def weights_on_mesh(Q: Any, solution: Solution) -> Tensor:
     """Return the checked matrices at the solution's nodes."""
-    users_times = solution.system.form.clock(solution.mesh.node_times.amax(0))
+    users_times = solution.system.form.user_time(solution.mesh.node_times.amax(0))
     return weight_matrices(Q, users_times, solution.system.n_x)
 
 

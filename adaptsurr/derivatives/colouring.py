@@ -12,7 +12,7 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from adaptsurr.basics.tensors import evenly_spaced
+from adaptsurr.basics.spacing import evenly_spaced
 from adaptsurr.derivatives.directional import DirectionalDerivatives, FunctionAtPoints, directional_derivatives
 from adaptsurr.derivatives.function import Function
 from adaptsurr.derivatives.sparse_batch import SparseBatch

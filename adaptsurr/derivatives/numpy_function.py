@@ -18,17 +18,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adaptsurr.derivatives import calling
-from adaptsurr.derivatives.calling import NumpyCall, as_array, as_numpy_argument, call_by_columns
+from adaptsurr.derivatives.calling import (
+    NumpyCall,
+    as_array,
+    as_numpy_argument,
+    call_by_columns,
+)
 from adaptsurr.derivatives.checking import Points, is_supplied_wrongly
 from adaptsurr.derivatives.differences import STEP, Quotient
 from adaptsurr.derivatives.function import Function
 from adaptsurr.derivatives.step_search import searched_differences
 from adaptsurr.errors import AdaptsurrError, InputError
-
-as_given = calling.as_given  # FORMER
-column_count = calling.column_count  # FORMER
-inside_numpy = calling.inside_numpy  # FORMER
 
 _BUGS = (AdaptsurrError, AttributeError, ImportError, NameError, TypeError)  # which are never refusals
 _X_AND_G = (1, 2)  # the places of the arguments that a supplied Jacobian covers

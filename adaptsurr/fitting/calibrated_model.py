@@ -14,13 +14,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from operator import attrgetter
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import F64, are_many, by_columns, in_blocks
+from adaptsurr.basics.blocks import are_many, column_major, in_blocks
+from adaptsurr.basics.tensors import F64
 from adaptsurr.errors import InputError
 from adaptsurr.fitting.coverage import Coverage
 from adaptsurr.fitting.pieces import PiecewiseModel
@@ -97,12 +97,6 @@ class CalibratedModel:
             largest_jump=self.piecewise.largest_step if self.piecewise else None,
         )
 
-    sampled_box = property(attrgetter("coverage.box_at"))  # FORMER
-    hidden_kink = property(attrgetter("coverage.extrapolation_allowance"))  # FORMER
-    unseen = property(attrgetter("coverage.gap_allowance"))  # FORMER
-    unit_boxes = property(attrgetter("coverage.boxes"))  # FORMER
-    extent = property(attrgetter("coverage.extent"))  # FORMER
-
     # In the user's units.
 
     def predict(self, z: Tensor) -> Tensor:
@@ -130,7 +124,7 @@ class CalibratedModel:
 
     def value_and_slopes(self, z: Tensor) -> tuple[Tensor, Tensor] | None:
         """Return ĝ (m, n_g) and ĝ_z (m, n_g, n_z) by the chain rule, or None if `model` has no closed form for them."""
-        z = by_columns(z)
+        z = column_major(z)
         on_scales = value_and_slopes(self.model, self.inputs.forward(z))
         if on_scales is None:
             return None
@@ -148,7 +142,7 @@ class CalibratedModel:
         A logarithmic output moves by a gain alone, so its band never crosses zero. Brackets are left out: there g is
         on one side of the jump or the other, and not beyond them.
         """
-        z = by_columns(z)
+        z = column_major(z)
         scaled_change = s * self._smooth_scaled_epsilon(z, self.inputs.forward(z))
         relative_noise = s * self.noise
         if self._is_noisy:
@@ -159,8 +153,6 @@ class CalibratedModel:
         log_gain = scaled_change * self.outputs.reference.sign()  # zero for a linear output
         gain = gain * log_gain.clamp(-LARGEST_LOG_ERROR, LARGEST_LOG_ERROR).exp()
         return gain, scaled_change * ~self.outputs.log
-
-    towards_edge = perturbation  # FORMER
 
     def piece(self, z: Tensor) -> Tensor | None:
         """Return the index (...) of the smooth piece of ĝ that each z (..., n_z) is in, or None if ĝ never jumps."""
@@ -190,8 +182,6 @@ class CalibratedModel:
         """Return the surrogate's own scaled ε, plus a floor for rounding: (..., n_z) -> (..., n_g)."""
         return self._uncalibrated_epsilon(self.inputs.forward(z))
 
-    raw_step = uncalibrated_epsilon  # FORMER
-
     def uncalibrated_covariance(self, z: Tensor) -> Tensor | None:
         """Return the surrogate's own scaled `error_covariance` (n_g, m, m) at z (m, n_z), or None if it has none."""
         scaled = self.inputs.forward(z)
@@ -208,15 +198,11 @@ class CalibratedModel:
             )
         return covariance
 
-    raw_covariance = uncalibrated_covariance  # FORMER
-
     def jump_allowance(self, z: Tensor) -> Tensor:
         """Return the scaled size (..., n_g) of the jump whose bracket holds each z (..., n_z). Elsewhere it is zero."""
         if self.piecewise:
             return self.piecewise.jump_allowance(self.inputs.forward(z))
         return z.new_zeros(*z.shape[:-1], len(self.size))
-
-    bracket = jump_allowance  # FORMER
 
     def _error_bound(self, z: Tensor) -> Tensor:
         scaled = self.inputs.forward(z)

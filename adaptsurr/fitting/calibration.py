@@ -12,18 +12,13 @@ import torch
 from torch import Tensor
 
 from adaptsurr.basics.tensors import F64
-from adaptsurr.fitting import calibrated_model, coverage  # FORMER
-from adaptsurr.fitting.calibrated_model import CalibratedModel
+from adaptsurr.fitting.calibrated_model import (
+    CalibratedModel,
+)
 from adaptsurr.fitting.fitter import Fit
 from adaptsurr.fitting.predictions import PredictionTest
 from adaptsurr.surrogates.scales import InputScales
 from adaptsurr.surrogates.scaling import output_spread
-
-ROUNDING = calibrated_model.EPSILON_FLOOR  # FORMER
-HUGE = calibrated_model.LARGEST_EPSILON  # FORMER
-with_linear_scales = calibrated_model.with_linear_scales  # FORMER
-JUST_BEYOND = coverage.FULL_JUMP_DISTANCE  # FORMER
-KINK = coverage.KINK_SLOPE  # FORMER
 
 _LATEST_TESTS = 3  # fewer could all pass by luck, and more would hold an early, poor fit against a later one
 _MARGIN = 1.5  # since the next error may be larger than the worst of so few. A larger one costs queries

@@ -108,9 +108,6 @@ def is_near_window(scales: InputScales, domain: Tensor, z: Tensor) -> Tensor:
     return from_centre <= from_centre.min().clamp(min=1.0)
 
 
-nearby = is_near_window  # FORMER
-
-
 def with_requested_logarithms_only(term: TermSpec, scales: InputScales) -> InputScales:
     """Return the scales without any logarithm that the user did not ask for."""
     requested = torch.tensor([scale == "log" for scale in term.input_scales])

@@ -12,7 +12,9 @@ from functools import cached_property, reduce
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import TINY, are_many, gaps, in_blocks
+from adaptsurr.basics.blocks import are_many, in_blocks
+from adaptsurr.basics.distances import distance_to_nearest
+from adaptsurr.basics.tensors import TINY
 from adaptsurr.surrogates.scales import InputScales, OutputScales
 
 # Both are judgements. A more cautious value covers more that could hide, and spends more queries on looking for it.
@@ -86,7 +88,7 @@ class Coverage:
             sampled: The samples' inputs (n, n_z).
         """
         samples = self.inputs.to_unit(sampled)
-        gap = in_blocks(lambda block: gaps(self.inputs.to_unit(block), samples), z)[:, None]
+        gap = in_blocks(lambda block: distance_to_nearest(self.inputs.to_unit(block), samples), z)[:, None]
         growth = (gap / self.extent).clamp(max=1).sqrt()
         return self.outputs.width(g, KINK_SLOPE * self.spread * growth)
 

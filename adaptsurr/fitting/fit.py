@@ -8,7 +8,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import distances, domain_width
+from adaptsurr.basics.distances import distances
+from adaptsurr.basics.tensors import domain_width
 from adaptsurr.descriptions.terms import TermSpec
 from adaptsurr.fitting.choosing_scales import is_near_window, with_requested_logarithms_only
 from adaptsurr.fitting.fitter import Fit, Fitter, Scales, fitter_for

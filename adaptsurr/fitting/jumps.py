@@ -82,9 +82,6 @@ def jumps_along(paths: Tensor, model: CalibratedModel) -> tuple[Jump, ...]:
     return tuple(by_samples.values())
 
 
-crossed = jumps_along  # FORMER
-
-
 def describe_jumps(jumps: Sequence[Jump], term: TermSpec) -> str:
     """Return a sentence on each of the first few jumps, and one that counts the rest."""
     n_g = len(jumps[0].size)
@@ -93,9 +90,6 @@ def describe_jumps(jumps: Sequence[Jump], term: TermSpec) -> str:
     if len(jumps) > _MOST_DESCRIBED:
         sentences.append(f"There are {len(jumps) - _MOST_DESCRIBED} more jumps.")
     return " ".join(sentences)
-
-
-describe = describe_jumps  # FORMER
 
 
 def _runs(mask: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,8 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from adaptsurr.basics.tensors import evenly_spaced, far_apart
+from adaptsurr.basics.distances import farthest_point_indices
+from adaptsurr.basics.spacing import evenly_spaced
 from adaptsurr.fitting.calibration import needed_factor, with_factor
 from adaptsurr.fitting.choosing_scales import is_near_window
 from adaptsurr.fitting.fitter import Fit
@@ -48,7 +49,7 @@ class TableFit(NamedTuple):
 def focus_on(z: Tensor, region: QueryRegion) -> Tensor:
     """Return a few well-spread points of the domain that stand for a trajectory's inputs (m, n_z)."""
     candidates = region.clip(z[evenly_spaced(len(z), _MOST_FOCUS_CANDIDATES)])
-    return candidates[far_apart(region.to_unit(candidates), _FOCUS_POINTS)]
+    return candidates[farthest_point_indices(region.to_unit(candidates), _FOCUS_POINTS)]
 
 
 def fit_near(
@@ -91,7 +92,7 @@ def fit_near(
         if not refits_left or worst_first[0] <= _FACTOR_TO_REFIT:
             return TableFit(fitted, factors.amax(0).clamp(min=1))
         missed = test_rows[order[worst_first > _FACTOR_OF_A_MISS]]
-        chosen[missed[far_apart(u[missed], _ROWS_PER_REFIT)]] = True
+        chosen[missed[farthest_point_indices(u[missed], _ROWS_PER_REFIT)]] = True
         refits_left -= 1
 
 
@@ -101,7 +102,7 @@ def _spread_out_rows(z: Tensor, u: Tensor, region: QueryRegion) -> Tensor:
     rows = is_relevant.nonzero()[:, 0]
     if len(rows) < _SPREAD_OUT_ROWS:
         rows = torch.arange(len(z))
-    return rows[far_apart(u[rows], _SPREAD_OUT_ROWS)]
+    return rows[farthest_point_indices(u[rows], _SPREAD_OUT_ROWS)]
 
 
 def _rows_near_path(u: Tensor, path: Tensor) -> tuple[list[int], Tensor]:

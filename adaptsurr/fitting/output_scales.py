@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import evenly_spaced, format_point
+from adaptsurr.basics.formatting import format_point
+from adaptsurr.basics.spacing import evenly_spaced
 from adaptsurr.descriptions.terms import TermSpec
 from adaptsurr.errors import InputError
 from adaptsurr.fitting.screening import MOST_SCREENED, screen

@@ -19,14 +19,13 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import are_many, distances, nearest_of
+from adaptsurr.basics.blocks import are_many
+from adaptsurr.basics.distances import distances, index_of_nearest
 from adaptsurr.surrogates.interface import CheckedModel, LookAhead, Model, points_per_call, value_and_slopes
 
 # Both trade the risk of putting a point on the wrong side against queries that are spent on brackets.
 SHIELD_COSINE = 0.85  # of the angle within which a sample shields the points behind it
 BESIDE_SHARE = 0.05  # of the distance to another piece, within which a point is right beside a sample
-CONE = SHIELD_COSINE  # FORMER
-BESIDE = BESIDE_SHARE  # FORMER
 
 _PAIRS_PER_BLOCK = 2**16  # of a point and a sample, so that their tables stay small
 
@@ -68,7 +67,7 @@ class PiecewiseModel:
         """Return the index (...) of the sample that is nearest to each z (..., n_z)."""
         points = (z.detach() / self.width).reshape(-1, z.shape[-1])
         if are_many(points):
-            nearest = nearest_of(points, self._u)
+            nearest = index_of_nearest(points, self._u)
         else:  # in torch, so that it can be recorded. The product form would lose small distances to cancellation
             nearest = torch.cdist(points, self._u, compute_mode="donot_use_mm_for_euclid_dist").argmin(-1)
         return nearest.reshape(z.shape[:-1])

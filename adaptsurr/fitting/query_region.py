@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import by_columns, distances, gaps, in_blocks
+from adaptsurr.basics.blocks import column_major, in_blocks
+from adaptsurr.basics.distances import distance_to_nearest, distances
 from adaptsurr.surrogates.scales import InputScales
 
 # Distances outside the domain, as shares of the window's width.
@@ -42,7 +43,7 @@ class QueryRegion:
 
     def to_unit(self, z: Tensor) -> Tensor:
         """Return the unit coordinates of z. Whole inputs stay as they are, so two settings are a window apart."""
-        u = self.scales.to_unit(by_columns(z))
+        u = self.scales.to_unit(column_major(z))
         return torch.where(self.scales.whole, z, u) if self.scales.whole.any() else u
 
     def from_unit(self, u: Tensor) -> Tensor:
@@ -61,11 +62,11 @@ class QueryRegion:
         """Return the distance (m,) from each z (m, n_z) to the nearest of `others`. It is infinite if they are none."""
         if not len(others):
             return z.new_full((len(z),), torch.inf)
-        return gaps(self.to_unit(z), self.to_unit(others))
+        return distance_to_nearest(self.to_unit(z), self.to_unit(others))
 
     def extent(self, z: Tensor) -> Tensor:
         """Return the share (n_z,) of the window that the points (m, n_z) span. It is zero along a whole input."""
-        u = self.to_unit(self.clip(by_columns(z)))
+        u = self.to_unit(self.clip(column_major(z)))
         return (u.amax(0) - u.amin(0)) * ~self.scales.whole
 
     def on_path(self, z: Tensor, path: Tensor) -> Tensor:
@@ -111,6 +112,3 @@ def describe_excursions(z: Tensor, box: Tensor, names: Sequence[str], limit: str
         for name, least, most, (low, high) in ranges
         if least < low or most > high
     )
-
-
-beyond = describe_excursions  # FORMER

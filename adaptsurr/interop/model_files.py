@@ -26,7 +26,7 @@ import numpy as np
 import torch
 
 from adaptsurr.errors import InputError
-from adaptsurr.fitting.calibration import CalibratedModel, with_linear_scales
+from adaptsurr.fitting.calibrated_model import CalibratedModel, with_linear_scales
 from adaptsurr.fitting.pieces import PiecewiseModel
 from adaptsurr.surrogates.gp_model import GaussianProcessModel, StationaryCorrelation
 from adaptsurr.surrogates.interface import Model

@@ -76,9 +76,6 @@ class StoreRow:
         return sum(self.losses)
 
 
-Evaluation = StoreRow  # FORMER
-
-
 class Store:
     """The rows of one g. A file is open only during a transaction, so that other processes can share it."""
 

@@ -12,12 +12,9 @@ from adaptsurr.basics.labels import columns_in_order, in_order, is_frame, is_ser
 from adaptsurr.basics.tensors import as_float64
 from adaptsurr.descriptions.terms import TermSpec
 from adaptsurr.errors import InputError
-from adaptsurr.observations.matching import pair_with_requests
 from adaptsurr.observations.observation import Observation, observation_of
 from adaptsurr.observations.sample_table import read_samples
 from adaptsurr.observations.store import MAX_SAMPLES
-
-match = pair_with_requests  # FORMER
 
 
 class _Side(NamedTuple):

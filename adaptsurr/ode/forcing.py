@@ -11,7 +11,8 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import F64, evenly_spaced
+from adaptsurr.basics.spacing import evenly_spaced
+from adaptsurr.basics.tensors import F64
 from adaptsurr.errors import InputError
 from adaptsurr.ode.system import STATE_NUMBERS_PER_CALL, OdeSystem
 from adaptsurr.ode.trial_calls import made_up_values

@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 
 from adaptsurr.basics import recurrences
-from adaptsurr.basics.tensors import F64, ROUNDOFF, subdivided
+from adaptsurr.basics.spacing import subdivided
+from adaptsurr.basics.tensors import F64, ROUNDOFF
 from adaptsurr.ode.steppers.batched import batched_steps
 from adaptsurr.ode.steppers.dormand_prince import CALLS_PER_STEP, ORDER
 from adaptsurr.ode.steppers.step import Accuracy, quartic

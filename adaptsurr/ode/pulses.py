@@ -16,7 +16,8 @@ import torch
 from scipy.signal import find_peaks
 from torch import Tensor
 
-from adaptsurr.basics.tensors import ROUNDOFF, evenly_spaced, golden_fractions
+from adaptsurr.basics.spacing import evenly_spaced, golden_fractions
+from adaptsurr.basics.tensors import ROUNDOFF
 from adaptsurr.ode.forcing import Signals, random_factors, signals_of
 from adaptsurr.ode.system import OdeSystem
 from adaptsurr.statement.form import StandardForm

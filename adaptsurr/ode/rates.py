@@ -15,7 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import F64, slices_of
+from adaptsurr.basics.spacing import slices_of
+from adaptsurr.basics.tensors import F64
 from adaptsurr.derivatives.function import Function
 from adaptsurr.ode.system import OdeSystem
 from adaptsurr.tracing.traced import Traced

@@ -11,10 +11,17 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import evenly_spaced
+from adaptsurr.basics.spacing import evenly_spaced
 from adaptsurr.derivatives.function import BatchFunction
 from adaptsurr.statement.form import TermForm
-from adaptsurr.surrogates.interface import BLOCK, Banded, CheckedModel, Model, points_per_call, value_and_slopes
+from adaptsurr.surrogates.interface import (
+    DEFAULT_POINTS_PER_CALL,
+    Banded,
+    CheckedModel,
+    Model,
+    points_per_call,
+    value_and_slopes,
+)
 
 _TYPICAL_SITES = 8  # over which a typical error is averaged. ε at every site would cost far more
 
@@ -64,8 +71,6 @@ class StackedSurrogates:
             parts.append(values.expand(-1, self._n_g(k)).reshape(*z.shape[:-1], -1))
         return joined(parts, -1)
 
-    each = map_terms  # FORMER
-
     def predict(self, z: Tensor) -> Tensor:
         """Return ĝ (..., G)."""
         if self._has_one_site:
@@ -102,14 +107,14 @@ class StackedSurrogates:
         """Whether every model describes its own error band, as the loop's calibrated models do."""
         return all(isinstance(model, Banded) for model in self.models)
 
-    def towards_edge(self, z: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+    def perturbation(self, z: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
         """Return the gain and shift (..., G) that move ĝ by the signed share s (..., G) of its error band."""
         if self._has_one_site:
-            return self._banded_models[0].towards_edge(z, s)
+            return self._banded_models[0].perturbation(z, s)
         gains = []
         shifts = []
         for model, points, share in zip(self._banded_models, self.split_inputs(z), self.split_outputs(s), strict=True):
-            gain, shift = model.towards_edge(points, share)
+            gain, shift = model.perturbation(points, share)
             gains.append(gain.flatten(-2))
             shifts.append(shift.flatten(-2))
         return torch.cat(gains, -1), torch.cat(shifts, -1)
@@ -148,7 +153,7 @@ class StackedSurrogates:
         is_trusted = getattr(self.models[k], "differentiable", False)
         predict = self._differentiable[k]
         differentiate = predict.verify if verify and not is_trusted else predict.jacobian
-        blocks = [differentiate(block, wrt=(0,)) for block in z.split(BLOCK)]
+        blocks = [differentiate(block, wrt=(0,)) for block in z.split(DEFAULT_POINTS_PER_CALL)]
         return torch.cat([g for g, _ in blocks]), torch.cat([g_z for _, (g_z,) in blocks])
 
     def _by_site(self, stacked: Tensor, sizes: list[int]) -> list[Tensor]:

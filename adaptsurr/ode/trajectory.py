@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import F64, evenly_spaced
+from adaptsurr.basics.spacing import evenly_spaced
+from adaptsurr.basics.tensors import F64
 from adaptsurr.errors import SolveFailed
 from adaptsurr.ode.events.firing import Firing
 from adaptsurr.ode.steppers.step import Step, quartic
@@ -94,7 +95,7 @@ def out_of_work(system: OdeSystem, solved: Trajectory | None, time: float, work:
 
 def failure(system: OdeSystem, solved: Trajectory | None, time: float, cause: str) -> SolveFailed:
     """Return the error for a solve that failed at this time, with the part that was solved and the inputs along it."""
-    users_time = system.form.clock(time)
+    users_time = system.form.user_time(time)
     error = SolveFailed(f"The integration failed at t = {users_time:.6g}: {cause}", users_time)
     error.solved = solved
     error.inputs = _inputs_until(system, solved, time)

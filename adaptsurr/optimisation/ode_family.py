@@ -10,10 +10,10 @@ from typing import Any
 from adaptsurr.errors import InputError
 from adaptsurr.ode.trial_calls import check_before_queries
 from adaptsurr.optimisation.specification import checked_limits
-from adaptsurr.statement.calling import Lifted
 from adaptsurr.statement.control import Control
 from adaptsurr.statement.form import StandardForm
 from adaptsurr.statement.problem import Problem, standard_form
+from adaptsurr.statement.variable_sources import Lifted
 from adaptsurr.statement.variables import Variable
 
 

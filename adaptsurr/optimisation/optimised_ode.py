@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from adaptsurr.basics.tensors import LARGEST
-from adaptsurr.fitting.calibration import CalibratedModel
+from adaptsurr.fitting.calibrated_model import CalibratedModel
 from adaptsurr.optimisation.building_optimum import build_optimum
 from adaptsurr.optimisation.checks import OptimumChecks
 from adaptsurr.optimisation.collocation.direct_collocation import DirectCollocation

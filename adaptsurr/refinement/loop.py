@@ -271,7 +271,7 @@ def _predictions(fit: TermFit, z: Tensor) -> list[Prediction]:
     """Return what the term's model expects at each of the points z (k, n_z)."""
     model = fit.model
     values = CheckedModel(model).finite_prediction(z)
-    raw_epsilons = model.raw_step(z) + model.bracket(z)
+    raw_epsilons = model.uncalibrated_epsilon(z) + model.jump_allowance(z)
     rows = torch.stack([values, raw_epsilons, model.error_bound(z)], 1).tolist()
     n_samples = len(fit.region.succeeded)
     logarithmic = model.outputs.log.tolist()

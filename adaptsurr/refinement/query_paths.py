@@ -9,7 +9,7 @@ from torch import Tensor
 
 from adaptsurr.basics.tensors import TINY
 from adaptsurr.errors import SolveFailed
-from adaptsurr.fitting.calibration import CalibratedModel
+from adaptsurr.fitting.calibrated_model import CalibratedModel
 from adaptsurr.refinement.error_bounds.assessment import Assessment, Replay
 from adaptsurr.refinement.error_bounds.paths import Path
 from adaptsurr.refinement.error_bounds.term_sensitivity import TermSensitivity, joint_effect

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import evenly_spaced
+from adaptsurr.basics.spacing import evenly_spaced
 from adaptsurr.descriptions.terms import TermSpec
-from adaptsurr.fitting.calibration import CalibratedModel
-from adaptsurr.fitting.jumps import Jump, crossed, describe
+from adaptsurr.fitting.calibrated_model import CalibratedModel
+from adaptsurr.fitting.jumps import Jump, describe_jumps, jumps_along
 from adaptsurr.fitting.predictions import Check
 from adaptsurr.observations.samples import Failure, Samples
 from adaptsurr.refinement.error_bounds.assessment import Assessment
@@ -143,7 +143,7 @@ class Summary:
         ]
         if self.assessment and self.assessment.missing_note() not in self.reason:
             sentences.append(self.assessment.missing_note())
-        sentences += [describe(term.jumps, term.term) for term in self.terms if term.jumps]
+        sentences += [describe_jumps(term.jumps, term.term) for term in self.terms if term.jumps]
         if self.assessment:
             sentences.append(self.assessment.remark())
         return " ".join(sentences).strip()
@@ -177,4 +177,4 @@ def _shares_of_the_bound(assessment: Assessment) -> list[float]:
 def _jumps_crossed(term: TermSensitivity) -> tuple[Jump, ...]:
     n_members, _, n_sites, _ = term.z.shape
     searched = evenly_spaced(n_members * n_sites, _MOST_PATHS_SEARCHED)
-    return crossed(term.z[searched // n_sites, :, searched % n_sites], term.model)
+    return jumps_along(term.z[searched // n_sites, :, searched % n_sites], term.model)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from adaptsurr.descriptions.answers import AnswerLayout
 from adaptsurr.descriptions.terms import Terms, TermSpec
-from adaptsurr.fitting.calibration import CalibratedModel
+from adaptsurr.fitting.calibrated_model import CalibratedModel
 from adaptsurr.refinement.error_bounds.assessment import Assessment
 from adaptsurr.refinement.error_bounds.bound_rule import Target
 from adaptsurr.refinement.stopping.checks import apply_checks

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import F64, brief
+from adaptsurr.basics.formatting import format_numbers
+from adaptsurr.basics.tensors import F64
 from adaptsurr.descriptions.answers import Answer
 from adaptsurr.descriptions.rounding import rounded
 from adaptsurr.optimisation.optimum import printed_width
@@ -61,7 +62,7 @@ def count_evaluations(result: Result) -> Totals:
 def answer_lines(result: Result) -> list[str]:
     """Return a line "name = value ± bound" for each answer, or one for the bound on the trajectory."""
     if result.trajectory_bound:
-        return [f"‖δx‖ ≤ {brief(result.bound, 3)}"]
+        return [f"‖δx‖ ≤ {format_numbers(result.bound, 3)}"]
     answers = result.answers or {"qoi": Answer(result.qoi, result.bound)}
     return [f"{name} = {answer}" for name, answer in answers.items()]
 

@@ -94,7 +94,7 @@ class TrajectoryView:
         self._solution = result.solution
         self._form = result.form
         self._trajectory_bound = result.trajectory_bound
-        self.t = result.form.clock(result.solution.mesh.t)
+        self.t = result.form.user_time(result.solution.mesh.t)
         self.x = result.solution.x
         self.state_labels = result.form.state_labels
         self.member = worst_member(result)
@@ -114,7 +114,7 @@ class TrajectoryView:
 
     def peak_times(self) -> list[tuple[str, float]]:
         """Return the name and time of each answer that is a `Peak`, for the member in front."""
-        times = self._form.clock(self._solution.read_at[self.member]).tolist()
+        times = self._form.user_time(self._solution.read_at[self.member]).tolist()
         columns = zip(self._form.columns, times, strict=False)
         return [(column.name, time) for column, time in columns if column.kind == "peak"]
 

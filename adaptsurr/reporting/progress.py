@@ -12,7 +12,7 @@ from typing import TextIO
 
 from torch import Tensor
 
-from adaptsurr.basics.tensors import brief
+from adaptsurr.basics.formatting import format_numbers
 from adaptsurr.basics.text import printable
 from adaptsurr.observations.samples import Failure
 from adaptsurr.refinement.summary import Round
@@ -49,12 +49,12 @@ class Progress(Callback):
         self._stop_clock()
         if self._stream.isatty() and len(z):
             others = f" and {len(z) - 1} more" if len(z) > 1 else ""
-            self._clock = _Clock(self._stream, f"querying z = {brief(z[0], _INPUT_DIGITS)}{others}")
+            self._clock = _Clock(self._stream, f"querying z = {format_numbers(z[0], _INPUT_DIGITS)}{others}")
 
     def on_failure(self, failure: Failure) -> None:
         self._stop_clock()
         reason = " ".join(failure.reason.split())[:_LONGEST_REASON]
-        _print(self._stream, f"failed at z = {brief(failure.z, _INPUT_DIGITS)}: {reason}")
+        _print(self._stream, f"failed at z = {format_numbers(failure.z, _INPUT_DIGITS)}: {reason}")
 
     def on_round(self, round_: Round) -> None:
         self._stop_clock()

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from adaptsurr import __version__
-from adaptsurr.basics.tensors import brief
+from adaptsurr.basics.formatting import format_numbers
 from adaptsurr.errors import InputError
 from adaptsurr.refinement.stopping.verdict import Status
 from adaptsurr.refinement.summary import TermResult
@@ -74,8 +74,8 @@ def _header(result: Result) -> dict[str, Any]:
     return {
         "solved": ode_view.is_solved(result),
         "lines": answer_lines(result),
-        "qoi": brief(worst.qoi),
-        "tolerance": brief(worst.tolerance, 3),
+        "qoi": format_numbers(worst.qoi),
+        "tolerance": format_numbers(worst.tolerance, 3),
         "totals": count_evaluations(result),
         "next_step": next_step,
         "answers": tables.answer_table(result),

@@ -20,7 +20,7 @@ from adaptsurr.optimisation.optimum import Optimum
 from adaptsurr.refinement.summary import TermResult
 from adaptsurr.reporting import ode_view
 from adaptsurr.reporting.headlines import count_evaluations
-from adaptsurr.statement.control import LINEAR, Control
+from adaptsurr.statement.control import LINEAR_COLUMN, Control
 from adaptsurr.systems.result import Result
 
 FORMAT = 1  # the version of result.json
@@ -129,7 +129,7 @@ def _write_controls(controls: dict[str, Control], folder: Path) -> Path:
     is_linear = all(control.kind == "linear" for control in controls.values())
     rows = torch.stack([t, *values, torch.full_like(t, is_linear)], 1)
     path = folder / _CONTROLS_FILE
-    _write_csv(path, ["t", *controls, LINEAR], rows)
+    _write_csv(path, ["t", *controls, LINEAR_COLUMN], rows)
     return path
 
 

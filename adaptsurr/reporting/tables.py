@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from adaptsurr.analysis.regions import Region
-from adaptsurr.basics.tensors import F64, brief, format_point
+from adaptsurr.basics.formatting import format_numbers, format_point
+from adaptsurr.basics.tensors import F64
 from adaptsurr.descriptions.rounding import rounded
 from adaptsurr.optimisation.optimum import Optimum
 from adaptsurr.refinement.summary import TermResult
@@ -36,8 +37,8 @@ def answer_table(result: Result) -> Table:
     for member, answers in enumerate(by_member):
         for column, (value, width, tolerance) in enumerate(answers):
             label = labels[column] if labels else str(column)
-            shown = brief(value) if result.trajectory_bound else rounded(value, width)
-            rows.append([str(member), label, shown, brief(tolerance, 3)])
+            shown = format_numbers(value) if result.trajectory_bound else rounded(value, width)
+            rows.append([str(member), label, shown, format_numbers(tolerance, 3)])
     return rows
 
 

@@ -100,9 +100,6 @@ def read_at_nodes(
     return functionals, rate
 
 
-read = read_at_nodes  # FORMER
-
-
 def _points_with_same_inputs(linearisation: Linearisation, nodes: Tensor, z: Tensor) -> Tensor:
     """Return the Radau point just before or after each node (n_s, r), whichever has inputs nearer to the node's z.
 

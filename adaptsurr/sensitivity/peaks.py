@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from adaptsurr.basics.extremes import local_minima, zoom
+from adaptsurr.basics.extremes import local_minima, locate_minima
 from adaptsurr.basics.tensors import F64
 from adaptsurr.derivatives.function import Function
 from adaptsurr.ode.system import OdeSystem
@@ -76,7 +76,7 @@ def find_local_maxima(
 
     t = _sample_times(trajectory, sampling)
     candidates, exists = local_minima(negated(t), sampling.candidates)
-    times, negated_values, widths = zoom(negated, t, candidates, _ZOOM_PASSES)
+    times, negated_values, widths = locate_minima(negated, t, candidates, _ZOOM_PASSES)
 
     knots = trajectory.knots
     firing_times = [firing.time for firing in trajectory.firings]

@@ -12,7 +12,7 @@ from scipy.integrate import RK45
 from torch import Tensor
 
 from adaptsurr.basics.tensors import F64
-from adaptsurr.ode.steppers.step import unit_step
+from adaptsurr.ode.steppers.torchdiffeq_step import unit_step
 from adaptsurr.sensitivity.mesh import radau_rule
 
 AT_STAGES = torch.stack([radau_rule.lagrange(s) for s in torch.tensor(RK45.C)])

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from adaptsurr.basics.tensors import as_float64
+from adaptsurr.derivatives.calling import column_count
 from adaptsurr.derivatives.function import Function
-from adaptsurr.derivatives.numpy_function import column_count
 from adaptsurr.errors import InputError, unknown_name
 from adaptsurr.statement.calling import OF_STATE_AND_G, RUNNING, TERMINAL, FunctionWrapper
 from adaptsurr.statement.form import ScalarAnswer

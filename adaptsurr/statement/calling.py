@@ -18,16 +18,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+from adaptsurr.derivatives.calling import as_given
 from adaptsurr.derivatives.function import Function
-from adaptsurr.derivatives.numpy_function import as_given
 from adaptsurr.descriptions.terms import Terms
 from adaptsurr.errors import InputError
 from adaptsurr.statement.array_libraries import ArrayLibrary
 from adaptsurr.statement.form import TermForm, reversed_time
 from adaptsurr.statement.variable_sources import VariableSource
-
-# isort: off
-from adaptsurr.statement.variable_sources import Lifted as Lifted  # FORMER
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,13 +18,12 @@ from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function
 
 from adaptsurr.basics.tensors import F64, as_float64
-from adaptsurr.derivatives.numpy_function import inside_numpy
+from adaptsurr.derivatives.calling import inside_numpy
 from adaptsurr.errors import InputError, unknown_name
 from adaptsurr.tables.text_table import read_table
 
 MAX_ROWS = 20_000  # each may be a breakpoint, which costs the solver at least one of its limited number of steps
 LINEAR_COLUMN = "interpolate_linearly"  # a column of ones, by which a file says that its control is linear
-LINEAR = LINEAR_COLUMN  # FORMER
 _KINDS = ("held", "linear")
 
 

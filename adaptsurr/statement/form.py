@@ -165,8 +165,6 @@ class StandardForm:
         """Turn times of the standard form into the user's. The same call also turns them back."""
         return reversed_time(t) if self.backward else t
 
-    clock = user_time  # FORMER
-
     @property
     def functions(self) -> list[Function]:
         """All the functions that the user wrote."""

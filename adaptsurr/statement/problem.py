@@ -227,9 +227,6 @@ def initial_state_function(problem: Problem) -> Function:
     return array_library(problem.arrays).as_function("x0", problem.x0)
 
 
-start_of = initial_state_function  # FORMER
-
-
 def term_of(problem: Problem, name: str | None) -> TermForm:
     """Return the term of this name in standard form. None names the one g of a problem without `terms`."""
     terms = standard_form(problem).terms

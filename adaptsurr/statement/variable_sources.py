@@ -12,7 +12,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from adaptsurr.derivatives.numpy_function import as_given
+from adaptsurr.derivatives.calling import as_given
 from adaptsurr.statement.array_libraries import ArrayLibrary
 from adaptsurr.statement.variables import VariableValues
 

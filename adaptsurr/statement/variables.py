@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from adaptsurr.basics.tensors import as_float64
-from adaptsurr.derivatives.numpy_function import as_given, inside_numpy
+from adaptsurr.derivatives.calling import as_given, inside_numpy
 from adaptsurr.errors import InputError
 from adaptsurr.statement.control import Control
 

@@ -23,7 +23,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import LARGE_BLOCK, are_many, by_columns
+from adaptsurr.basics.blocks import LARGE_BLOCK, are_many, column_major
 from adaptsurr.surrogates.gp_evaluation import FewPointsKernel, ManyPointsKernel
 from adaptsurr.surrogates.interface import DEFAULT_POINTS_PER_CALL
 from adaptsurr.surrogates.kernel_profiles import (
@@ -229,7 +229,7 @@ class GaussianProcessModel:
 
     def _inputs_with_points_last(self, z: Tensor) -> Tensor:
         """Return the standardised inputs as `ManyPointsKernel` takes them: (..., n_z) -> (n_z, m)."""
-        points = by_columns(z.reshape(-1, z.shape[-1]))
+        points = column_major(z.reshape(-1, z.shape[-1]))
         return self.scaling.inputs(points).T.contiguous()
 
     def _kernels_and_weights(self) -> Iterator[tuple[ManyPointsKernel, Tensor]]:

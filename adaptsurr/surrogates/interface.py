@@ -17,7 +17,6 @@ from adaptsurr.derivatives.numpy_function import EitherFunction
 from adaptsurr.errors import AdaptsurrError, InputError
 
 DEFAULT_POINTS_PER_CALL = 4096  # of a model, whose memory grows with the points times the samples
-BLOCK = DEFAULT_POINTS_PER_CALL  # FORMER
 
 
 @runtime_checkable
@@ -94,8 +93,6 @@ class Banded(Protocol):
 
         s (..., n_g) runs from −1, for the lower edge, to 1, for the upper one.
         """
-
-    towards_edge: Any = perturbation  # FORMER
 
     def piece(self, z: Tensor) -> Tensor | None:
         """Return the index (...) of the smooth piece of ĝ that each z (..., n_z) is in, or None if ĝ never jumps."""

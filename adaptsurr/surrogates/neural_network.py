@@ -19,7 +19,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import F64, evenly_spaced
+from adaptsurr.basics.spacing import evenly_spaced
+from adaptsurr.basics.tensors import F64
 from adaptsurr.errors import InputError
 from adaptsurr.surrogates.hyperparameters.evidence import evidence
 from adaptsurr.surrogates.linear_posterior import LinearPosterior

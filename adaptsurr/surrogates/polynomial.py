@@ -30,8 +30,6 @@ _HIGHEST_DEGREE = 60
 # Two places in the polynomials' interval [−1, 1].
 CLAMPED_FROM = 0.999  # the model is constant from here on, where it would explode. The slope of acos is infinite at 1
 DOMAIN_EDGE = 0.98  # the domain ends a little before, so that the model still has a slope at its edge
-FLAT = CLAMPED_FROM  # FORMER
-EDGE = DOMAIN_EDGE  # FORMER
 
 _EXACT_DEGREES = (1, 2, 3, 4)  # each gets a prior for a g that is a polynomial of that degree
 _ABOVE_EXACT_DEGREE = 1e-10  # the factor on such a prior's higher terms. With zero, they would leave nothing for ε

@@ -16,7 +16,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import LARGEST, TINY, are_many, domain_width
+from adaptsurr.basics.blocks import are_many
+from adaptsurr.basics.tensors import LARGEST, TINY, domain_width
 
 _LARGEST_SQUARABLE = 1e150  # the square of a much larger number overflows
 _SAFE_WIDTHS = 1e6  # from the window: far beyond any real path, yet near enough for a model's powers to stay finite
@@ -75,8 +76,6 @@ class InputScales:
         """The lowest and highest scaled inputs (n_z,) at which a model can be trusted not to overflow."""
         margin = _SAFE_WIDTHS * self.width
         return self.box[:, 0] - margin, self.box[:, 1] + margin
-
-    sight = safe_range  # FORMER
 
     def forward(self, z: Tensor) -> Tensor:
         """Return the scaled inputs for z (..., n_z)."""

@@ -19,7 +19,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import F64, distances
+from adaptsurr.basics.distances import distances
+from adaptsurr.basics.tensors import F64
 from adaptsurr.errors import InputError
 from adaptsurr.surrogates.scaling import Scaling, standardise
 

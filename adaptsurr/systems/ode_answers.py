@@ -10,7 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from adaptsurr.analysis.notes import named_answers
-from adaptsurr.bounds.qoi_bound import binding_weights, bounds_with_rivals
+from adaptsurr.bounds.qoi_bound import binding_weights, bounds_with_competitors
 from adaptsurr.bounds.replay import replay_qoi
 from adaptsurr.descriptions.answers import Answer
 from adaptsurr.errors import InputError
@@ -60,7 +60,7 @@ class OdeAnswersModel(OdeModel):
         return AnswersAssessment(
             value=solution.qoi,
             terms=term_sensitivities(solution, binding_weights(solution, math.inf)),
-            surrogate_bound=bounds_with_rivals(solution, bound_of),
+            surrogate_bound=bounds_with_competitors(solution, bound_of),
             solver_error=solution.qoi_error,
             layout=self.answers,
             target=target,

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from adaptsurr.analysis.notes import event_note, missing_note
-from adaptsurr.bounds.event_margins import margins
-from adaptsurr.fitting.calibration import CalibratedModel
+from adaptsurr.bounds.event_margins import event_margins
+from adaptsurr.fitting.calibrated_model import CalibratedModel
 from adaptsurr.refinement.error_bounds.assessment import Assessment
 from adaptsurr.refinement.error_bounds.term_sensitivity import TermSensitivity
 from adaptsurr.sensitivity.solution import LOOSEST, TIGHTEST, Solution
@@ -122,6 +122,6 @@ class OdeAssessment(Assessment):
     def _excess_in_event_margins(self) -> float:
         if not self.solution.system.form.events:
             return 0.0
-        found = margins(self.solution)
+        found = event_margins(self.solution)
         allowed = _SHARE_OF_EVENT_MARGIN * found.distance.maximum(found.reach)
         return (found.solver_error / allowed).nan_to_num(0, 0).max().item()

@@ -12,7 +12,7 @@ from torch import Tensor
 from adaptsurr.analysis.analysis import Analysis, TrajectoryBound
 from adaptsurr.descriptions.answers import Answer
 from adaptsurr.errors import SolveFailed
-from adaptsurr.fitting.calibration import CalibratedModel
+from adaptsurr.fitting.calibrated_model import CalibratedModel
 from adaptsurr.ode.pulses import flanks
 from adaptsurr.ode.system import OdeSystem
 from adaptsurr.ode.time_jumps import with_time_jumps

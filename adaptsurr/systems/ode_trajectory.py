@@ -52,7 +52,7 @@ class TrajectoryAssessment(OdeAssessment):
         """Report the problem's QoI if it has one, and otherwise ‖x‖_Q."""
         solution = self.solution
         form = solution.system.form
-        values = solution.or_missing(solution.qoi, math.nan) if form.has_qoi else self.value
+        values = solution.fill_missed(solution.qoi, math.nan) if form.has_qoi else self.value
         return form.answer_layout.to_user(values, qoi_axis=1)
 
 
@@ -66,7 +66,7 @@ class OdeTrajectoryModel(OdeModel):
         self.Q = Q
         self.answers = AnswerLayout(names=(self.goal,), labels=(self.goal,), is_ensemble=form.is_ensemble)
         inner_times = torch.linspace(*form.t_span, _TIMES_CHECKED, dtype=F64)[1:-1]
-        weight_matrices(Q, form.clock(inner_times), form.x0.shape[1])  # raises if Q is no valid weight
+        weight_matrices(Q, form.user_time(inner_times), form.x0.shape[1])  # raises if Q is no valid weight
 
     def check(self, n_outputs: Sequence[int | None]) -> int:
         super().check(n_outputs)

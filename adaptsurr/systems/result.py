@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from adaptsurr.analysis.analysis import Analysis, TrajectoryBound
-from adaptsurr.basics.tensors import brief
+from adaptsurr.basics.formatting import format_numbers
 from adaptsurr.descriptions.answers import Answer
 from adaptsurr.descriptions.terms import Terms, TermSpec
 from adaptsurr.refinement.stopping.verdict import Status
@@ -97,6 +97,6 @@ class Result:
 
     def __repr__(self) -> str:
         return (
-            f"Result({self.status}: qoi={brief(self.qoi)}, bound={brief(self.bound, 3)}, "
-            f"tolerance={brief(self.tolerance, 3)}, n_queries={self.n_queries})"
+            f"Result({self.status}: qoi={format_numbers(self.qoi)}, bound={format_numbers(self.bound, 3)}, "
+            f"tolerance={format_numbers(self.tolerance, 3)}, n_queries={self.n_queries})"
         )

@@ -25,7 +25,6 @@ _ROUNDING = 1e-9  # share of an entry's largest size at those points by which Nu
 _POINTS_AT_ONCE = 2048  # every intermediate value is kept until the end, and they should stay in the cache
 
 ValuesAndJacobians = tuple[np.ndarray, np.ndarray | None]  # (P, m), and (P, m, d) if they were asked for
-Differentiated = ValuesAndJacobians  # FORMER
 
 
 class GeneratedCode(NamedTuple):
@@ -48,9 +47,6 @@ class GeneratedCode(NamedTuple):
         if jacobians is None:
             return values.T, None
         return values.T, jacobians.transpose(2, 0, 1)
-
-
-WrittenOut = GeneratedCode  # FORMER
 
 
 class Batched:

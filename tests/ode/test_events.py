@@ -10,7 +10,7 @@ import torch
 import adaptsurr as asr
 from adaptsurr.descriptions.rounding import rounded
 from adaptsurr.statement import form
-from testbed.missions import fly
+from testbed.missions import simulate
 from tests.helpers import constant, holds, ones, scalar, tensor
 
 height = lambda t, x, g=None: x[0]
@@ -48,8 +48,8 @@ def test_derivatives_match_differences(features, monkeypatch):
     x0 = [[1.2, 0], [1, 0]] if features == "ensemble" else [1, 0]
     problem = ball(qoi=answers, event=events, x0=x0, stiff=features == "stiff")
     analysis = asr.analyze(problem, MODEL)
-    up = fly(problem, true_drag(3e-4), [1.0, 0.0]).answers
-    down = fly(problem, true_drag(-3e-4), [1.0, 0.0]).answers
+    up = simulate(problem, true_drag(3e-4), [1.0, 0.0]).answers
+    down = simulate(problem, true_drag(-3e-4), [1.0, 0.0]).answers
     assert analysis.qoi.reshape(-1, 10)[-1].tolist() == pytest.approx((up + down) / 2, rel=1e-5)
     slopes = analysis.qoi_derivative(delta).reshape(-1, 10)[-1]
     np.testing.assert_allclose(slopes, (up - down) / 6e-4, rtol=1e-4)
@@ -66,7 +66,7 @@ def thermostat():
 @pytest.mark.parametrize("problem", [ball(t_span=(0, 12.5)), thermostat()], ids=["ball", "thermostat"])
 def test_event_times_match_scipy(problem):
     problem = replace(problem, qoi={"last": asr.At("end", height)})
-    expected = fly(problem, true_drag()).firings
+    expected = simulate(problem, true_drag()).firings
     found = asr.analyze(problem, MODEL).events
     assert len(expected) >= 20
     for name, times in found.items():

@@ -13,7 +13,7 @@ import adaptsurr as asr
 from adaptsurr.optimisation.collocation import interior_point
 from adaptsurr.problems import goddard
 from testbed.designs import OPTIMA, Exact, final
-from testbed.missions import fly
+from testbed.missions import simulate
 from tests.helpers import Counted
 
 
@@ -39,7 +39,7 @@ CHEAPEST_TRIP = {"minimize": "cost", "constraints": {"distance": (1, None)}}
 
 def is_right(result, best):
     """Say whether the run converged, its bounds hold with the true g, and its gap covers the best cost."""
-    true = fly(result.problem, cost, steps=2).answers
+    true = simulate(result.problem, cost, steps=2).answers
     bounds_hold = (abs(result.qoi.numpy() - true) <= result.bound.numpy()).all()
     gap_holds = abs(result.qoi[0] - best) <= result.gap + result.bound[0]
     return result.status == "converged" and bounds_hold and gap_holds

@@ -29,8 +29,8 @@ def plain_lookahead(choices, count):
     model = choices.model
     z = choices.z
     u = model.inputs.to_unit(z)
-    covariance = model.raw_covariance(z)
-    box, allowed, chosen = model.sampled_box(z), choices.allowed.clone(), []
+    covariance = model.uncalibrated_covariance(z)
+    box, allowed, chosen = model.coverage.box_at(z), choices.allowed.clone(), []
 
     def after(i):
         left = covariance - covariance[:, i, :, None] * covariance[:, i, None] / covariance[:, i, i, None, None]
@@ -39,7 +39,9 @@ def plain_lookahead(choices, count):
 
     def bound(i):
         left, wider = after(i)
-        step = model.factor * left.diagonal(dim1=1, dim2=2).clamp(min=0).sqrt().T + model.hidden_kink(u, *wider)
+        step = model.factor * left.diagonal(dim1=1, dim2=2).clamp(
+            min=0
+        ).sqrt().T + model.coverage.extrapolation_allowance(u, *wider)
         return (choices.weights * model.outputs.width(choices.g, step)).sum()
 
     for _ in range(count):

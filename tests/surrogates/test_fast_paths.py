@@ -8,7 +8,9 @@ import torch
 from torch.testing import assert_close
 
 import adaptsurr as asr
-from adaptsurr.basics.tensors import F64, FEW_POINTS, far_apart, gaps, nearest_of
+from adaptsurr.basics.blocks import FEW_POINTS
+from adaptsurr.basics.distances import distance_to_nearest, farthest_point_indices, index_of_nearest
+from adaptsurr.basics.tensors import F64
 from adaptsurr.fitting.calibration import with_factor
 from adaptsurr.fitting.fitter import Fit
 from adaptsurr.fitting.pieces import PiecewiseModel
@@ -139,6 +141,6 @@ def test_nearest_points_are_those_of_the_table_of_distances(count):
     a = points(5000)
     b = points(count, seed=1)
     table = (a[:, None] - b).norm(dim=-1)
-    assert_close(gaps(a, b), table.amin(1))
-    assert nearest_of(a, b).equal(table.argmin(1))
-    assert far_apart(b, 2) == [0, int((b - b[0]).norm(dim=1).argmax())]
+    assert_close(distance_to_nearest(a, b), table.amin(1))
+    assert index_of_nearest(a, b).equal(table.argmin(1))
+    assert farthest_point_indices(b, 2) == [0, int((b - b[0]).norm(dim=1).argmax())]

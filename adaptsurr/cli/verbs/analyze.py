@@ -13,13 +13,14 @@ from adaptsurr.analysis.analysis import Analysis
 from adaptsurr.analysis.analyze import analyze
 from adaptsurr.analysis.from_table import fit_tables
 from adaptsurr.analysis.regions import Region
-from adaptsurr.basics.tensors import F64, brief
+from adaptsurr.basics.formatting import format_numbers
+from adaptsurr.basics.tensors import F64
 from adaptsurr.cli.exit_status import DONE
 from adaptsurr.cli.job import Job
 from adaptsurr.descriptions.terms import Terms, TermSpec
 from adaptsurr.errors import InputError
-from adaptsurr.fitting.calibration import CalibratedModel
-from adaptsurr.fitting.query_region import QueryRegion, beyond
+from adaptsurr.fitting.calibrated_model import CalibratedModel
+from adaptsurr.fitting.query_region import QueryRegion, describe_excursions
 from adaptsurr.reporting.result_files import write_json
 from adaptsurr.reporting.tables import as_text, region_table
 from adaptsurr.reporting.tracking import TrackedRun
@@ -43,7 +44,10 @@ def run(job: Job) -> int:
         figures |= _qoi_figures(analysis)
         regions = {"QoI": analysis.regions(), **regions}
         _print_qoi(analysis, figures["bound"], figures["replay"])
-    print(f"trajectory bound  {brief(trajectory.upper, _DIGITS)} (attained: {brief(trajectory.attained, _DIGITS)})")
+    print(
+        f"trajectory bound  {format_numbers(trajectory.upper, _DIGITS)} "
+        f"(attained: {format_numbers(trajectory.attained, _DIGITS)})"
+    )
     for name, ranked in regions.items():
         print(f"\nRegions by their share of the {name} bound\n{as_text(region_table(ranked))}")
 
@@ -73,13 +77,13 @@ def _qoi_figures(analysis: Analysis) -> dict[str, Any]:
 def _print_qoi(analysis: Analysis, bound: Any, replay: Any) -> None:
     for name, answer in analysis.answers.items():
         print(f"{name} = {answer}")
-    print(f"QoI               {brief(analysis.qoi)}")
-    print(f"QoI bound         {brief(bound, _DIGITS)}")
-    print(f"nonlinear replay  {brief(replay, _DIGITS)}")
+    print(f"QoI               {format_numbers(analysis.qoi)}")
+    print(f"QoI bound         {format_numbers(bound, _DIGITS)}")
+    print(f"nonlinear replay  {format_numbers(replay, _DIGITS)}")
     if torch.as_tensor(replay > _LARGEST_LINEAR_REPLAY * bound).any():
         print(
             f"warning: first order is not enough. In the nonlinear ODE the worst case moves the QoI by "
-            f"{brief(replay, 4)}, more than the bound of {brief(bound, 4)}.",
+            f"{format_numbers(replay, 4)}, more than the bound of {format_numbers(bound, 4)}.",
             file=sys.stderr,
         )
 
@@ -111,7 +115,7 @@ def _warn_if_extrapolating(analysis: Analysis, terms: Terms[TermSpec]) -> None:
         no_points = z[:0]
         sampled_region = QueryRegion(box, replace(model.inputs, window=box), no_points, no_points)
         if sampled_region.outside(z, margin=_EXTRAPOLATION_MARGIN).any():
-            ranges = beyond(z, box, term.qualified_inputs, "the samples cover")
+            ranges = describe_excursions(z, box, term.qualified_inputs, "the samples cover")
             print(f"warning: the surrogate extrapolates, where its error is a guess: {ranges}.", file=sys.stderr)
 
 

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from adaptsurr.errors import InputError
-from adaptsurr.fitting.calibration import CalibratedModel
+from adaptsurr.fitting.calibrated_model import CalibratedModel
 from adaptsurr.interop.onnx.formulas import value_and_epsilon
 from adaptsurr.interop.onnx.graph import Graph, Value
 from adaptsurr.surrogates.interface import Model
-from adaptsurr.surrogates.polynomial import EDGE, PolynomialModel
+from adaptsurr.surrogates.polynomial import DOMAIN_EDGE, PolynomialModel
 
 FORMAT = 1  # of the metadata
 
@@ -68,6 +68,6 @@ def _domain_of(model: Any) -> Tensor:
     """Return the box (n_z, 2) that the model was fitted for. A bare surrogate has it only in its input scaling."""
     if isinstance(model, CalibratedModel):
         return model.domain
-    scaled_half_width = EDGE if isinstance(model, PolynomialModel) else 0.5
+    scaled_half_width = DOMAIN_EDGE if isinstance(model, PolynomialModel) else 0.5
     half_width = model.scaling.width * scaled_half_width
     return torch.stack([model.scaling.centre - half_width, model.scaling.centre + half_width], 1)

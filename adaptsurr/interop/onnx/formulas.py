@@ -15,13 +15,14 @@ import numpy as np
 import torch
 
 from adaptsurr.errors import InputError
-from adaptsurr.fitting.calibration import HUGE, JUST_BEYOND, KINK, ROUNDING, CalibratedModel
-from adaptsurr.fitting.pieces import BESIDE, CONE, PiecewiseModel
+from adaptsurr.fitting.calibrated_model import EPSILON_FLOOR, LARGEST_EPSILON, CalibratedModel
+from adaptsurr.fitting.coverage import FULL_JUMP_DISTANCE, KINK_SLOPE
+from adaptsurr.fitting.pieces import BESIDE_SHARE, SHIELD_COSINE, PiecewiseModel
 from adaptsurr.interop.onnx.graph import Value
 from adaptsurr.surrogates.gp_model import GaussianProcessModel, StationaryCorrelation, trend
 from adaptsurr.surrogates.linear_posterior import SIGMAS, LinearPosterior
 from adaptsurr.surrogates.neural_network import NeuralNetworkModel
-from adaptsurr.surrogates.polynomial import FLAT, PolynomialModel
+from adaptsurr.surrogates.polynomial import CLAMPED_FROM, PolynomialModel
 from adaptsurr.surrogates.scales import InputScales, OutputScales
 from adaptsurr.surrogates.scaling import Scaling
 
@@ -85,7 +86,7 @@ def _stationary_correlations(kernel: StationaryCorrelation, u: Value, samples: t
 @value_and_epsilon.register
 def _polynomial(model: PolynomialModel, z: Value) -> ValueAndEpsilon:
     u = _scaled_inputs(model.scaling, z)
-    basis = _chebyshev_basis(u.clamp(-FLAT, FLAT), model.degrees)
+    basis = _chebyshev_basis(u.clamp(-CLAMPED_FROM, CLAMPED_FROM), model.degrees)
     v = basis.einsum("mk,kg->mg", model.coefficients) + model.constant
     distance_outside = (u.abs() - 1).at_least(0).norm().unsqueeze(1)
     epsilon = _posterior_epsilon(model.posterior, basis.unsqueeze(1) * model.scales) + distance_outside
@@ -170,15 +171,15 @@ def _possible_jump(model: PiecewiseModel, z: Value) -> Value:
     distances = _distances_to_samples(model, z)
     piece = distances.argmin().index_into(model.labels)
     is_own_piece = piece.unsqueeze(1).equals(model.labels)
-    distances_to_others = distances.where(~is_own_piece, HUGE)
+    distances_to_others = distances.where(~is_own_piece, LARGEST_EPSILON)
     nearest_other = distances_to_others.argmin()
 
     # At a shield, the way on to the point and the way from the other piece have nearly one direction.
     sample_to_point = (z / model.width).unsqueeze(1) - samples
     other_to_sample = samples - nearest_other.index_into(samples).unsqueeze(1)
-    is_aligned = (sample_to_point * other_to_sample).sum() > CONE * distances * other_to_sample.norm()
+    is_aligned = (sample_to_point * other_to_sample).sum() > SHIELD_COSINE * distances * other_to_sample.norm()
     is_unshielded = _is_zero((is_own_piece & is_aligned).as_float().sum())
-    may_be_across = is_unshielded & (distances.min() > BESIDE * distances_to_others.min())
+    may_be_across = is_unshielded & (distances.min() > BESIDE_SHARE * distances_to_others.min())
 
     values = [value_and_epsilon(part, z).value for part in model.models]
     own_value = _select_by_piece(values, piece)
@@ -193,15 +194,15 @@ def _calibrated(model: CalibratedModel, z: Value) -> ValueAndEpsilon:
     surrogate = model.model
     scaled = _on_input_scales(inputs, z)
     v = value_and_epsilon(surrogate, scaled).value
-    own_epsilon = value_and_epsilon(surrogate, scaled.clamp(*inputs.sight)).epsilon
-    calibrated_epsilon = (own_epsilon + ROUNDING * model.size) * model.factor
+    own_epsilon = value_and_epsilon(surrogate, scaled.clamp(*inputs.safe_range)).epsilon
+    calibrated_epsilon = (own_epsilon + EPSILON_FLOOR * model.size) * model.factor
 
     # No query can test the model outside the domain, so there its extrapolation counts as error.
     nearest_in_domain = z.clamp(model.domain[:, 0], model.domain[:, 1])
     v_in_domain = value_and_epsilon(surrogate, _on_input_scales(inputs, nearest_in_domain)).value
     extrapolation = (v - v_in_domain).abs()
 
-    scaled_epsilon = (calibrated_epsilon + _hidden_kink(model, z, scaled) + extrapolation).at_most(HUGE)
+    scaled_epsilon = (calibrated_epsilon + _hidden_kink(model, z, scaled) + extrapolation).at_most(LARGEST_EPSILON)
     if isinstance(surrogate, PiecewiseModel):
         scaled_epsilon = scaled_epsilon + _possible_jump(surrogate, scaled)
     g, epsilon = _in_users_units(model.outputs, v, scaled_epsilon)
@@ -236,20 +237,20 @@ def _hidden_kink(model: CalibratedModel, z: Value, scaled: Value) -> Value:
     be anything of its size.
     """
     inputs = model.inputs
-    low, high = model.unit_boxes
+    low, high = model.coverage.boxes
     u = ((scaled - inputs.box[:, 0]) / inputs.width).unsqueeze(1)
     distances_to_boxes = (low - u).at_least(u - high).at_least(0).norm()
     if inputs.whole.any():
         settings = torch.round(model.sampled[..., 0])
         differences = (z.round().unsqueeze(1) - settings).abs() * inputs.whole.double()
-        distances_to_boxes = distances_to_boxes.where(_is_zero(differences.sum()), HUGE)
+        distances_to_boxes = distances_to_boxes.where(_is_zero(differences.sum()), LARGEST_EPSILON)
     distance = distances_to_boxes.min().unsqueeze(1)
 
-    kink = distance / distance.at_least(model.extent) * (KINK * model.spread)
+    kink = distance / distance.at_least(model.coverage.extent) * (KINK_SLOPE * model.spread)
     if isinstance(model.model, PiecewiseModel):  # a g that has jumped once may do so again
-        share_of_jump = (distance / (JUST_BEYOND * model.extent)).at_most(1)
+        share_of_jump = (distance / (FULL_JUMP_DISTANCE * model.coverage.extent)).at_most(1)
         kink = kink + share_of_jump * model.model.largest_step
-    return kink.where(distance < HUGE, model.size)
+    return kink.where(distance < LARGEST_EPSILON, model.size)
 
 
 def _is_zero(count: Value) -> Value:

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from adaptsurr.basics.tensors import F64, ROUNDOFF
 from adaptsurr.ode.events.contacts import LOCATION_MARGIN, STATE_ROUNDING, ContactMonitor, Penetration, reset_state
-from adaptsurr.ode.events.firing import Firing as Firing
+from adaptsurr.ode.events.firing import Firing
 from adaptsurr.ode.events.roots import SAMPLES, SAMPLES_FROM_ZERO, EventsAlongStep
 from adaptsurr.ode.events.screen import EventScreen
 from adaptsurr.ode.steppers.step import Step

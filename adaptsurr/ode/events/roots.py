@@ -8,8 +8,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.extremes import zoom
-from adaptsurr.basics.tensors import EIGHTHS, F64, ROUNDOFF
+from adaptsurr.basics.extremes import locate_minima
+from adaptsurr.basics.spacing import EIGHTHS
+from adaptsurr.basics.tensors import F64, ROUNDOFF
 from adaptsurr.ode.steppers.step import N_COEFFICIENTS, Step
 from adaptsurr.ode.system import OdeSystem
 
@@ -53,7 +54,7 @@ class EventsAlongStep:
         if dips is None:
             return s, values
         side = values.gather(1, dips[:, None]).sign().mT
-        closest = zoom(lambda trials: side * self._each_at_its_own(trials), s, dips, _DIP_PASSES)[0]
+        closest = locate_minima(lambda trials: side * self._each_at_its_own(trials), s, dips, _DIP_PASSES)[0]
         s = torch.cat([s, closest], 1).sort().values
         return s, self.values(s)
 

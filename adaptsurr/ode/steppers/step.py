@@ -12,12 +12,9 @@ import torch
 from torch import Tensor
 
 from adaptsurr.basics.tensors import F64, ROUNDOFF
-from adaptsurr.ode.steppers import torchdiffeq_step
 
 N_COEFFICIENTS = 5  # of a quartic
 _END_MARGIN = 16 * ROUNDOFF  # of a time. It covers the rounding in a user's own arithmetic on t, as in t % 1 < 0.4
-
-unit_step = torchdiffeq_step.unit_step  # FORMER
 
 
 class Step(NamedTuple):

@@ -27,7 +27,7 @@ from adaptsurr.optimisation.specification import Specification
 from adaptsurr.refinement.error_bounds.paths import Path
 from adaptsurr.statement.form import StandardForm
 from adaptsurr.statement.problem import standard_form
-from adaptsurr.tracing.batched import WrittenOut
+from adaptsurr.tracing.batched import GeneratedCode
 
 # The first barrier parameter, on the first grid. A small one is quick near an optimum. Far from one it moves a node at
 # a time, so a warm solve gets few iterations, and is then resumed with a larger barrier.
@@ -65,7 +65,7 @@ class DirectCollocation:
         self._guess = GridTrajectory.of_guess(family, self._form)
         self._models: Sequence[Any] = ()
         self._round_functions: ProblemFunctions | None = None  # on those models
-        self._recordings: dict[str, WrittenOut] = {}
+        self._recordings: dict[str, GeneratedCode] = {}
         self._scales: Scales | None = None
         self._grid_control = GridControl(
             specification,

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from adaptsurr.basics.tensors import golden_fractions, subdivided
+from adaptsurr.basics.spacing import golden_fractions, subdivided
 from adaptsurr.optimisation.collocation.grid_trajectory import GridTrajectory
 
 MOST_INTERVALS = 2000  # beyond these a round takes minutes

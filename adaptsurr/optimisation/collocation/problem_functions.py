@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from adaptsurr.basics.tensors import slices_of
+from adaptsurr.basics.spacing import slices_of
 from adaptsurr.ode.stacked_surrogates import StackedSurrogates
 from adaptsurr.ode.trial_calls import starting_inputs
 from adaptsurr.optimisation.collocation.grid_trajectory import GridTrajectory
@@ -29,8 +29,8 @@ from adaptsurr.optimisation.collocation.surrogate_outputs import SurrogateOutput
 from adaptsurr.optimisation.ode_family import OdeFamily
 from adaptsurr.optimisation.search.scales import trial_settings
 from adaptsurr.statement.form import StandardForm
-from adaptsurr.statement.problem import start_of
-from adaptsurr.tracing.batched import Batched, Differentiated, WrittenOut
+from adaptsurr.statement.problem import initial_state_function
+from adaptsurr.tracing.batched import Batched, GeneratedCode, ValuesAndJacobians
 
 _ALL_ROWS = slice(None)
 
@@ -56,7 +56,7 @@ class ProblemFunctions:
         family: OdeFamily,
         used_columns: Sequence[int],
         models: Sequence[Any],
-        recordings: dict[str, WrittenOut],
+        recordings: dict[str, GeneratedCode],
     ) -> None:
         """`recordings` has the user's functions as earlier rounds wrote them out, and gains those of this one."""
         self.form = form
@@ -76,7 +76,9 @@ class ProblemFunctions:
         self._functions_of_g = {name: batched(function) for name, function in functions_of_g.items() if function}
         self._inputs = [batched(term.inputs) for term in form.terms]
         self._terminal = batched(form.terminal) if form.terminal else None
-        self._start = Batched(start_of(form.problem), known=recordings) if callable(form.problem.x0) else None
+        self._start = (
+            Batched(initial_state_function(form.problem), known=recordings) if callable(form.problem.x0) else None
+        )
 
     def optimistic(self) -> ProblemFunctions:
         """Return a copy whose y has an s for each entry of g. It shares the recordings of the user's functions."""
@@ -86,7 +88,7 @@ class ProblemFunctions:
 
     def __call__(
         self, y: np.ndarray, derivatives: bool, only_at: Mapping[str, np.ndarray] | None = None
-    ) -> Differentiated:
+    ) -> ValuesAndJacobians:
         """Return F (C · P, m) at C copies of P points (C, P, d), and its derivatives (C · P, m, d) if asked.
 
         An output that is named in `only_at` is evaluated only at those of the C · P rows, and is zero at the others.
@@ -124,7 +126,7 @@ class ProblemFunctions:
 
     def _named_outputs(
         self, y: np.ndarray, copies: int, derivatives: bool, only_at: Mapping[str, np.ndarray]
-    ) -> dict[str, Differentiated]:
+    ) -> dict[str, ValuesAndJacobians]:
         """Return each output at its own rows of y (C · P, d), with its derivatives by the leading entries of y."""
         first_shift = y.shape[1] - self.g.n_shifts
         t = y[:, 0]
@@ -149,8 +151,8 @@ class ProblemFunctions:
         return by_name
 
     def _through_g(
-        self, function: Batched, t: np.ndarray, xu: np.ndarray, g: Differentiated, rows: np.ndarray | slice
-    ) -> Differentiated:
+        self, function: Batched, t: np.ndarray, xu: np.ndarray, g: ValuesAndJacobians, rows: np.ndarray | slice
+    ) -> ValuesAndJacobians:
         """Return a function of (t, x, u, g) at some rows, and its derivatives by y from the chain rule."""
         g_values, g_by_y = g
         g_by_term = [g_values[rows, term] for term in self.g.g_slices]
@@ -163,6 +165,6 @@ class ProblemFunctions:
         return value, slopes
 
 
-def _side_by_side(parts: list[Differentiated]) -> Differentiated:
+def _side_by_side(parts: list[ValuesAndJacobians]) -> ValuesAndJacobians:
     values, slopes = zip(*parts, strict=True)
     return np.concatenate(values, 1), None if slopes[0] is None else np.concatenate(slopes, 1)

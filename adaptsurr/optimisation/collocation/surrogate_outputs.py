@@ -16,9 +16,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import slices_of
+from adaptsurr.basics.spacing import slices_of
 from adaptsurr.ode.stacked_surrogates import StackedSurrogates
-from adaptsurr.tracing.batched import Differentiated
+from adaptsurr.tracing.batched import ValuesAndJacobians
 
 _SECANT_STEP = 1e-3  # for ε's slope, as a share of the box that a model is fitted on. A shorter one sees its roughness
 
@@ -55,7 +55,7 @@ class SurrogateOutputs:
         """Return the outputs of the same surrogates with an s for each entry."""
         return SurrogateOutputs(self.stacked, self._models, self._z_slices, n_shifts=sum(self.stacked.g_sizes))
 
-    def __call__(self, z: np.ndarray, z_by_y: np.ndarray | None, s: np.ndarray, copies: int) -> Differentiated:
+    def __call__(self, z: np.ndarray, z_by_y: np.ndarray | None, s: np.ndarray, copies: int) -> ValuesAndJacobians:
         """Return g (C · P, G) at the inputs z (C · P, Z), and its derivatives by y if those of z are given."""
         distinct, source = _distinct_rows(z, copies)
         inputs = torch.from_numpy(z[distinct])
@@ -80,7 +80,7 @@ class SurrogateOutputs:
     def linearise_epsilon(self, z: Tensor) -> None:
         """Take each point's tangent to ε at its inputs z (P, Z)."""
         slopes = [self._epsilon_slopes(k, inputs).numpy() for k, inputs in enumerate(self.stacked.split_inputs(z))]
-        self.tangents = EpsilonTangents(z.numpy(), self.stacked.each(self.epsilon, z).numpy(), slopes)
+        self.tangents = EpsilonTangents(z.numpy(), self.stacked.map_terms(self.epsilon, z).numpy(), slopes)
 
     def epsilon(self, k: int, z: Tensor) -> Tensor:
         """Return term k's ε (m, n_g) at inputs (m, n_z), but no more than the size of g itself."""

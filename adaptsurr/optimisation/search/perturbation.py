@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptsurr.basics.tensors import golden_fractions
+from adaptsurr.basics.spacing import golden_fractions
 
 _SIZE = 0.05  # share of each variable's range: beyond the flat part of an inflection, and still local
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from adaptsurr.bounds.qoi_bound import qoi_bounds
-from adaptsurr.derivatives.numpy_function import as_given
+from adaptsurr.derivatives.calling import as_given
 from adaptsurr.errors import InputError, SolveFailed
 from adaptsurr.ode.multiple_shooting import Guess
 from adaptsurr.ode.system import OdeSystem
@@ -25,11 +25,11 @@ from adaptsurr.optimisation.search.edges import Edge
 from adaptsurr.optimisation.search.scales import ranges_for_trial_run
 from adaptsurr.optimisation.shooting.simulation import Simulation, UnitBox
 from adaptsurr.refinement.error_bounds.paths import Path
-from adaptsurr.sensitivity.functionals import read
+from adaptsurr.sensitivity.functionals import read_at_nodes
 from adaptsurr.sensitivity.solution import Solution, integrate
 from adaptsurr.statement.answers import Peak
 from adaptsurr.statement.form import StandardForm
-from adaptsurr.statement.problem import Problem, start_of
+from adaptsurr.statement.problem import Problem, initial_state_function
 from adaptsurr.systems.ode_assessment import term_sensitivities
 
 _PANELS = 16  # of the mesh at least. They are few, since the bounds of a trial only steer the search
@@ -234,7 +234,7 @@ def _derivatives_by_parameters(problem: Problem, solution: Solution) -> Tensor:
     through_dynamics = adjoint_at_t0[..., -n_u:]
     if not callable(problem.x0):
         return through_dynamics
-    _, (x0_by_u,) = start_of(problem).verify(lifted_x0[:1, -n_u:], wrt=(0,))
+    _, (x0_by_u,) = initial_state_function(problem).verify(lifted_x0[:1, -n_u:], wrt=(0,))
     return through_dynamics + adjoint_at_t0[..., :-n_u] @ x0_by_u.reshape(n_members, -1, n_u)
 
 
@@ -257,7 +257,7 @@ def _derivatives_by_final_time(solution: Solution) -> Tensor:
         if column.value is None:
             rates.append(next(integrals_rates))
         else:
-            rate = read(solution.linearisation, column.value, last_node, tf)[1]
+            rate = read_at_nodes(solution.linearisation, column.value, last_node, tf)[1]
             rates.append(rate[:, 0])
     is_read_at_tf = (solution.read_at >= mesh.t[-1]) & ~solution.trajectory.fired[:, None]
     return torch.stack(rates, 1).nan_to_num(0) * is_read_at_tf

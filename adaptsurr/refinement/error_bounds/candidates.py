@@ -9,8 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import F64, by_columns, evenly_spaced, far_apart, nearest_of
-from adaptsurr.fitting.calibration import CalibratedModel
+from adaptsurr.basics.blocks import column_major
+from adaptsurr.basics.distances import farthest_point_indices, index_of_nearest
+from adaptsurr.basics.spacing import evenly_spaced
+from adaptsurr.basics.tensors import F64
+from adaptsurr.fitting.calibrated_model import CalibratedModel
 from adaptsurr.fitting.jumps import Brackets, brackets
 from adaptsurr.fitting.query_region import QueryRegion
 from adaptsurr.refinement.error_bounds.paths import Path
@@ -82,7 +85,7 @@ class Candidates:
 
 def candidates_along(path: Path, model: CalibratedModel, region: QueryRegion, rule: QueryGains) -> Candidates:
     """Thin a path, and give each point that is kept the weights of those nearest to it."""
-    z = by_columns(path.z)
+    z = column_major(path.z)
     spread = model.spread_near(z)
     has_weights = bool(path.weights.any())
     weights = path.weights if has_weights else path.measure[:, None] / spread
@@ -92,7 +95,7 @@ def candidates_along(path: Path, model: CalibratedModel, region: QueryRegion, ru
     scaled_weights = weights * spread
     points = _thin(z, scaled_weights.sum(-1), region)
     g = model.predict(points).detach()
-    nearest = nearest_of(region.to_unit(z), region.to_unit(points))
+    nearest = index_of_nearest(region.to_unit(z), region.to_unit(points))
     summed_weights = torch.zeros_like(g).index_add_(0, nearest, scaled_weights) / model.spread_at(g)
 
     density = ((weights * path.epsilon).sum(-1) / path.measure).nan_to_num(0)
@@ -133,7 +136,7 @@ def _thin(z: Tensor, weights: Tensor, region: QueryRegion) -> Tensor:
 
 def _spread_out(z: Tensor, count: int, region: QueryRegion) -> Tensor:
     searched = z[evenly_spaced(len(z), _MOST_SEARCHED)]
-    return searched[far_apart(region.to_unit(searched), count)]
+    return searched[farthest_point_indices(region.to_unit(searched), count)]
 
 
 def _distinct(z: Tensor) -> Tensor:

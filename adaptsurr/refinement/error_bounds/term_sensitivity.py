@@ -8,7 +8,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from adaptsurr.fitting.calibration import CalibratedModel
+from adaptsurr.fitting.calibrated_model import CalibratedModel
 from adaptsurr.refinement.error_bounds.paths import Path, pooled_path
 
 

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import TINY, by_columns
+from adaptsurr.basics.blocks import column_major
+from adaptsurr.basics.tensors import TINY
 from adaptsurr.refinement.error_bounds.candidates import Candidates
 from adaptsurr.refinement.error_bounds.term_sensitivity import TermSensitivity, joint_effect
 
@@ -19,7 +20,7 @@ class WorstCase:
         return joint_effect(terms, [term.epsilon for term in terms])
 
     def look_ahead(self, candidates: Candidates) -> _ConditionedBounds | None:
-        covariance = candidates.model.raw_covariance(candidates.z)
+        covariance = candidates.model.uncalibrated_covariance(candidates.z)
         return None if covariance is None else _ConditionedBounds(candidates, covariance)
 
     def gain(self, candidates: Candidates, z: Tensor) -> float:
@@ -34,7 +35,7 @@ def _share_of_epsilon_left(candidates: Candidates, z: Tensor) -> Tensor:
     For Gaussian errors it is sqrt(1 − ρ²), where ρ is the correlation with the error at z. Without a covariance, ε is
     taken to be proportional to the distance from the nearest sample.
     """
-    covariance = candidates.model.raw_covariance(torch.cat([z[None], candidates.z]))
+    covariance = candidates.model.uncalibrated_covariance(torch.cat([z[None], candidates.z]))
     if covariance is None:
         region = candidates.region
         to_samples = region.gap(candidates.z, region.succeeded)
@@ -59,7 +60,7 @@ class _ConditionedBounds:
         self._covariance = covariance
         self._unit_points = model.inputs.to_unit(candidates.z)
         self._same_setting = model.inputs.same_setting(candidates.z, candidates.z)[..., None]
-        low, high = model.sampled_box(candidates.z)
+        low, high = model.coverage.box_at(candidates.z)
         self._low = low.expand_as(self._unit_points)
         self._high = high.expand_as(self._unit_points)
 
@@ -77,7 +78,7 @@ class _ConditionedBounds:
         outside = ((points < self._low) | (points > self._high)).any(1).nonzero()[:, 0]
         if len(outside):
             boxes = _widened(self._low[outside], self._high[outside], points[:, None], self._same_setting[:, outside])
-            scaled_epsilon.index_add_(1, outside, model.hidden_kink(points[outside], *boxes))
+            scaled_epsilon.index_add_(1, outside, model.coverage.extrapolation_allowance(points[outside], *boxes))
 
         epsilon = model.outputs.width(self._candidates.g, scaled_epsilon).permute(2, 0, 1)  # (n_g, query, point)
         return (epsilon @ self._candidates.weights.T[..., None]).sum((0, 2))
@@ -91,7 +92,7 @@ class _ConditionedBounds:
 
 def _widened(low: Tensor, high: Tensor, query: Tensor, same_setting: Tensor) -> tuple[Tensor, Tensor]:
     """Return the corners of the boxes, widened to hold the query where it has their setting."""
-    query = by_columns(torch.broadcast_tensors(query, low)[0])
+    query = column_major(torch.broadcast_tensors(query, low)[0])
     if same_setting.all():
         return query.minimum(low), query.maximum(high)
     return torch.where(same_setting, query.minimum(low), low), torch.where(same_setting, query.maximum(high), high)

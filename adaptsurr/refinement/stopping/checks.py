@@ -90,7 +90,7 @@ def _least_bound_to_claim(now: Situation) -> Tensor:
     """
     assessment = now.assessment
     hidden = [
-        term.evaluate(partial(fit.model.unseen, sampled=fit.region.succeeded))
+        term.evaluate(partial(fit.model.coverage.gap_allowance, sampled=fit.region.succeeded))
         for term, fit in zip(assessment.terms, now.fits, strict=True)
     ]
     return torch.minimum(assessment.effect_of(hidden), _MOST_CLAIMED * assessment.tolerance)

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import format_point
+from adaptsurr.basics.formatting import format_point
 from adaptsurr.descriptions.rounding import with_bounds
 from adaptsurr.refinement.stopping import messages
 from adaptsurr.refinement.stopping.situation import Situation

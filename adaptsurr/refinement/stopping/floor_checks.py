@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from adaptsurr.basics.tensors import evenly_spaced
-from adaptsurr.fitting.choosing_scales import nearby
+from adaptsurr.basics.spacing import evenly_spaced
+from adaptsurr.fitting.choosing_scales import is_near_window
 from adaptsurr.refinement.error_bounds.term_sensitivity import TermSensitivity
 from adaptsurr.refinement.stopping import messages
 from adaptsurr.refinement.stopping.situation import Situation
@@ -103,8 +103,8 @@ def _floor(now: Situation) -> Floor:
 def _misfit_at_samples(fit: TermFit) -> Tensor:
     """Return the median of the surrogate's own ε at its samples, on its scales (n_g,)."""
     samples = fit.region.succeeded
-    fitted = samples[nearby(fit.model.inputs, fit.model.domain, samples)]
-    return fit.model.raw_step(fitted[evenly_spaced(len(fitted), _MOST_MISFITS)]).median(0).values
+    fitted = samples[is_near_window(fit.model.inputs, fit.model.domain, samples)]
+    return fit.model.uncalibrated_epsilon(fitted[evenly_spaced(len(fitted), _MOST_MISFITS)]).median(0).values
 
 
 def _in_users_units(scaled_error: Tensor, term: TermSensitivity) -> Tensor:

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import brief
-from adaptsurr.fitting.query_region import beyond
+from adaptsurr.basics.formatting import format_numbers
+from adaptsurr.fitting.query_region import describe_excursions
 from adaptsurr.refinement.error_bounds.assessment import Assessment
 from adaptsurr.refinement.stopping.situation import Vocabulary
 from adaptsurr.refinement.stopping.verdict import Verdict
@@ -47,7 +47,7 @@ def nowhere_left(verdict: Verdict) -> str:
 def leaving_the_domain(fits: Sequence[TermFit], inputs: Sequence[Tensor], vocabulary: Vocabulary) -> str:
     """Say along which inputs the terms' points (m, n_z) leave their domains."""
     ranges = [
-        beyond(z, fit.region.domain, fit.term.spec.qualified_inputs, "may only be queried in")
+        describe_excursions(z, fit.region.domain, fit.term.spec.qualified_inputs, "may only be queried in")
         for fit, z in zip(fits, inputs, strict=True)
     ]
     return f"The {vocabulary.path} leaves the domain: {'; '.join(filter(None, ranges))}."
@@ -57,14 +57,14 @@ def sizes(assessment: Assessment, values: Tensor, shown: Tensor | None = None) -
     """Write a size for each answer (n_s, n_q). Of named answers, write only those for which `shown` is ever true."""
     layout = assessment.layout
     if not layout.named:
-        return brief(layout.to_user(values, qoi_axis=1), 3)
+        return format_numbers(layout.to_user(values, qoi_axis=1), 3)
     is_shown = layout.by_name(torch.ones_like(values) if shown is None else shown)
     named = [
-        f"{brief(size, 3)} for {name}"
+        f"{format_numbers(size, 3)} for {name}"
         for name, size in layout.by_name(values).items()
         if torch.as_tensor(is_shown[name]).any()
     ]
-    return ", ".join(named) or brief(layout.to_user(values, qoi_axis=1), 3)
+    return ", ".join(named) or format_numbers(layout.to_user(values, qoi_axis=1), 3)
 
 
 def reachable_tolerance(assessment: Assessment, bound: Tensor) -> str:

@@ -130,7 +130,7 @@ class Situation:
         fit = self.fits[k]
         path = self.paths[k]
         missing = FEW_SAMPLES - int(fit.region.on_path(fit.region.succeeded, path.z).sum())
-        in_brackets = path.measure[fit.model.bracket(path.z).any(-1)].sum()
+        in_brackets = path.measure[fit.model.jump_allowance(path.z).any(-1)].sum()
         if in_brackets > _NARROW_BRACKETS * path.measure.sum():
             return max(missing, CONFIRMATIONS)
         return missing

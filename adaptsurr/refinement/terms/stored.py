@@ -13,7 +13,7 @@ from adaptsurr.fitting.large_tables import MOST_FITTED
 from adaptsurr.fitting.predictions import PredictionTest
 from adaptsurr.fitting.query_region import QueryRegion
 from adaptsurr.observations.samples import Failure, Samples
-from adaptsurr.observations.store import Evaluation
+from adaptsurr.observations.store import StoreRow
 from adaptsurr.refinement.terms.checkpoint import Checkpoint, Query, stored_checkpoint, stored_prediction
 from adaptsurr.simulators.faults import FEWEST_TRIES, LATER_TRIES, tries_allowed
 from adaptsurr.surrogates.scales import InputScales
@@ -30,7 +30,7 @@ class StoredEvaluations:
             so they are ignored, and so are their checkpoints. Their samples are used.
     """
 
-    evaluations: list[Evaluation]
+    evaluations: list[StoreRow]
     domain: Tensor
     surrogate: str
 
@@ -55,7 +55,7 @@ class StoredEvaluations:
         return tuple(Failure(torch.tensor(row.z, dtype=F64), str(row.failure)) for row in self.failed)
 
     @cached_property
-    def failed(self) -> list[Evaluation]:
+    def failed(self) -> list[StoreRow]:
         return [row for row in self.evaluations if row.failure is not None]
 
     @property
@@ -68,7 +68,7 @@ class StoredEvaluations:
         z = self._points([row for row in self.evaluations if row.pending])
         return z[~self.region(InputScales.linear(self.domain)).outside(z)]
 
-    def pending_request(self, z: list[float]) -> Evaluation | None:
+    def pending_request(self, z: list[float]) -> StoreRow | None:
         """Return the latest unanswered request for exactly this point."""
         return next((row for row in reversed(self.evaluations) if row.pending and row.z == z), None)
 
@@ -102,19 +102,19 @@ class StoredEvaluations:
         return [row.id for row in self.failed if _was_given_up(row) and row.tries_lost < most_tries]
 
     @cached_property
-    def _succeeded(self) -> list[Evaluation]:
+    def _succeeded(self) -> list[StoreRow]:
         return [row for row in self.evaluations if row.y is not None]
 
     @cached_property
-    def _with_checkpoints(self) -> list[tuple[Evaluation, Checkpoint]]:
+    def _with_checkpoints(self) -> list[tuple[StoreRow, Checkpoint]]:
         pairs = [(row, stored_checkpoint(row.forecast)) for row in self.evaluations if row.forecast and not row.pending]
         return [(row, checkpoint) for row, checkpoint in pairs if checkpoint.surrogate == self.surrogate]
 
-    def _points(self, rows: list[Evaluation]) -> Tensor:
+    def _points(self, rows: list[StoreRow]) -> Tensor:
         return torch.tensor([row.z for row in rows], dtype=F64).reshape(-1, len(self.domain))
 
 
-def _was_given_up(failed: Evaluation) -> bool:
+def _was_given_up(failed: StoreRow) -> bool:
     """Say whether a point failed only by being lost. A failure that the simulator itself reported has its call's time.
 
     Losses that were shared with other points count here, since older stores have points that were given up for them.

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from adaptsurr.basics.tensors import F64
-from adaptsurr.fitting.calibration import CalibratedModel, calibrate
-from adaptsurr.fitting.choosing_scales import nearby, scales_along
+from adaptsurr.fitting.calibrated_model import CalibratedModel
+from adaptsurr.fitting.calibration import calibrate
+from adaptsurr.fitting.choosing_scales import is_near_window, scales_along
 from adaptsurr.fitting.fit import Fit, fit
 from adaptsurr.fitting.large_tables import fit_near, focus_on
 from adaptsurr.fitting.query_region import QueryRegion
@@ -66,9 +67,9 @@ class TermFit:
     def would_use_samples_at(self, z: Tensor) -> bool:
         """Say whether samples at all these inputs (m, n_z) would be near enough to the window to be fitted."""
         scales = self.setup.scales
-        # `nearby` always accepts the nearest point. With the window's middle among them, that is none of z.
+        # `is_near_window` always accepts the nearest point. With the window's middle among them, that is none of z.
         points = torch.cat([scales.window.mean(1)[None], self.region.clip(z)])
-        return bool(nearby(scales, self.region.domain, points).all())
+        return bool(is_near_window(scales, self.region.domain, points).all())
 
     def setup_for(self, z: Tensor, weights: Tensor | None) -> FitSetup:
         """Return the setup for a path's inputs (m, n_z) and weights (m,). It is `self.setup` if that still suits."""

@@ -10,17 +10,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import F64, format_point
+from adaptsurr.basics.formatting import format_point
+from adaptsurr.basics.tensors import F64
 from adaptsurr.basics.text import printable
 from adaptsurr.descriptions.sizes import noise_of
 from adaptsurr.descriptions.terms import TermSpec
 from adaptsurr.errors import InputError, SimulatorError
 from adaptsurr.fitting.choosing_scales import first_scales
 from adaptsurr.fitting.query_region import WELL_OUTSIDE
+from adaptsurr.observations.matching import pair_with_requests
 from adaptsurr.observations.observation import Observation
 from adaptsurr.observations.samples import Failure
 from adaptsurr.observations.store import Store
-from adaptsurr.observations.user_data import match, read_data
+from adaptsurr.observations.user_data import read_data
 from adaptsurr.refinement.terms.initial_design import DESIGN_SIZE, next_design_points
 from adaptsurr.refinement.terms.stored import StoredEvaluations
 from adaptsurr.simulators.faults import Lost
@@ -76,7 +78,7 @@ class TermState:
 
     def store_given_data(self) -> None:
         """Store the samples that the user passed as `data`. They do not count as queries."""
-        self.store.record(match(self._given, self.stored.evaluations, self.spec))
+        self.store.record(pair_with_requests(self._given, self.stored.evaluations, self.spec))
         self.refresh()
         self._failures_before_run = len(self.stored.failed)
 
@@ -98,7 +100,7 @@ class TermState:
     def record(self, observations: list[Observation]) -> list[Failure]:
         """Store and count true evaluations, and return the new failures. This is the one place where that is done."""
         self.refresh()
-        new = match(observations, self.stored.evaluations, self.spec)
+        new = pair_with_requests(observations, self.stored.evaluations, self.spec)
         self.store.record(new)
         self.n_queries += len(new)
 

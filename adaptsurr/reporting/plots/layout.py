@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from adaptsurr.basics.tensors import F64, TINY, evenly_spaced
+from adaptsurr.basics.spacing import evenly_spaced
+from adaptsurr.basics.tensors import F64, TINY
 
 BLUE = "#1f5fa8"  # the main curve
 ORANGE = "#d97b00"  # samples, and whatever else is marked

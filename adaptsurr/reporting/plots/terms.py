@@ -10,7 +10,8 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from adaptsurr.basics.tensors import F64, evenly_spaced
+from adaptsurr.basics.spacing import evenly_spaced
+from adaptsurr.basics.tensors import F64
 from adaptsurr.descriptions.terms import Terms
 from adaptsurr.errors import InputError
 from adaptsurr.refinement.summary import TermResult

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from adaptsurr.analysis.regions import Region
-from adaptsurr.basics.tensors import evenly_spaced
+from adaptsurr.basics.spacing import evenly_spaced
 from adaptsurr.errors import InputError
 from adaptsurr.reporting.ode_view import TrajectoryView, ranked_regions
 from adaptsurr.reporting.plots.layout import (

@@ -15,7 +15,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from adaptsurr.basics import recurrences
-from adaptsurr.basics.tensors import F64, evenly_spaced
+from adaptsurr.basics.spacing import evenly_spaced
+from adaptsurr.basics.tensors import F64
 from adaptsurr.ode.system import Jacobians, OdeSystem
 from adaptsurr.ode.trajectory import Trajectory
 from adaptsurr.sensitivity.dense.interpolation import interpolated

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array, eye_array
 from torch import Tensor
 
 from adaptsurr.basics.tensors import F64
-from adaptsurr.ode.events.detector import Firing
+from adaptsurr.ode.events.firing import Firing
 from adaptsurr.ode.system import OdeSystem
 from adaptsurr.ode.trajectory import Trajectory, failure, name_member
 from adaptsurr.sensitivity.jumps.saltation import Saltation

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from adaptsurr.basics.tensors import EIGHTHS, TINY
+from adaptsurr.basics.spacing import EIGHTHS
+from adaptsurr.basics.tensors import TINY
 from adaptsurr.sensitivity.mesh.mesh import Mesh
 from adaptsurr.sensitivity.mesh.path_values import PathValues
 from adaptsurr.sensitivity.mesh.surrogate_jumps import true_indices

@@ -17,7 +17,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from adaptsurr.basics.tensors import EIGHTHS, F64
+from adaptsurr.basics.spacing import EIGHTHS
+from adaptsurr.basics.tensors import F64
 from adaptsurr.sensitivity.jumps.saltation import Saltation
 from adaptsurr.sensitivity.jumps.switch_search import RateJumps, locate_jumps
 from adaptsurr.sensitivity.mesh.mesh import Mesh

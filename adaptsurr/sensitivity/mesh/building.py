@@ -9,7 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import subdivided
+from adaptsurr.basics.spacing import subdivided
 from adaptsurr.ode.steppers.step import Accuracy
 from adaptsurr.ode.system import OdeSystem
 from adaptsurr.ode.trajectory import Trajectory, out_of_work

@@ -12,7 +12,8 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import TINY, evenly_spaced
+from adaptsurr.basics.spacing import evenly_spaced
+from adaptsurr.basics.tensors import TINY
 from adaptsurr.derivatives.sparse_batch import SparseBatch
 from adaptsurr.ode.system import OdeSystem
 from adaptsurr.ode.trajectory import Trajectory

@@ -9,7 +9,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import EIGHTHS, F64
+from adaptsurr.basics.spacing import EIGHTHS
+from adaptsurr.basics.tensors import F64
 from adaptsurr.ode.system import OdeSystem
 from adaptsurr.ode.trajectory import Trajectory
 

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from adaptsurr.basics.tensors import F64, subdivided
+from adaptsurr.basics.spacing import subdivided
+from adaptsurr.basics.tensors import F64
 from adaptsurr.errors import SolveFailed
 from adaptsurr.ode.system import OdeSystem
 from adaptsurr.ode.trajectory import Trajectory, failure

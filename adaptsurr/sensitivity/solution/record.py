@@ -101,8 +101,6 @@ class Solution:
         """Return the values (n_s, n_q), with `filling` for the answers that were missed."""
         return values.masked_fill(self.missed, filling)
 
-    or_missing = fill_missed  # FORMER
-
     def event_times(self) -> list[dict[str, list[float]]]:
         """Return each member's times of firing by the event's name, in the user's time and corrected as x is."""
         form = self.system.form
@@ -111,7 +109,7 @@ class Solution:
             firing = crossing.firing
             for event, timing in zip(firing.events, crossing.timing, strict=True):
                 delay = (timing @ self.correction[firing.member, crossing.node]).item()
-                times[firing.member][form.events[event].name].append(form.clock(firing.time + delay))
+                times[firing.member][form.events[event].name].append(form.user_time(firing.time + delay))
         return times
 
     def node_weights(self) -> Tensor:

@@ -14,7 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import F64, evenly_spaced
+from adaptsurr.basics.spacing import evenly_spaced
+from adaptsurr.basics.tensors import F64
 from adaptsurr.surrogates.hyperparameters.evidence import eigendecompose, numpy_evidence
 from adaptsurr.surrogates.hyperparameters.lattice_search import LatticeSearch, Point
 
