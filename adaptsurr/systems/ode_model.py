@@ -14,6 +14,7 @@ from adaptsurr.descriptions.answers import Answer
 from adaptsurr.errors import SolveFailed
 from adaptsurr.fitting.calibrated_model import CalibratedModel
 from adaptsurr.ode.pulses import flanks
+from adaptsurr.ode.steppers.choice import stepper_for
 from adaptsurr.ode.system import OdeSystem
 from adaptsurr.ode.time_jumps import with_time_jumps
 from adaptsurr.ode.trial_calls import check_before_queries, early_inputs, fingerprint, starting_inputs
@@ -29,8 +30,7 @@ from adaptsurr.systems.result import Result
 
 _PANELS = 128  # of the mesh at least: half of what `analyze` takes, since a round's bound needs only a digit or two
 _WORK_PER_PIECE = 60  # calls of the right-hand side, for each time at which a step must end: ten steps
-_SOLVER_ORDER = 5  # of both steppers, so that their work grows like the fifth root of the accuracy
-_WORK_MARGIN = 4  # times the work that this explains. Any more is spent on the surrogate's roughness
+_WORK_MARGIN = 4  # times the work that the stepper's order explains. More is spent on the surrogate's roughness
 _REAL_GAIN = 0.7  # a tighter solve that leaves more of the error has met roundoff or chaos, which no tolerance mends
 
 
@@ -84,7 +84,7 @@ class OdeModel(ProblemModel):
         while _should_tighten(assessment):
             rough = assessment
             tolerance = rough.next_solver_tolerance()
-            growth = (rough.solution.tolerance / tolerance) ** (1 / _SOLVER_ORDER)
+            growth = (rough.solution.tolerance / tolerance) ** (1 / stepper_for(stiff=form.stiff).order)
             work = max(work_limit, _WORK_MARGIN * rough.work * growth)
             try:
                 solution = integrate(system, tolerance, panels=_PANELS, like=rough.solution, work=work)

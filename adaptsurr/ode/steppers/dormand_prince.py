@@ -7,15 +7,14 @@ the same steps, at a tenth of the cost.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.integrate import RK45
 
-from adaptsurr.basics.tensors import ROUNDOFF
 from adaptsurr.ode.steppers.step import Step
+from adaptsurr.ode.steppers.step_control import is_too_short, step_factor
 from adaptsurr.ode.steppers.stepper import Stepper, StepUnderflow
 
 ORDER = 5
@@ -40,13 +39,6 @@ ERROR_WEIGHTS = (2 / 3) * np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -1725
 _STAGE_TIMES = [*RK45.C[1:].tolist(), 1.0]
 _TABLEAU = np.vstack([np.pad(RK45.A[1:], ((0, 0), (0, 1))), RK45.B])
 
-# The controller's factors on the step's length, which are torchdiffeq's.
-_SAFETY = 0.9
-_LARGEST_FACTOR = 10.0
-_SMALLEST_FACTOR = 0.2
-
-_SHORTEST_STEP = 8 * ROUNDOFF  # of |t|. The stages of a shorter step cannot all have different times
-_SHORTEST_STEP_AT_ZERO = 1e-40  # of the time to go. It ends the shrinking at t = 0, where rounding never would
 _STABILITY_LIMITED = 2.5  # h·|λ|. The method is stable up to 3.3, and accuracy alone would keep it well below that
 
 
@@ -61,6 +53,7 @@ class _LastStages(NamedTuple):
 class DormandPrince(Stepper):
     """The stepper for problems that are not stiff."""
 
+    order = ORDER
     _last_stages: _LastStages | None = None
 
     def steps(self, first_step: float) -> Iterator[Step]:
@@ -71,7 +64,7 @@ class DormandPrince(Stepper):
         slopes[0] = self.slope(t, y)
         while t < self.end:
             h = min(h, self.max_step)
-            if h <= _SHORTEST_STEP * abs(t) + _SHORTEST_STEP_AT_ZERO * (self.end - t):
+            if is_too_short(h, t, self.end):
                 raise StepUnderflow
             h = min(h, self.end - t)
 
@@ -86,7 +79,7 @@ class DormandPrince(Stepper):
                 t = t1
                 y = y1
                 slopes[0] = slopes[-1]
-            h *= _step_factor(error)
+            h *= step_factor(error, self.order)
 
     def is_limited_by_stability(self, h: float) -> bool:
         """Estimate the dominant eigenvalue as |λ| ≈ ‖f₇ − f₆‖ / ‖y₇ − y₆‖, for each member.
@@ -110,13 +103,3 @@ class DormandPrince(Stepper):
             stage = y + weights[i - 1, :i] @ slopes[:i]
             slopes[i] = self.slope(t + fraction * h, stage)
         return previous, stage
-
-
-def _step_factor(error: float) -> float:
-    """Return the factor on the step's length after this error, in tolerances. An accepted step never shrinks."""
-    if error == 0:
-        return _LARGEST_FACTOR
-    if math.isnan(error):
-        return _SMALLEST_FACTOR
-    smallest = 1.0 if error < 1 else _SMALLEST_FACTOR
-    return min(max(_SAFETY / error ** (1 / ORDER), smallest), _LARGEST_FACTOR)

@@ -17,6 +17,8 @@ from adaptsurr.ode.steppers.stepper import Stepper, StepUnderflow
 class RadauIIA(Stepper):
     """The stepper for stiff problems."""
 
+    order = 5
+
     def steps(self, first_step: float) -> Iterator[Step]:
         solver = Radau(
             self.slope,

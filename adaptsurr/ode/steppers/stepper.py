@@ -11,7 +11,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import torch
@@ -39,6 +39,7 @@ class Stepper(ABC):
     """A method of integration over one piece. A subclass implements `steps`, with `slope`, `jacobian` and `make_step`.
 
     Attributes:
+        order: The method's. Its work is expected to grow like this root of the accuracy.
         start: The time at which the piece starts.
         end: The time at which its last step must end, exactly.
         y0: The value of y at the start.
@@ -47,6 +48,8 @@ class Stepper(ABC):
         max_step: The longest step that is allowed.
         shape: The shape (n_s, n_x) of the states before they are flattened.
     """
+
+    order: ClassVar[int]
 
     def __init__(self, equation: Equation, span: tuple[float, float], x0: Tensor, accuracy: Accuracy) -> None:
         self._equation = equation
@@ -72,7 +75,8 @@ class Stepper(ABC):
     def is_limited_by_stability(self, h: float) -> bool:
         """Say whether stability, and not accuracy, keeps the steps near the length h of the last one.
 
-        The default suits an A-stable method. A solve in which this often holds is reported as stiff.
+        The default suits an A-stable method, and an explicit one must override it. A solve in which this often
+        holds is reported as stiff.
         """
         return False
 

@@ -1,4 +1,7 @@
-"""What the run's earlier rounds say. One round's bad news may be only a poor surrogate's."""
+"""What the run's history says. One round's bad news may be only a poor surrogate's.
+
+The history has a checkpoint for each query, so a round with a batch of k queries counts k times.
+"""
 
 from __future__ import annotations
 
