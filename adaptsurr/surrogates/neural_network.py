@@ -29,7 +29,7 @@ from adaptsurr.surrogates.scaling import Scaling, standardise
 _STEEPEST_SLOPE = 30.0  # per domain width. Steep units let ε grow between samples
 _DECAY_POWERS = torch.tensor([0.5, 1, 1.5, 2, 3, 4], dtype=F64)  # of the output weights' priors, from rough to smooth
 _HIDDEN_DEVIATION = 0.5  # of a hidden weight's prior, over its unit's slope. More would free the fit and widen ε
-_BIAS_INPUT = 0.5  # a bias counts as the weight of an input of this size, since the inputs reach only ½
+BIAS_INPUT = 0.5  # a bias counts as the weight of an input of this size, since the inputs reach only ½
 _NUGGETS = torch.logspace(-10, 1, 23, dtype=F64)  # two to a decade. The least keeps the Cholesky factorisation safe
 
 _MOST_TRAINING_SAMPLES = 200  # for the hidden layer, each of whose steps costs n³. The output layer gets them all
@@ -162,7 +162,7 @@ def _activations(u: Tensor, hidden: Tensor) -> Tensor:
 def _weight_jacobian(u: Tensor, hidden: Tensor, scales: Tensor, leverage: Tensor) -> Tensor:
     """Return the derivative (n_g, m, M) with respect to all M weights, each in units of its prior deviation."""
     activations = _activations(u, hidden)
-    inputs_and_bias = torch.nn.functional.pad(u, (0, 1), value=_BIAS_INPUT)
+    inputs_and_bias = torch.nn.functional.pad(u, (0, 1), value=BIAS_INPUT)
     by_hidden_weights = (leverage * (1 - activations**2))[..., None] * inputs_and_bias[:, None, None]
     by_output_weights = scales * activations
     return torch.cat([by_output_weights, by_hidden_weights.flatten(2)], -1).transpose(0, 1)
@@ -237,7 +237,7 @@ class _HiddenLayerTraining:
         self._start = start
         slopes = start[:, :-1].norm(dim=1, keepdim=True)
         self._deviation = _HIDDEN_DEVIATION * slopes.repeat(1, start.shape[1])
-        self._deviation[:, -1] *= _BIAS_INPUT
+        self._deviation[:, -1] *= BIAS_INPUT
         self._change = ((layer - start) / self._deviation).requires_grad_()
 
     def layer(self) -> Tensor:

@@ -20,16 +20,12 @@ from adaptsurr.fitting.coverage import FULL_JUMP_DISTANCE, KINK_SLOPE
 from adaptsurr.fitting.pieces import BESIDE_SHARE, SHIELD_COSINE, PiecewiseModel
 from adaptsurr.interop.onnx.graph import Value
 from adaptsurr.surrogates.gp_model import GaussianProcessModel, StationaryCorrelation, trend
+from adaptsurr.surrogates.kernel_profiles import SQUARED_DISTANCE_FLOOR
 from adaptsurr.surrogates.linear_posterior import SIGMAS, LinearPosterior
-from adaptsurr.surrogates.neural_network import NeuralNetworkModel
+from adaptsurr.surrogates.neural_network import BIAS_INPUT, NeuralNetworkModel
 from adaptsurr.surrogates.polynomial import CLAMPED_FROM, PolynomialModel
-from adaptsurr.surrogates.scales import InputScales, OutputScales
+from adaptsurr.surrogates.scales import LARGEST_LOG_ERROR, InputScales, OutputScales
 from adaptsurr.surrogates.scaling import Scaling
-
-# These three must equal those in the models' own formulas.
-_SQUARED_DISTANCE_FLOOR = 1e-30  # keeps the Matérn kernel's gradient finite at a sample
-_BIAS_INPUT = 0.5  # the constant input that stands for a hidden unit's bias in the network's Jacobian
-_LARGEST_LOG_ERROR = 30  # keeps the exponential of a logarithmic output's ε finite
 
 _EXPM1_SERIES_BELOW = 1e-5  # about where two terms of the series become more accurate than exp(x) − 1
 
@@ -78,7 +74,7 @@ def _stationary_correlations(kernel: StationaryCorrelation, u: Value, samples: t
     rational_quadratic = 1 / (1 + r_squared).square()
     if is_matern is None:
         return rational_quadratic
-    r = (r_squared + _SQUARED_DISTANCE_FLOOR).sqrt()
+    r = (r_squared + SQUARED_DISTANCE_FLOOR).sqrt()
     matern = (1 + r + r_squared * quadratic_coefficient) * (-r).exp()
     return matern.where(is_matern, rational_quadratic)
 
@@ -115,7 +111,7 @@ def _neural_network(model: NeuralNetworkModel, z: Value) -> ValueAndEpsilon:
     v = (units * model.output).sum() + model.constant
 
     one_more_column = np.array([0, 0, 0, 1])
-    u_and_bias = u.apply("Pad", one_more_column, _BIAS_INPUT).unsqueeze(1).unsqueeze(1)
+    u_and_bias = u.apply("Pad", one_more_column, BIAS_INPUT).unsqueeze(1).unsqueeze(1)
     by_hidden_weights = ((1 - units.square()) * model.leverage).unsqueeze(3) * u_and_bias  # (m, n_g, H, n_z + 1)
     flat_shape = np.array([-1, len(model.hidden), model.hidden[0].numel()])
     by_output_weights = units * model.scales
@@ -225,7 +221,7 @@ def _in_users_units(outputs: OutputScales, v: Value, scaled_epsilon: Value) -> V
         return ValueAndEpsilon(v, scaled_epsilon)
     g = (v.at_most(outputs.ceiling).exp() * outputs.reference).where(outputs.log, v)
     series = scaled_epsilon + scaled_epsilon.square() / 2
-    direct = scaled_epsilon.at_most(_LARGEST_LOG_ERROR).exp() - 1
+    direct = scaled_epsilon.at_most(LARGEST_LOG_ERROR).exp() - 1
     relative_epsilon = series.where(scaled_epsilon < _EXPM1_SERIES_BELOW, direct)
     return ValueAndEpsilon(g, (g.abs() * relative_epsilon).where(outputs.log, scaled_epsilon))
 
