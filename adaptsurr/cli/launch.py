@@ -38,7 +38,10 @@ _INTERNAL_DETAILS = ("full_key", "object_type", "reference_type", "See http")  #
 
 
 def launch(verb: str, arguments: list[str]) -> int:
-    """Run the verb's jobs, and return the worst of their exit statuses."""
+    """Run the verb's jobs, and return BAD_INPUT if any job does, or else their highest exit status.
+
+    A flag such as --cfg runs no job, which counts as DONE.
+    """
     hydra_arguments = split_arguments(arguments)
     if verb in _VERBS_WITHOUT_FOLDER:
         hydra_arguments.overrides.extend(_NO_FOLDER)

@@ -41,6 +41,7 @@ class Totals(NamedTuple):
 
 def worst_answer(outcome: Round | Result) -> WorstAnswer:
     qoi, bound, tolerance = _flat_figures(outcome)
+    # A ratio such as 0 / 0 is NaN, which would be taken for the largest.
     position = int((bound / tolerance).nan_to_num(0).argmax())
     # For goal="trajectory" a member has one bound and may have several QoIs, of which the first is taken.
     qoi_position = position * len(qoi) // len(bound)
@@ -76,7 +77,7 @@ def optimisation_line(round_: Round) -> str:
     """Return a round's objective, gap and worst violation, and then any other answer that is beyond its tolerance."""
     qoi, bound, tolerance = _flat_figures(round_)
     n_q = len(round_.labels)
-    if len(qoi) < n_q or not qoi.isfinite().any():
+    if len(qoi) < n_q or not qoi.isfinite().any():  # the round has no optimum
         return f"{round_.objective} = none"
 
     objective_column = round_.labels.index(round_.objective)

@@ -45,12 +45,15 @@ def count_members(result: Result) -> int:
 
 
 def answer_labels(result: Result) -> list[str]:
-    """Return a label for each of the n_q answers. The entries of a vector each have their own."""
+    """Return a label for each of the n_q answers. Each time of an `At` has its own.
+
+    The list is empty for a single unnamed `QoI`, as is that of `answer_names`.
+    """
     return [column.label for column in result.form.columns]
 
 
 def answer_names(result: Result) -> list[str]:
-    """Return, for each of the n_q answers, its key in the problem's qoi. The entries of a vector share one."""
+    """Return, for each of the n_q answers, its key in the problem's qoi. The times of an `At` share one."""
     return [column.name for column in result.form.columns]
 
 
@@ -71,6 +74,7 @@ def ranked_regions(result: Result) -> list[Region]:
 def worst_member(result: Result) -> int:
     """Return the member of a solved ensemble that has the largest ratio of a bound to its tolerance."""
     ratios = torch.as_tensor(result.bound, dtype=F64) / result.tolerance
+    # A ratio such as 0 / 0 is NaN, which would be taken for the largest.
     by_member = ratios.reshape(count_members(result), -1).nan_to_num(0).amax(1)
     return int(by_member.argmax())
 
@@ -115,7 +119,7 @@ class TrajectoryView:
     def peak_times(self) -> list[tuple[str, float]]:
         """Return the name and time of each answer that is a `Peak`, for the member in front."""
         times = self._form.user_time(self._solution.read_at[self.member]).tolist()
-        columns = zip(self._form.columns, times, strict=False)
+        columns = zip(self._form.columns, times, strict=False)  # a single unnamed QoI has no columns
         return [(column.name, time) for column, time in columns if column.kind == "peak"]
 
     def envelope_if_quick(self) -> Tensor | None:
@@ -125,7 +129,7 @@ class TrajectoryView:
         work = n_s * n_t**2 * n_x * self._solution.system.n_g * work_per_entry
         if work >= _MOST_ENVELOPE_WORK:
             return None
-        return envelope(self._solution, math.inf)[self.member]
+        return envelope(self._solution, math.inf)[self.member]  # p = ∞: each output may be off by its whole ε
 
     def bound_rates(self) -> list[Tensor]:
         """Return, for each term, the rate |w|ᵀε at which it adds to the bound (n_t, sites).

@@ -30,7 +30,7 @@ _CONTROLS_FILE = "controls.csv"
 def write_result(result: Result, folder: Path) -> list[Path]:
     """Write result.json, samples.csv or one samples.NAME.csv for each term, and any controls.csv. Return their paths.
 
-    The model goes beside them as model.npz, for `adaptsurr export`.
+    The model goes beside them as model.npz, for `adaptsurr export`, if there is one that `save_model` can write.
     """
     paths = [folder / "result.json"]
     write_json(_summary(result), paths[0])
@@ -123,7 +123,7 @@ def _write_samples(term_result: TermResult, folder: Path) -> Path:
 
 
 def _write_controls(controls: dict[str, Control], folder: Path) -> Path:
-    """Write the controls at all their times together. The last column says whether to interpolate linearly."""
+    """Write the controls at all their times together. The last column is 1 if all of them are linear, else 0."""
     t = torch.cat([control.times for control in controls.values()]).unique()
     values = [control(t) for control in controls.values()]
     is_linear = all(control.kind == "linear" for control in controls.values())

@@ -105,6 +105,7 @@ def scale_table(term_result: TermResult) -> Table:
     term = term_result.term
     output_labels = term.output_labels(len(term_result.output_scales)) if term_result.model else ()
     rows = [["", "name", "scale"]]
+    # There are no scales, and so no rows, while there is no model.
     for label, scale in zip(term.input_labels, term_result.input_scales, strict=False):
         rows.append(["input", label, scale])
     for label, scale in zip(output_labels, term_result.output_scales, strict=False):

@@ -25,6 +25,9 @@ Point = list[float]
 _Unfinished = dict[Future[Observation], Point]  # the calls that were submitted and are not yet collected
 
 _POLL_SECONDS = 0.1  # between looks for a signal. Longer delays the response, and shorter spends more time in polling
+# The stack level, from `_wind_down`, of the user's call of `refine` or `optimize`. Between them are `evaluate_batch`,
+# `Dispatcher.run`, `_query`, `run_to_the_end` and that function itself.
+_USERS_FRAME = 7
 
 
 class Outcomes:
@@ -115,7 +118,7 @@ class FuturesBackend:
                     outcomes.add(z, error)
             while unfinished and not ending.signalled():
                 _collect(unfinished, outcomes, _POLL_SECONDS)
-        except KeyboardInterrupt:  # from a handler that is not ours
+        except KeyboardInterrupt:  # before signals are held, on a second Ctrl-C, or from the user's own handler
             self._wind_down(unfinished, outcomes)
             raise
         self._wind_down(unfinished, outcomes)
@@ -123,7 +126,8 @@ class FuturesBackend:
     def _wind_down(self, unfinished: _Unfinished, outcomes: Outcomes) -> None:
         """Deal with the calls that a signal left unfinished, and remove the stop file once no call can need it.
 
-        After Ctrl-C, wait for the calls that are running. After SIGTERM, wait only for those that cannot be ended.
+        After Ctrl-C, wait for the calls that cannot be cancelled. After SIGTERM, ask them to end, and give them a
+        moment to hand in. Then wait for those that go on, unless the backend abandons them, as Dask's does.
         """
         try:
             if unfinished and ending.terminated():
@@ -132,7 +136,7 @@ class FuturesBackend:
             self._cancel_queued(unfinished)
             if not ending.terminated() and not all(future.done() for future in unfinished):
                 message = "Waiting to store the queries that are running. Ctrl-C again abandons them."
-                warnings.warn(message, stacklevel=5)
+                warnings.warn(message, stacklevel=_USERS_FRAME)
             while unfinished and not self._abandons_running_calls():
                 _collect(unfinished, outcomes, _POLL_SECONDS)
                 if ending.terminated():
@@ -207,7 +211,7 @@ class DaskBackend(FuturesBackend):
         # A local function is sent by value, so the scheduler need not have adaptsurr.
         def replace_worker_ttl(dask_scheduler: Any, seconds: float) -> float | None:
             previous = dask_scheduler.worker_ttl
-            if previous:
+            if previous:  # otherwise the scheduler has no limit to lift
                 dask_scheduler.worker_ttl = seconds
             return previous
 
@@ -217,6 +221,7 @@ class DaskBackend(FuturesBackend):
         try:
             yield
         finally:
+            # If it was infinite, another run may have lifted it, and setting it again could undo that run's restoring.
             if original_ttl and original_ttl < math.inf:
                 with suppress(Exception):
                     self._client.run_on_scheduler(replace_worker_ttl, seconds=original_ttl)

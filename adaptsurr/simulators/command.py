@@ -277,7 +277,7 @@ def _tail(path: Path) -> str:
     start -= start % 2  # UTF-16 comes in pairs of bytes
     with path.open("rb") as file:
         file.seek(start)
-        content = file.read(_QUOTED_BYTES + 1)
+        content = file.read(_QUOTED_BYTES + 1)  # with the byte by which the start may have moved back
     if start:
         content = re.sub(rb"^[\x80-\xbf]{1,3}", b"", content)  # the rest of a UTF-8 character that was cut
     return decoded(content).strip()

@@ -1,6 +1,6 @@
 """Ends a run on Ctrl-C, SIGTERM or SIGHUP, without losing an evaluation that has finished.
 
-Within `orderly_end`, each of these signals raises a KeyboardInterrupt in the main thread. Two things are added to that.
+Within `orderly_end`, the first such signal raises a KeyboardInterrupt in the main thread. Two things are added to that.
 
 Held signals. An exception between the end of a call and the storing of its value would lose the value. So the caller
 of g uses `hold_signals`, after which a signal is only noted, and `release_signals`, which raises the noted one. A
@@ -99,6 +99,7 @@ def orderly_end() -> Iterator[None]:
         received = _signals.received
         users_handler = None if received is None else _signals.previous_handlers.get(received)
         _signals.restore()
+        # Ctrl-C's handler was Python's default, which would only raise a second KeyboardInterrupt.
         if received != signal.SIGINT and callable(users_handler):
             users_handler(received, None)
 

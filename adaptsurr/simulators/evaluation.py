@@ -93,7 +93,7 @@ def evaluate(truth: Truth, z: list[float], stop_file: str | None = None) -> Obse
         except Exception as error:
             fault = faults.of_exception(error)
             if isinstance(fault, faults.Unavailable | faults.Lost):
-                cause = error.__cause__ if fault is error else error
+                cause = error.__cause__ if fault is error else error  # an error must not be its own cause
                 raise fault from cause
             return Observation.of_failure(z, printable(str(fault)), seconds=time.perf_counter() - start)
         finally:

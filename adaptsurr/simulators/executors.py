@@ -39,7 +39,7 @@ def dask(workers: int, address: str | None = None) -> Iterator[Executor]:
                 n_workers=workers,
                 threads_per_worker=1,
                 dashboard_address=None,
-                memory_limit=0,
+                memory_limit=0,  # no limit
                 # A worker logs a traceback if the cluster closes during its heartbeat. The run reports real losses.
                 silence_logs=logging.CRITICAL,
             )
@@ -48,7 +48,7 @@ def dask(workers: int, address: str | None = None) -> Iterator[Executor]:
             client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
         except (OSError, ValueError) as error:
             raise InputError(f"Cannot reach the Dask scheduler at {address}: {error}") from error
-        yield client.get_executor(pure=False)
+        yield client.get_executor(pure=False)  # so that a point that is tried again is really run again
 
 
 class _WorkerPool(ThreadPoolExecutor):
@@ -67,7 +67,7 @@ class _WorkerPool(ThreadPoolExecutor):
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = True) -> None:
         """End all the processes at once. Whatever is still running has been abandoned by the run."""
-        self._deadline = 0
+        self._deadline = 0  # long past, so each thread gives up its call at once
         super().shutdown(cancel_futures=True)
         while self._worker_of_thread:
             _, worker = self._worker_of_thread.popitem()

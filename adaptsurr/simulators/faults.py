@@ -113,6 +113,7 @@ def tries_allowed(lost: int, finished: int) -> int:
     """
     if not lost:
         return FEWEST_TRIES
+    # Counting at least one as finished keeps p below 1, and so its logarithm from zero.
     chance_of_loss = lost / (lost + max(finished, 1))
     needed = math.ceil(math.log(_ACCEPTED_RISK) / math.log(chance_of_loss))
     return min(max(needed, FEWEST_TRIES), _MOST_TRIES)

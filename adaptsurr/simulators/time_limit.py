@@ -18,7 +18,7 @@ from adaptsurr.simulators.subprocesses.worker import Worker, WorkerDied
 class TimeLimited:
     """A simulator for which a call that hangs, or crashes its process, is a failure.
 
-    The clock starts once the process has finished its imports.
+    A process that is killed from outside gives a `Lost` instead. The clock starts once it has finished its imports.
     """
 
     def __init__(self, truth: Truth, seconds: float) -> None:

@@ -136,6 +136,7 @@ class UMBridge:
             except Unavailable as error:
                 raise Lost(f"{loss} {error}", fatal=True) from error
             raise
+        # JSON has no NaN, so a server may send null for it.
         return [np.nan if value is None else value for vector in outputs for value in vector]
 
     @cached_property
@@ -202,7 +203,7 @@ class UMBridge:
         with queue.joining() as ticket:
             threading.Thread(target=send, daemon=True).start()
         self._wait_in_queue(answer, queue, ticket)
-        queue.remove_up_to(ticket)
+        queue.remove_up_to(ticket)  # the thread may not have got that far yet
         return answer.result()
 
     def _wait_in_queue(self, answer: Future[bytes], queue: ServerQueue, ticket: str) -> None:

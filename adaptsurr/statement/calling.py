@@ -91,6 +91,7 @@ class FunctionWrapper:
 def _check_signature(name: str, function: Callable[..., Any], arguments: list[str]) -> None:
     try:
         with suppress(ValueError):  # compiled code may have no signature
+            # A decorated function may take other arguments than the one that it wraps.
             inspect.signature(function, follow_wrapped=False).bind(*arguments)
     except TypeError as error:
         raise InputError(f"{name} must take the arguments ({', '.join(arguments)}): {error}.") from None

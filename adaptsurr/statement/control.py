@@ -80,7 +80,7 @@ class Control:
             slopes = _with_flat_ends(0 * rises)
             breakpoints = self.times[1:][rises.any(1)]
         self.breakpoints: tuple[float, ...] = tuple(breakpoints.tolist())
-        self._slopes = slopes[1:]
+        self._slopes = slopes[1:]  # one for each piece, without the flat stretch before the table
 
         # The same pieces once more, in the forms that torch and plain Python look up fastest.
         self._table = torch.cat([self.times[:, None], self._starts, self._slopes], 1)
@@ -159,7 +159,7 @@ class Control:
 
     def _in_plain_python(self, t: float) -> np.float64:
         """Evaluate a scalar control at one time. This is the usual call, which arrays would slow down."""
-        piece = max(bisect_right(self._time_list, t) - 1, 0)
+        piece = max(bisect_right(self._time_list, t) - 1, 0)  # before the first time, the first value holds
         start_time, value, slope = self._scalar_pieces[piece]
         return np.float64(value + slope * max(t - start_time, 0.0))
 

@@ -167,7 +167,7 @@ class StandardForm:
 
     @property
     def functions(self) -> list[Function]:
-        """All the functions that the user wrote."""
+        """All the functions that the user wrote, except an x0(u)."""
         functions: list[Function | None] = [term.inputs for term in self.terms]
         functions += [self.dynamics, self.running, self.terminal]
         for event in self.events:

@@ -249,6 +249,7 @@ def _standard_times(user_times: Sequence[float], backward: bool) -> list[float]:
 
 def _terms_by_name(problem: Problem) -> dict[str | None, Term]:
     """Return the problem's `terms`, or else the one Term that its own fields describe, under the name None."""
+    # A Problem has no cost, which only weighs several terms against each other.
     own_fields = {field.name: getattr(problem, field.name) for field in fields(Term) if field.name != "cost"}
     if problem.terms is None:
         return {None: Term(**own_fields)}

@@ -94,7 +94,7 @@ class _ConstantStates(_FreeStates):
 
     def for_all_states(self, value: Any, u: Any, *, is_rate: bool) -> Any:
         of_states = as_given(value).reshape(-1, *u.shape[1:])  # u has a second axis in a call at many points
-        of_variables = u * 0.0 if is_rate else u
+        of_variables = u * 0.0 if is_rate else u  # zeros of u's shape, in either array library
         return self._concatenate([of_states, of_variables])
 
 

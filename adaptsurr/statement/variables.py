@@ -57,7 +57,7 @@ class Variable:
 
 
 class VariableValues:
-    """The function u(t), which gives the values of a Problem's `variables` in the dict's order.
+    """The function u(t), which gives the values of a Problem's n_u `variables` in the dict's order.
 
     Attributes:
         names: The variables' names.

@@ -110,9 +110,9 @@ def _warn_if_extrapolating(analysis: Analysis, terms: Terms[TermSpec]) -> None:
     for term, model, path in zip(terms, models, inputs, strict=True):
         if not isinstance(model, CalibratedModel):
             continue
-        z = path.flatten(0, -2)
+        z = path.flatten(0, -2)  # the points of all members, nodes and sites (n, n_z)
         box = _box_round_samples(model)
-        no_points = z[:0]
+        no_points = z[:0]  # as the successes and failures, which `outside` does not use
         sampled_region = QueryRegion(box, replace(model.inputs, window=box), no_points, no_points)
         if sampled_region.outside(z, margin=_EXTRAPOLATION_MARGIN).any():
             ranges = describe_excursions(z, box, term.qualified_inputs, "the samples cover")

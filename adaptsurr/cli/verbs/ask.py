@@ -58,7 +58,10 @@ def _print_instructions(job: Job, term: TermSpec, n_points: int, waiting: dict[s
 
 
 def _print_table(term: TermSpec, points: list[list[float]], samples: Samples) -> None:
-    """Print the points as CSV. If the outputs have no names, the samples so far show how many there are."""
+    """Print the points as CSV. If the outputs have no names, the samples so far show how many there are.
+
+    Before the first sample, there is a column for one output.
+    """
     output_labels = term.output_names or term.output_labels(max(samples.y.shape[1], 1))
     empty_outputs = [None] * len(output_labels)
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():

@@ -14,7 +14,7 @@ from adaptsurr.observations.user_data import read_data
 def run(job: Job) -> int:
     terms = job.terms
     store = job.required_file("store")
-    job.required_file("data")
+    job.required_file("data")  # only to check that it is given
     data = job.data()
     paths = store_paths(terms, store)
     n_results = _count_results(data, terms)  # read first, so that a bad table leaves no new store
@@ -22,7 +22,7 @@ def run(job: Job) -> int:
         if path and not path.exists():
             print(f"Starting a new store, {path}.")
 
-    loop = job.ask_and_tell_loop(store=store, data=None)
+    loop = job.ask_and_tell_loop(store=store, data=None)  # the data go through `tell`, which counts the new ones
     n_new = loop.tell(data)
     print(f"Stored {n_new} new of {n_results} results.", end="")
     by_term = zip(

@@ -116,15 +116,17 @@ def _draw_input_pairs(term_result: TermResult, paths: Tensor) -> Figure:
 
 
 def _input_pairs(n_z: int) -> list[tuple[int, int]]:
-    """Return all pairs of a few inputs. Of more, return neighbours, so that each input is shown twice or once."""
+    """Return all pairs of a few inputs. Of more, return neighbours, as far as the panels go."""
     if n_z <= _MOST_INPUTS_FOR_ALL_PAIRS:
         return list(combinations(range(n_z), 2))
-    stride = 1 if n_z <= _MOST_INPUTS_SHOWN_TWICE else 2
+    stride = 1 if n_z <= _MOST_INPUTS_SHOWN_TWICE else 2  # shows each input twice, or once
     return [(i, (i + 1) % n_z) for i in range(0, n_z, stride)][:MOST_PANELS]
 
 
 def outputs(result: Result, term: str | None = None) -> Figure:
     """Plot each output of the surrogate with its band of ±ε: against a single input, or else along the trajectory.
+
+    Of more than twelve outputs, twelve are chosen.
 
     Args:
         result: What `refine` or `optimize` returned.
@@ -145,6 +147,7 @@ def outputs(result: Result, term: str | None = None) -> Figure:
     if has_one_input:
         low, high = model.inputs.to_unit(torch.cat([*paths, sampled_z])).aminmax()
         unit_grid = torch.linspace(low, high, _GRID_POINTS, dtype=F64)[:, None]
+        # For an integer input, many points of the grid give the same whole value.
         z = model.inputs.from_unit(unit_grid).unique(dim=0)
         abscissa = z[:, 0]
         xlabel = escaped(term_result.term.input_labels[0])

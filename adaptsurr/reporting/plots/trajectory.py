@@ -39,8 +39,8 @@ _COLOUR_SCALE_QUANTILE = 0.98  # where a map's colours end, since a spike at one
 def states(result: Result) -> Figure:
     """Plot each state over time with its envelope, and mark the events and peaks.
 
-    Many states in cells are drawn as heat maps. Of an ensemble, the member with the largest ratio of a bound to its
-    tolerance is in front.
+    More than twelve states are drawn as heat maps if they are in cells, and otherwise twelve of them are chosen. Of an
+    ensemble, the member with the largest ratio of a bound to its tolerance is in front.
 
     Args:
         result: What `refine` or `optimize` returned.

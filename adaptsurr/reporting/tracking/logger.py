@@ -139,6 +139,7 @@ def _metrics_by_answer(round_: Round) -> dict[str, float]:
     largest_bounds = round_.bound.reshape(-1, n_q).amax(0).tolist()
     metrics = {}
     for label, value, bound in zip(round_.labels[:_MOST_NAMED_ANSWERS], mean_values, largest_bounds, strict=False):
+        # Only what MLflow takes in a key, and no slash, which would start another level.
         name = re.sub(r"[^\w\- .]", "_", label).strip(". ")[:_LONGEST_LABEL] or "_"
         metrics[f"qoi/{name}"] = value
         metrics[f"bound/{name}"] = bound
@@ -184,4 +185,4 @@ def _errors_as_warnings(task: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        warnings.warn(f"{task} failed: {error}", stacklevel=3)
+        warnings.warn(f"{task} failed: {error}", stacklevel=3)  # past contextlib, to the `with` statement

@@ -18,7 +18,7 @@ DEFAULT_TIMEOUT = 8.0  # s. A shorter wait would warn of a server that is only b
 
 
 class Sender(ABC):
-    """Makes calls in order. None of them raises, and all their trouble together gives one warning."""
+    """Makes calls in order. None of them raises, and all their trouble together gives at most one warning."""
 
     def __init__(self) -> None:
         self._has_warned = False
@@ -38,6 +38,7 @@ class Sender(ABC):
     def _warn_once(self, trouble: str) -> None:
         if not self._has_warned:
             self._has_warned = True
+            # Level 4 is past `send` and these helpers, and so in `TrackedRun` or its caller.
             warnings.warn(f"{trouble}. The run goes on, and its own files are complete.", stacklevel=4)
 
 

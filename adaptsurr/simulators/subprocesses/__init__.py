@@ -1,1 +1,1 @@
-"""Child processes that can be ended at any time, and that do not outlive this process."""
+"""Child processes that can be ended at any time, and that on POSIX do not outlive this process."""

@@ -60,10 +60,12 @@ class Child:
 
     def _end_group(self) -> None:
         if sys.platform == "win32":
+            # Its status is ignored, since it also fails if the child has ended already.
             subprocess.run(["taskkill", "/T", "/F", "/PID", str(self.process.pid)], capture_output=True, check=False)
             return
+        # SIGKILL follows even if the child has exited, since others in its group may not have.
         for request in (signal.SIGTERM, signal.SIGKILL):
-            with suppress(ProcessLookupError, PermissionError):
+            with suppress(ProcessLookupError, PermissionError):  # nothing is left in it that we can signal
                 os.killpg(self.process.pid, request)
             self.wait_for_exit(_SECONDS_BEFORE_SIGKILL)
 

@@ -73,6 +73,7 @@ class Worker:
         status = self._wait_for_answer_or_exit(while_waiting)
         if not self._mailbox.answer.exists():
             assert status is not None
+            # An exit before the function began shows a broken set-up, but a signal may come at any time.
             died_of_a_signal = status < 0
             if self._mailbox.started.exists() or died_of_a_signal:
                 raise WorkerDied(status)

@@ -107,7 +107,7 @@ class Binary:
         model = self._description.model
         try:
             # FMPy changes into the binary's folder to load it, and stays there if that fails.
-            with chdir(os.curdir):
+            with chdir(os.curdir):  # goes nowhere, but returns here afterwards
                 return self.version.native_class(
                     guid=model.guid,
                     modelIdentifier=model.modelExchange.modelIdentifier,

@@ -42,7 +42,7 @@ def refuse_memory(instance: Instance) -> None:
     iterates = not remembers and _differ(forward, backward, _ROUNDING)
     if iterates:
         instance.anchor = _find_anchor(instance)
-        backward = _rates_in_reverse_order(instance, points)
+        backward = _rates_in_reverse_order(instance, points)  # again, now with the anchor
 
     # A delay may keep only the steps that are completed.
     if remembers or _differ(instance.step_through(points), backward, _CONVERGED_ITERATION):
@@ -95,9 +95,10 @@ def _effects_of_starting_g(instance: Instance) -> tuple[set[str], bool]:
     """
     start = instance.start
     state_labels = np.array(entry_labels(instance.description.states))
+    # An FMU with an anchor iterates, so its rates may differ by the iteration's tolerance without depending on g.
     rate_tolerance = _DEPENDENCE if instance.anchor is None else _LOOSEST_ITERATION
     points = _trial_points(instance)
-    instance.initialise(start.g)
+    instance.initialise(start.g)  # so that the rates to compare with come from a new instance too
     rates = instance.rates_at_each(points)
 
     # Unequal shares, so that the changes of two outputs do not cancel.

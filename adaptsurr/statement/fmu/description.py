@@ -85,6 +85,7 @@ def _declares_dependence(unknowns: Sequence[Any], variable: FmuVariable, causes:
     """Look a variable up in one list of FMI's ModelStructure, whose entries the standard calls unknowns."""
     for unknown in unknowns:
         if unknown.variable is variable:
+            # With no list, the FMU does not say what it depends on. The trials in `checks` then decide.
             dependencies = unknown.dependencies or ()
             if any(dependency is cause for dependency in dependencies for cause in causes):
                 return True

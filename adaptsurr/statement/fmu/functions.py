@@ -110,6 +110,7 @@ def _file_digest(path: Path) -> str:
 
 def _reload(digest: str, anchor: Point | None, path: Path, *arguments: Any) -> Fmu:
     """Unpickle an Fmu, if its file is still the one that was checked."""
+    # A missing file is left for `Description` to report.
     if path.is_file() and _file_digest(path) != digest:
         raise InputError(f"The FMU {path} has changed since this problem was made. Call Problem.from_fmu again.")
     fmu = Fmu(path, *arguments)

@@ -48,6 +48,7 @@ def initialise(binary: Binary, description: Description, start_values: Mapping[s
     native.exitInitializationMode()
 
     for _ in range(_EVENT_ITERATIONS):
+        # The two unused results say whether the states or their nominal values changed. The states are read later.
         needs_update, terminates, _, _, has_time_event, event_time = binary.version.update_discrete_states(native)
         if terminates or not needs_update:
             break

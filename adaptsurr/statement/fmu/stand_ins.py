@@ -20,7 +20,7 @@ _SHIFTS = (1.0, -1.0, 1e3, -1e3)
 
 def shifted_values(g: np.ndarray) -> list[np.ndarray]:
     """Return other values to try where the FMU is undefined at g."""
-    size = np.where(g == 0, 1.0, abs(g))
+    size = np.where(g == 0, 1.0, abs(g))  # a zero has no size of its own, and would not move
     return [g + factor * size for factor in _SHIFTS]
 
 
@@ -47,7 +47,7 @@ def find_start(instance: Instance) -> None:
 
     if failure is not None:
         raise InputError(f"{failure} {advice_on_start_values(instance)}") from failure
-    instance.start = instance.initialise(given)
+    instance.start = instance.initialise(given)  # back from the values that were tried
 
 
 def advice_on_start_values(instance: Instance) -> str:
