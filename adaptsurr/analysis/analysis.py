@@ -112,6 +112,7 @@ class Analysis:
     def t(self) -> Tensor:
         """The mesh (n_t,), shared by an ensemble. A member keeps its final state beyond its own end."""
         t = self._solution.mesh.t.clone()
+        # The last node shows the end as corrected for the solver's error, but must not pass the node before it.
         last_end = self._solution.end.max().item()
         just_after_previous_node = math.nextafter(t[-2].item(), math.inf)
         t[-1] = max(last_end, just_after_previous_node)
@@ -240,7 +241,7 @@ class Analysis:
         worst = worst_trajectory(solution, self._q_on_mesh(Q), self._p)
         summands = worst.weights_dt * solution.epsilon
         by_interval = qoi_density(summands.sum(2), summands.new_ones(()), self._p)  # ε is in the summands already
-        rate = (by_interval / solution.mesh.lengths).nan_to_num(0)
+        rate = (by_interval / solution.mesh.lengths).nan_to_num(0)  # intervals beyond a member's end have no length
 
         # The worst case is constant on each interval. A node shows the interval that ends there.
         interval_of_node = (torch.arange(len(self.t)) - 1).clamp(min=0)

@@ -116,6 +116,7 @@ def _excess_solver_error(solution: Solution, p: float) -> float:
     in_qoi = solution.qoi_error / negligible_in_qoi / size_rules(solution.system.form).error_overestimate
     negligible_in_states = _NEGLIGIBLE_SHARE_OF_STATE * solution.x.abs().amax(1)
     in_states = solution.correction.abs().amax(1) / negligible_in_states
+    # 0/0 is no error in something that is zero throughout, and so no excess.
     return max(in_qoi.nan_to_num(0).max().item(), in_states.nan_to_num(0).max().item())
 
 

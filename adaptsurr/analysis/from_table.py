@@ -116,7 +116,7 @@ def _fit_near_path(
     """Fit the rows of a large table that are near `path`, or rows from all over it while there is no path."""
     no_failures = samples.z[:0]
     region = QueryRegion(term.domain, scales, samples.z, no_failures)
-    is_query = torch.zeros(len(samples), dtype=torch.bool)
+    is_query = torch.zeros(len(samples), dtype=torch.bool)  # every row counts as given, even one from a store
     focus = None if path is None else focus_on(path, region)
     fit_rows = partial(fit, term, surrogate, inputs=scales)
     model, factor = fit_near(fit_rows, samples, is_query, focus, region, noise)

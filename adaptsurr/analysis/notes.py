@@ -35,9 +35,10 @@ def event_note(solution: Solution) -> str:
 
 
 def missing_note(solution: Solution) -> str:
-    """Return a sentence for each answer whose event or time never came, or "" if all exist."""
+    """Return a sentence for each of the first few answers whose event or time never came, or "" if all exist."""
     form = solution.system.form
     sentences = []
+    # Not strict, since a single unnamed QoI has no columns.
     for column, is_missing in zip(form.columns, solution.missed.T, strict=False):
         if not is_missing.any():
             continue

@@ -31,8 +31,8 @@ class Region:
 def rank_regions(solution: Solution, contributions: Tensor, count: int) -> list[Region]:
     """Cut the run into `count` equal stretches of time, and return them with the largest share first.
 
-    `contributions` (n_s, N, 3, n_g) are the bound's summands |w| ε dt, at the 3 quadrature points of each of the
-    mesh's N intervals.
+    `contributions` (n_s, N, 3, G) are the bound's summands |w| ε dt, at the 3 quadrature points of each of the
+    mesh's N intervals. A stretch with no such point is left out.
     """
     mesh = solution.mesh
     edges = torch.linspace(mesh.t[0].item(), mesh.t[-1].item(), count + 1, dtype=F64)
@@ -43,7 +43,7 @@ def rank_regions(solution: Solution, contributions: Tensor, count: int) -> list[
 
     regions = []
     for stretch in stretch_of_point.unique().tolist():
-        inside = (stretch_of_point == stretch) & (mesh.weights > 0)
+        inside = (stretch_of_point == stretch) & (mesh.weights > 0)  # the weights are zero beyond a member's end
         if not inside.any():
             continue
         by_term = solution.system.surrogates.split_outputs(contributions[inside])

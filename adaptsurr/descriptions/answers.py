@@ -52,7 +52,10 @@ class AnswerLayout:
         return list(dict.fromkeys(self.names)) if self.named else []
 
     def to_user(self, value: Tensor, qoi_axis: int | None = None) -> Any:
-        """Drop the axes that the user's problem lacks: the first, for members, and `qoi_axis` if it has one entry."""
+        """Drop the axes that the user's problem lacks: the first, for members, and `qoi_axis` if it has one entry.
+
+        A dict of answers or a list keeps `qoi_axis` even then.
+        """
         has_lists = self.labels != self.names
         if qoi_axis is not None and not self.named and not has_lists:
             value = value.squeeze(qoi_axis)

@@ -32,7 +32,7 @@ def rounded(value: float, bound: float) -> str:
     """Return text such as "4319 ± 3" or "(1.25 ± 0.02)e-7", whose interval contains all of value ± bound."""
     if not math.isfinite(value):
         return "none"
-    if not 0 < bound < math.inf:
+    if not 0 < bound < math.inf:  # such a bound has no last digit to round at
         return f"{value:.7g} ± {bound:g}"
 
     exact_value = Decimal(repr(value))

@@ -103,6 +103,7 @@ def _distance_in_roundings(z: list[float], requested_z: Tensor, domain: Tensor) 
     width = domain_width(domain)
     last_place = torch.tensor([_place_of_last_digit(value) for value in z], dtype=F64)
     decimal_rounding = torch.minimum(_DECIMAL_ROUNDING * last_place, _LARGEST_ROUNDING * width)
+    # The size counts only up to the width, or in a narrow domain far from zero any request would be near enough.
     relative_rounding = _RELATIVE_ROUNDING * point.abs().clamp(_SMALLEST_MAGNITUDE * width, width)
     return ((point - requested_z).abs() / (decimal_rounding + relative_rounding)).amax(1)
 

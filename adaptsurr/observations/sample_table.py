@@ -55,6 +55,7 @@ def _observation_in_row(table: Table, index: int, n_z: int) -> Observation | Non
     if None not in row:
         return Observation(z, tuple(y))
     if y:
+        # Level 3 is `read_data`. The user's own call lies at no fixed depth, so the message names the table's line.
         warnings.warn(f"{table.place(index, row.index(None))} is empty, so that row is left out.", stacklevel=3)
     return None
 

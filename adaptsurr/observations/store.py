@@ -118,7 +118,7 @@ class Store:
         return list(self._decoded_rows.values())
 
     def add_pending(self, points: list[list[float]], forecasts: Sequence[dict[str, Any] | None]) -> None:
-        """Add a request for each point, unless another process has just asked for the same."""
+        """Add a request for each point, unless it has a row already, as when another process has just asked for it."""
         requests = [(json.dumps(z), _to_json(forecast)) for z, forecast in zip(points, forecasts, strict=True)]
         with self._transaction() as db:
             db.execute(f"PRAGMA user_version = {FORMAT}")  # a reader of format 1 cannot read these forecasts
@@ -184,6 +184,7 @@ class Store:
         self._check_names("outputs", stored_outputs, outputs)
 
     def _check_names(self, kind: str, stored: Sequence[str | None] | None, wanted: Sequence[str | None] | None) -> None:
+        """Refuse names that disagree. A side that is None or empty does not know its number yet, and passes."""
         if stored and wanted and not _names_agree(stored, wanted):
             raise InputError(
                 f"{self.path} holds samples with {_describe_names(kind, stored)}, but this problem has "
@@ -194,7 +195,7 @@ class Store:
     def _transaction(self, mode: str = "IMMEDIATE") -> Iterator[sqlite3.Connection]:
         """Yield a connection, and commit unless there is an error. IMMEDIATE is for writing, DEFERRED for reading."""
         try:
-            with self._connect() as db, db:
+            with self._connect() as db, db:  # the first closes a file, and the second commits or rolls back
                 db.execute(f"BEGIN {mode}")
                 yield db
         except sqlite3.DatabaseError as error:

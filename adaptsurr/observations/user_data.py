@@ -34,7 +34,7 @@ def read_data(data: Any, term: TermSpec) -> list[Observation]:
     """Return the observations in `data`, which is (z, y), a table that has the columns of both, or the path of one."""
     if isinstance(data, str | os.PathLike):
         return read_samples(data, term)
-    if labelled(data) is not None and not isinstance(data, tuple):
+    if labelled(data) is not None and not isinstance(data, tuple):  # a named tuple has labels too, but is (z, y)
         z, y = _input_and_output_columns(data, term)
         return _read_pair(z, y, term)
     try:

@@ -82,7 +82,7 @@ def bisections(candidates: Candidates, count: int) -> Tensor:
     """Choose the middles of those brackets of jumps whose halving gains more than a query elsewhere.
 
     A bisection halves its bracket's share of the bound. A query elsewhere is taken to gain a quarter of the share
-    that lies in no bracket.
+    that lies in no bracket. If no other point is allowed, any bisection is worthwhile.
     """
     middles, shares = candidates.brackets
     region = candidates.region
@@ -103,7 +103,7 @@ def fill_domain(region: QueryRegion, count: int) -> Tensor:
     sobol = torch.quasirandom.SobolEngine(len(region.domain))
     pool = region.from_unit(sobol.draw(_SOBOL_POINTS, dtype=F64))
     gap = region.gap(pool, torch.cat([region.succeeded, region.failed]))
-    if len(region.succeeded):
+    if len(region.succeeded):  # without a success, every point is closer to a failure and would be ruled out
         gap[region.near_failure(pool)] = 0
     chosen: list[int] = []
     while len(chosen) < count and gap.max() > SAME_POINT:
@@ -123,7 +123,7 @@ def _peaks(candidates: Candidates, score: Tensor, count: int) -> Tensor:
         best = _best(score, allowed)
         chosen.append(best)
         new_gap = torch.minimum(gap, region.gap(candidates.z, candidates.z[[best]]))
-        score = score * (new_gap / gap).nan_to_num(0) ** 2
+        score = score * (new_gap / gap).nan_to_num(0) ** 2  # 0/0 at a candidate that is sampled or chosen
         gap = new_gap
         allowed &= _apart_from(candidates, best)
     return candidates.z[chosen]
@@ -140,5 +140,5 @@ def _best(score: Tensor, allowed: Tensor) -> int:
     """Return the first allowed index with the top score up to roundoff, so that ties fall alike in any units."""
     score = score.masked_fill(~allowed, -torch.inf)
     top = score.max()
-    tied = score >= top - _TIE * top.abs().clamp(max=LARGEST)
+    tied = score >= top - _TIE * top.abs().clamp(max=LARGEST)  # an infinite top would give ∞ − ∞
     return int((tied & allowed).int().argmax())

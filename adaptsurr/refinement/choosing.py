@@ -45,10 +45,11 @@ def choose(round_: RoundResult, acquisition: Acquisition, count: int) -> Choice:
 
     def gain_for_cost(k: int) -> float:
         if not len(offers[k]):
-            return -1.0
+            return -1.0  # so that any term with a point to offer goes first
         candidates = round_.candidates[k]
         return candidates.rule.gain(candidates, offers[k][0]) / costs[k]
 
+    # A single offer is taken without the work of estimating its gain.
     k = max(offers, key=gain_for_cost) if len(offers) > 1 else next(iter(offers))
     return Choice(round_.fits[k], offers[k])
 
@@ -56,7 +57,8 @@ def choose(round_: RoundResult, acquisition: Acquisition, count: int) -> Choice:
 def _terms_worth_asking(candidates: Sequence[Candidates]) -> list[int]:
     """Return the terms that have a new point and a share of the bound that is not negligible.
 
-    If the answers give no term a weight, each term's share is that of its ε beside its spread.
+    If the answers give no term a weight, each term's share is that of its ε beside its spread. If no term has a new
+    point, the first stands in, so that there is always a choice.
     """
     with_new_points = [k for k, of_term in enumerate(candidates) if not of_term.exhausted] or [0]
     with_weights = [k for k in with_new_points if candidates[k].has_weights] or with_new_points
@@ -83,7 +85,10 @@ def _confirming_points(candidates: Candidates, acquisition: Acquisition, count: 
 
 
 def _points(candidates: Candidates, acquisition: Acquisition, n_acquired: int, n_gaps: int = 0) -> Tensor:
-    """Choose `n_acquired` points by bisecting jumps and by the acquisition, and `n_gaps` in the widest gaps."""
+    """Choose `n_acquired` points by bisecting jumps and by the acquisition, and `n_gaps` in the widest gaps.
+
+    So that the run can go on, an empty choice falls back on the widest gap, and then on a bisection.
+    """
     region = candidates.region
     points = bisections(candidates, n_acquired)
     n_more = n_acquired - len(points)

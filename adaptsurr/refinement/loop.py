@@ -1,4 +1,7 @@
-"""The refinement loop: it asks for points, is told their values, and runs a round whenever it has new ones."""
+"""The refinement loop: it asks for points, is told their values, and runs a round to choose the next.
+
+A round waits until no point is pending and every initial design is finished, unless a summary needs one sooner.
+"""
 
 from __future__ import annotations
 
@@ -68,7 +71,7 @@ class Loop:
         for k, (term, path) in enumerate(zip(terms, stores, strict=True)):
             term.open(path, system.known_inputs(k))
             term.warn_if_outside(system.starting_inputs(k))
-        self.refresh()
+        self.refresh()  # checks the model with the stored samples, before the user's data is written beside them
         for term in terms:
             term.store_given_data()
         self.refresh()
@@ -79,7 +82,7 @@ class Loop:
 
     @property
     def done(self) -> bool:
-        """Whether the loop has stopped. After new values, reading it runs a round."""
+        """Whether the loop has stopped. After new values, reading it may run a round."""
         self.refresh()
         if self._final is None and self._should_stop():
             self._final = self._summarise()
@@ -135,10 +138,12 @@ class Loop:
 
     def current_round(self) -> RoundResult:
         """Return the round for the evaluations at hand, and run it now if that has not been done."""
+        # A new failure changes only the second count. A retried failure that succeeds changes only the first.
         counts = [(len(term.stored.samples), term.stored.n_finished) for term in self.terms]
         if self._round is not None and counts == self._counts_at_round:
             return self._round
         if self._fingerprint is None:
+            # Every term has a sample by now, so n_g is known. `or 0` is for the type checker.
             self._fingerprint = self.system.fingerprint([term.n_g or 0 for term in self.terms])
 
         self._round = None  # a large model has no room for two solutions
@@ -148,6 +153,7 @@ class Loop:
 
         start = time.perf_counter()
         if self._round.verdict.status is None:
+            # The summary's round may come after the budget is spent. It chooses one point, which is never asked for.
             count = min(self.options.batch, max(self._budget_left, 1))
             self._choice = choose(self._round, self.options.acquisition, count)
         self._report(self._round, choosing_seconds=time.perf_counter() - start)
@@ -165,12 +171,14 @@ class Loop:
     def _term_in_initial_design(self) -> TermState | None:
         """The term whose initial design goes next, if any is unfinished.
 
-        Every term first gets one sample, the cheapest first, so that a fault in the model shows at the least cost.
+        Terms with no sample go first, a batch at a time and the cheapest first, so that a fault in the model shows at
+        the least cost.
         """
         unfinished = [term for term in self.terms if term.is_in_initial_design(self.options.batch, self.options.seed)]
         return min(unfinished, key=lambda term: (len(term.stored.samples) > 0, term.spec.cost), default=None)
 
     def _design_points(self, term: TermState) -> Tensor:
+        """Return the design's next points, cut to the budget. Both callers have some left, so the floor is idle."""
         return term.design_points(self.options.batch, self.options.seed)[: max(self._budget_left, 1)]
 
     def _should_stop(self) -> bool:
@@ -179,6 +187,7 @@ class Loop:
         if self._waiting_terms:
             return False
         if term := self._term_in_initial_design:
+            # Only a term with no sample can be out of points here: it has failed everywhere that it could be tried.
             return not len(self._design_points(term))
         return self.current_round().verdict.status is not None
 

@@ -57,6 +57,7 @@ class Options:
         **unknown: Any,
     ) -> Options:
         """Build the options from what a user passed, for a model with these answers, or raise InputError."""
+        # The three further names are keywords of `Refinement` too, so a slip may have meant one of them.
         for name in unknown:
             raise unknown_name("option", name, [*LoopOptions.__annotations__, "data", "store", "callbacks"])
         target = Target(
@@ -86,6 +87,7 @@ def _acquisition_of(given: str | Acquisition) -> Acquisition:
 def _for_each_column(answers: AnswerLayout, option: str, value: Any, default: float) -> Any:
     """Expand a tolerance that is given for each named answer into one for each column. Return any other as it is."""
     keys = answers.keys
+    # Where an answer has several columns, a list may still have just one entry for each answer.
     if isinstance(value, Sequence) and len(value) == len(keys) < len(answers.names):
         value = dict(zip(keys, value, strict=True))
     pairs = labelled(value)

@@ -150,6 +150,7 @@ class _Round:
             try:
                 assessment = self.system.solve(models, self.options.target, settings)
             except SolveFailed as failure:
+                # A failed solve shows no work of its own. With this value, the next round has the same limit.
                 last_work = settings.work_limit / _WORK_GROWTH
                 if not failure.out_of_work:
                     return _Attempt(fits, failure, last_work)
@@ -193,6 +194,7 @@ class _Round:
 
     def candidates(self, paths: Sequence[Path], fits: Sequence[TermFit]) -> list[Candidates]:
         rule = self.options.target.rule
+        # Not strict, since a verdict's other paths may be an empty list.
         return [candidates_along(path, fit.model, fit.region, rule) for path, fit in zip(paths, fits, strict=False)]
 
 
@@ -214,7 +216,8 @@ def _solver_settings(history: list[Checkpoint], system: SystemModel) -> SolverSe
 def _inputs_and_weights(outcome: Assessment | SolveFailed) -> list[tuple[Tensor, Tensor | None]]:
     """Return each term's inputs (m, n_z), and what each counts for in the answers (m,), if there are answers.
 
-    A point counts by the effect of a change of g by its own spread. Every answer and member counts equally.
+    A point counts by the effect of a change of g by its own spread. Every answer and member counts equally. Where
+    a term has no effect at all, its points count by their measure.
     """
     if isinstance(outcome, SolveFailed):
         return [(z, None) for z in outcome.inputs]

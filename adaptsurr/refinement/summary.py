@@ -72,9 +72,9 @@ class TermResult:
         samples: Its successful evaluations.
         failures: Its failed ones.
         model: Its calibrated surrogate. None until every term has a sample.
-        checks: For each query that a round asked for, the surrogate's error there beside its ε.
+        checks: For each successful query that a round asked for, the surrogate's error there beside its ε.
         jumps: The jumps of g that the path crosses.
-        share: Its share of the first-order bound that is furthest from its tolerance. NaN if there is no bound.
+        share: Its share of the first-order bounds, led by the one furthest from its tolerance. NaN if there is none.
     """
 
     term: TermSpec = field(repr=False)

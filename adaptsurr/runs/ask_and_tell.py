@@ -58,7 +58,7 @@ class Refinement:
 
     @property
     def done(self) -> bool:
-        """Whether the loop has stopped. After new values, reading it runs a round."""
+        """Whether the loop has stopped. After new values, reading it may run a round."""
         return self._run.done
 
     @property
@@ -85,8 +85,8 @@ class Refinement:
         """Ask for the points to evaluate next. Those that are not answered come again.
 
         Returns:
-            At most `batch` points (k, n_z), and none once the loop is done. With terms, a dict of them that has only
-            the terms with points to evaluate.
+            The unanswered points (k, n_z), or else at most `batch` new ones, and none once the loop is done. With
+            terms, a dict of them that has only the terms with points to evaluate.
 
         Raises:
             SimulatorError: If every one of the first points has failed.
@@ -110,7 +110,8 @@ class Refinement:
             How many of the evaluations were new.
 
         Raises:
-            InputError: If the shapes or labels do not fit the problem. Nothing is then recorded.
+            InputError: If the shapes or labels do not fit the problem. Nothing is then recorded, except that a wrong
+                number of outputs may show only after some values are stored.
         """
         specs = self._run.system.terms
         loop = self._run.loop
@@ -119,7 +120,8 @@ class Refinement:
             y = specs.to_user([y if k == specs.position(term) else None for k in range(len(specs))])
         by_term = zip(loop.terms, specs.from_user("z", z, None), specs.from_user("y", y, None), strict=True)
 
-        # All is read before any is stored, so that an error leaves nothing half done.
+        # All is read before any is stored, so that an error in reading leaves nothing half done. A named term with
+        # no values is skipped. The one g of a problem without terms is not, so that `read_data` refuses a None.
         told = [
             (state, read_data(inputs if outputs is None else (inputs, outputs), state.spec))
             for state, inputs, outputs in by_term

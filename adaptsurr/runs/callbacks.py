@@ -36,7 +36,7 @@ class Callback:
         """Called when the loop has stopped."""
 
     def on_abort(self, error: BaseException) -> None:
-        """Called before `refine` raises this error, which may be a KeyboardInterrupt."""
+        """Called before `refine` raises an error from its loop, even a KeyboardInterrupt. Not for one in setting up."""
 
 
 Callbacks = Sequence[Callback | Callable[[Round], Any]]

@@ -43,7 +43,7 @@ def run_to_the_end(run: Run, dispatchers: list[Dispatcher], retry: bool) -> Resu
                 with run.loop.turn():
                     # This is empty if another run on the same stores has finished the work meanwhile.
                     if asked := run.ask():
-                        term, z = asked[0]
+                        term, z = asked[0]  # any other term's points stay pending, and come again
                         _query(run, term, z, dispatcher_of[term])
         except BaseException as error:
             vars(error)["samples"] = run.system.terms.to_user([term.stored.samples for term in terms])

@@ -64,6 +64,7 @@ class Run:
 
     def ask(self) -> list[tuple[TermState, Tensor]]:
         """Return the points that wait for their values, by term. Call it within `loop.turn()`."""
+        # The loop tests `done` too, but only this test tells the callbacks of a stop.
         return [] if self.done else self.loop.ask()
 
     def record(self, term: TermState, observations: list[Observation]) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +17,7 @@ from adaptsurr.refinement.error_bounds.assessment import Replay
 from adaptsurr.refinement.error_bounds.bound_rule import Target
 from adaptsurr.sensitivity.solution import Solution
 from adaptsurr.statement.form import StandardForm
-from adaptsurr.systems.ode_assessment import OdeAssessment, term_sensitivities
+from adaptsurr.systems.ode_assessment import ERROR_NORM, OdeAssessment, term_sensitivities
 from adaptsurr.systems.ode_model import OdeModel
 
 _AS_EXPECTED = 1.25  # times the bound. A rough replay that shows no more than this needs no accurate one
@@ -33,7 +32,7 @@ class AnswersAssessment(OdeAssessment):
         return self.solution.missed
 
     def replay(self, shares: Sequence[Tensor] | None = None) -> Replay:
-        found = replay_qoi(self.solution, math.inf, self.replay_work, _AS_EXPECTED * self.bound, self.stacked(shares))
+        found = replay_qoi(self.solution, ERROR_NORM, self.replay_work, _AS_EXPECTED * self.bound, self.stacked(shares))
         solves = [term_sensitivities(solution, solution.adjoint.weights_dt) for solution in found.solutions]
         return Replay(found.change, solves, found.failure)
 
@@ -59,7 +58,7 @@ class OdeAnswersModel(OdeModel):
 
         return AnswersAssessment(
             value=solution.qoi,
-            terms=term_sensitivities(solution, binding_weights(solution, math.inf)),
+            terms=term_sensitivities(solution, binding_weights(solution, ERROR_NORM)),
             surrogate_bound=bounds_with_competitors(solution, bound_of),
             solver_error=solution.qoi_error,
             layout=self.answers,

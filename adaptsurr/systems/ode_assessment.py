@@ -18,6 +18,7 @@ from adaptsurr.refinement.error_bounds.assessment import Assessment
 from adaptsurr.refinement.error_bounds.term_sensitivity import TermSensitivity
 from adaptsurr.sensitivity.solution import LOOSEST, TIGHTEST, Solution
 
+ERROR_NORM = math.inf  # the p of ‖δ/ε‖_p ≤ 1. The loop allows |δ| ≤ ε in each output
 LEAST_WORK = 4000  # calls of the right-hand side that any solve may make
 _REPLAY_WORK = 10  # times the work of the solve itself, since ε has a corner at every sample
 
@@ -66,6 +67,7 @@ class OdeAssessment(Assessment):
     def solver_excess(self) -> float:
         """Return the solver's error over its allowance. Above one, the ODE should be solved more accurately."""
         allowed = torch.maximum(_SHARE_OF_BOUND * self.surrogate_bound, _SHARE_OF_TOLERANCE * self.tolerance)
+        # Here and for the states, 0/0 is no error where none is allowed, and so no excess.
         excess = (self.solver_error / allowed).nan_to_num(0).max().item()
         if not (self.surrogate_bound <= self.tolerance).all():
             return excess
@@ -95,6 +97,7 @@ class OdeAssessment(Assessment):
         effects = (adjoint.abs() * ranges[:, None, :, None]).sum(2)  # (n_s, nodes, n_q)
         t = solution.mesh.t
         is_late = t[:, None] >= t[0] + _LATE * (solution.read_at[:, None] - t[0])
+        # With no late effect there is nothing to compare with, which counts as no growth.
         return (effects.amax(1) / (effects * is_late).amax(1)).nan_to_num(1, 1)
 
     def may_hide_a_threshold(self) -> bool:
@@ -124,4 +127,5 @@ class OdeAssessment(Assessment):
             return 0.0
         found = event_margins(self.solution)
         allowed = _SHARE_OF_EVENT_MARGIN * found.distance.maximum(found.reach)
+        # A margin with no allowance at all is left out, since no tolerance could meet that.
         return (found.solver_error / allowed).nan_to_num(0, 0).max().item()

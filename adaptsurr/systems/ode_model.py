@@ -89,6 +89,7 @@ class OdeModel(ProblemModel):
             try:
                 solution = integrate(system, tolerance, panels=_PANELS, like=rough.solution, work=work)
             except SolveFailed as failure:
+                # A solve that is only too slow leaves the rough one standing. Any other failure puts it in doubt.
                 if failure.out_of_work:
                     return rough
                 raise

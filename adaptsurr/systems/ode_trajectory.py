@@ -21,7 +21,7 @@ from adaptsurr.refinement.error_bounds.bound_rule import Target
 from adaptsurr.refinement.stopping.messages import sizes
 from adaptsurr.sensitivity.solution import Solution
 from adaptsurr.statement.form import StandardForm
-from adaptsurr.systems.ode_assessment import OdeAssessment, term_sensitivities
+from adaptsurr.systems.ode_assessment import ERROR_NORM, OdeAssessment, term_sensitivities
 from adaptsurr.systems.ode_model import OdeModel
 
 _PRECISION = 1e-4  # of the search for the worst case. The upper bound is valid at any precision
@@ -65,23 +65,24 @@ class OdeTrajectoryModel(OdeModel):
         super().__init__(form)
         self.Q = Q
         self.answers = AnswerLayout(names=(self.goal,), labels=(self.goal,), is_ensemble=form.is_ensemble)
+        # The mesh evaluates Q just inside the span, so Q need not be valid at the ends themselves.
         inner_times = torch.linspace(*form.t_span, _TIMES_CHECKED, dtype=F64)[1:-1]
         weight_matrices(Q, form.user_time(inner_times), form.x0.shape[1])  # raises if Q is no valid weight
 
     def check(self, n_outputs: Sequence[int | None]) -> int:
         super().check(n_outputs)
-        return 1
+        return 1  # the norm is the only answer that is bounded
 
     def assess(self, solution: Solution, target: Target) -> TrajectoryAssessment:
         matrices = weights_on_mesh(self.Q, solution)
         norm = q_norm(solution.x, matrices, solution.mesh.node_weights)[:, None]
         correction = q_norm(solution.correction, matrices, solution.mesh.node_weights)[:, None]
-        worst = worst_trajectory(solution, matrices, math.inf, precision=_PRECISION)
+        worst = worst_trajectory(solution, matrices, ERROR_NORM, precision=_PRECISION)
         return TrajectoryAssessment(
             value=norm,
             terms=term_sensitivities(solution, worst.sensitivity[..., None]),
             surrogate_bound=worst.upper[:, None],
-            solver_error=correction + solution.tolerance * norm,
+            solver_error=correction + solution.tolerance * norm,  # never less than the solver's tolerance allows
             layout=self.answers,
             target=target,
             work=solution.work,
@@ -91,6 +92,7 @@ class OdeTrajectoryModel(OdeModel):
         )
 
     def named_answers(self, assessment: OdeAssessment, bound: Tensor) -> dict[str, Answer]:
+        """The run's bound is on the trajectory, so each answer gets its own first-order bound."""
         return Analysis(assessment.solution).answers
 
     def trajectory_bound(self, analysis: Analysis) -> TrajectoryBound:

@@ -35,11 +35,11 @@ class Result:
         samples: The successful evaluations, as `Samples`.
         failures: The failed ones, each with its `z` and `reason`.
         model: The calibrated surrogate, with `predict` and `error_bound`.
-        checks: For each query, the surrogate's `error` there beside the `epsilon` that it had claimed.
+        checks: For each successful query that a round asked for, the surrogate's `error` beside its claimed `epsilon`.
         jumps: The jumps of g that the trajectory crosses, each with `before`, `after` and `size`.
         input_scales, output_scales: The scales that the surrogate was fitted on.
         analysis: The last trajectory with its sensitivities. None while the ODE cannot be solved.
-        rounds: A `Round` for each fit.
+        rounds: A `Round` for each round of this call.
         problem: The problem that was solved.
         trajectory_bound: For goal="trajectory", the worst case behind `bound`.
         answers: If the problem's qoi is a dict, each answer's `value` and `bound` by name.
