@@ -72,7 +72,7 @@ def _active_constraints(specification: Specification, values: Tensor) -> list[st
     margin = torch.minimum(values - specification.low, specification.high - values)
     is_active = (margin <= specification.tolerance(values)).any(0)
     names = [name for name, active in zip(specification.layout.names, is_active, strict=True) if active]
-    return list(dict.fromkeys(names))
+    return list(dict.fromkeys(names))  # an answer at several times has a column for each
 
 
 def _limits_by_name(specification: Specification) -> dict[str, tuple[float, float]]:

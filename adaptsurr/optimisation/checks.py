@@ -104,6 +104,7 @@ class OptimumChecks:
 
         label = worst_violation(specification, assessment).label
         optimistic = self._search.optimistic_optimum()
+        # The optimistic violation is that of the worst member, so it is held to the strictest member's tolerance.
         allowed = VIOLATION_SHARE * specification.tolerance(assessment.value).amin(0)
         if optimistic is None or not (optimistic.violation > allowed).any():
             return self._explore(now, optimistic, f"the constraint on {label} is not met yet")
@@ -160,7 +161,7 @@ class OptimumChecks:
         return Verdict(Outlook.gap, bound, message=note, other_paths=paths)
 
     def _gap_has_stalled(self, now: Situation) -> bool:
-        """Say whether the gap has failed to halve over the later half of the run, and at least `_LEAST_WINDOW`."""
+        """Say whether the gap has failed to halve in its last rounds: half the run's, or `_LEAST_WINDOW` if more."""
         gaps = [past.memory["gap"] for past in now.history if past.memory and past.outlook == Outlook.gap]
         window = max(_LEAST_WINDOW, len(now.history) // 2)
         if len(gaps) <= window:

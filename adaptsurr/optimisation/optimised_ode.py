@@ -61,7 +61,7 @@ class OptimisedOde(OdeAnswersModel):
 
     def solve(self, models: Sequence[CalibratedModel], target: Target, settings: SolverSettings) -> OdeAssessment:
         """Optimise on these surrogates, and assess the optimum. Once its bounds are nearly met, improve it."""
-        if self._search.point is None:
+        if self._search.point is None:  # the first solve
             self._family.check_derivatives([len(model.size) for model in models])
         self._checks.forget_gap()
         self._assessment = None

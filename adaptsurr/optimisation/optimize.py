@@ -29,7 +29,7 @@ from adaptsurr.systems.kinds import model_of
 
 Constraints = Mapping[str, tuple[float | None, float | None]] | None
 
-# A share of each variable's range that is irrational, so that no input which the variable moves is whole there.
+# A share of each variable's range that is irrational, so that an input which it moves is hardly ever whole there.
 _IRRATIONAL_SHARE = 0.5**0.5
 
 

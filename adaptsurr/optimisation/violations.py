@@ -32,6 +32,7 @@ def worst_violation(specification: Specification, assessment: Assessment) -> Vio
     """Return the violation that is largest beside its tolerance."""
     value = assessment.value
     violation = specification.violation(value) * ~assessment.missing
+    # 0 / 0 is an answer of zero that has no tolerance, and no violation either.
     in_tolerances = (violation / specification.tolerance_at_limits(value)).nan_to_num(0)
     member, column = divmod(int(in_tolerances.argmax()), specification.n_q)
     return Violation(violation[member, column].item(), specification.layout.labels[column])

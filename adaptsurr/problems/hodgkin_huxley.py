@@ -1,4 +1,4 @@
-"""A spiking neuron, by Hodgkin and Huxley's model of 1952 (as in Cangelosi and Heinkenschloss, SM2).
+"""A spiking neuron, by Hodgkin and Huxley's model of 1952 (as in Cangelosi and Heinkenschloss, supplement SM2).
 
 The states are the membrane's voltage V, and the open shares of the gates n (potassium), m and h (sodium). Each gate
 follows n' = α (1 − n) − β n. g is the six rates α and β, which depend on the voltage.

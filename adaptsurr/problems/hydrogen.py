@@ -28,6 +28,7 @@ def dynamics(t: float, x: np.ndarray, g: np.ndarray) -> np.ndarray:
     temperature = x[0]
     conductivity = g[0]
     gas = _gas("h2o2.yaml")
+    # As they are: normalising the fractions would tie each one's derivative to all the others.
     gas.set_unnormalized_mass_fractions(x[1:])
     gas.TP = temperature, PRESSURE
     production = gas.net_production_rates  # kmol/(m³ s)

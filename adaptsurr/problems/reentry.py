@@ -3,6 +3,8 @@
 It is a point mass in a vertical plane over a round Earth that does not turn.
 
 Units: km, s and radians, but the density is in kg/m³, and latitude and longitude are in degrees.
+
+NRLMSIS takes the solar flux F10.7 of the day and its mean over 81 days, and seven values of the geomagnetic index Ap.
 """
 
 import math

@@ -75,7 +75,7 @@ def problem(inputs: int = 3, with_heating: bool = False) -> asr.Problem:
         qoi={**answers, "heating": asr.Peak(heating)} if with_heating else answers,
         variables={
             "attack": asr.Variable(17.4, (8.0, 40.0), control=True),
-            "bank": asr.Variable(-0.7, (-1.55, 0.017), control=True),
+            "bank": asr.Variable(-0.7, (-1.55, 0.017), control=True),  # about −89° to 1°
         },
         state_names=names,
         input_names=["attack", "speed", "altitude"][:inputs],

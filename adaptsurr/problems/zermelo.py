@@ -1,4 +1,6 @@
-"""Zermelo's boat crosses a current whose strength g depends on its position (Cangelosi and Heinkenschloss, SM1).
+"""Zermelo's boat crosses a current whose strength g depends on its position.
+
+It is from Cangelosi and Heinkenschloss, supplement SM1.
 
 The boat has unit speed through the water, and its heading turns steadily from 60° to −60°. The current flows along x1,
 with the speed g(x1) x2. Nothing has a unit.

@@ -53,5 +53,6 @@ class Assembly:
     def __call__(self, *numbers: np.ndarray | float) -> csr_array:
         """Return the matrix. It stores the entries of `pattern`, in that order, even where they are zero."""
         pairs = zip(self._maps, numbers, strict=True)
+        # A map ends at the last number that its set uses, so any after that are cut off.
         entries = sum(to_entries @ np.ravel(own)[: to_entries.shape[1]] for to_entries, own in pairs)
         return csr_array((entries, self.pattern.indices, self.pattern.indptr), self.pattern.shape)

@@ -77,6 +77,7 @@ class DirectCollocation:
     def use_surrogates(self, models: Sequence[Any]) -> None:
         self._models = models
         self._round_functions = None
+        # Made anew, to take in what `check_derivatives` has found since `__init__`.
         self._form = self._family.standard_form(self._family.problem, lifted="free")
 
     def starts(self) -> list[GridTrajectory]:
@@ -95,6 +96,7 @@ class DirectCollocation:
     def perturbed(self, point: GridTrajectory, perturbation: Perturbation) -> GridTrajectory:
         """Return a point beside this one. A control moves to one side at all times, by an amount that varies slowly."""
         variables = self._family.variables.values()
+        # The last step is the final time's. If that is fixed, it has no range to move in.
         *steps, step_of_time = perturbation.steps(len(variables) + 1)
         progress = (point.grid - point.grid[0]) / np.ptp(point.grid)
         amplitudes = np.array([_WAVE_AMPLITUDE if variable.control else 0.0 for variable in variables])
@@ -145,8 +147,10 @@ class DirectCollocation:
         gain = max(gains)
         if last_success is None:
             return None
+        # After a failed pass the gain is only a lower bound, which serves if it already rules out convergence.
         if outcome.failure and not specification.is_far_beyond_tolerance(gain, best.objective):
             return None
+        # NaN is an answer that plays no part.
         violation = specification.violation(torch.tensor(program.answers(w) + offsets)).nan_to_num(0).amax(0)
         return OptimisticOptimum(gain, violation, self._paths(program, w, last_success.multipliers))
 
@@ -284,6 +288,7 @@ class DirectCollocation:
         for k, model in enumerate(self._models):
             n_sites = inputs[k].shape[1]
             z = _site_after_site(inputs[k])
+            # Where ε is zero, so is the derivative by s, and the floor turns 0 / 0 into 0.
             weights = _site_after_site(by_shifts[k]).abs() / g.epsilon(k, z).clamp(min=TINY)
             prediction = model.predict(z).detach()
             paths.append(Path(z, prediction, epsilon=model.error_bound(z), weights=weights, measure=dt.repeat(n_sites)))
@@ -312,7 +317,7 @@ def _descend(program: Transcription, w: np.ndarray, warm: bool) -> interior_poin
     if not warm:
         return interior_point.solve(program, w, _COLD_BARRIER * share, _COLD_ITERATIONS)
     outcome = interior_point.solve(program, w, _WARM_BARRIER * share, _WARM_ITERATIONS)
-    if not outcome.failure or not np.isfinite(outcome.w).all():
+    if not outcome.failure or not np.isfinite(outcome.w).all():  # the latter leaves nothing to resume from
         return outcome
     return interior_point.solve(program, outcome.w, _RESUMED_BARRIER * share, _COLD_ITERATIONS)
 
@@ -332,6 +337,7 @@ def _chatters(u: np.ndarray) -> np.ndarray:
     rises = np.diff(u, axis=0)
     into_node = rises[:-1]
     turns_sharply = rises[1:] * into_node < -(_ZIGZAG**2)
+    # The roll wraps round, so the count may be one too high, which is little beside `_FEWEST_ZIGZAGS`.
     turned_at_previous_node = np.roll(into_node, 1, 0) * into_node < 0
     n_zigzags = (turns_sharply & turned_at_previous_node).sum(0)
     return n_zigzags >= max(_FEWEST_ZIGZAGS, len(rises) // _INTERVALS_PER_ZIGZAG)

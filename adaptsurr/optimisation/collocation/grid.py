@@ -34,7 +34,7 @@ The result (r, K, m, n) has n values for each of r members and settings of the v
 
 
 def resolving_forcing(grid: np.ndarray, functions: FunctionsOfTime) -> np.ndarray:
-    """Return the grid, with intervals halved until a parabola on each follows the forcing.
+    """Return the grid, with intervals halved until a parabola on each follows the forcing, or a limit is reached.
 
     Comparing two grids cannot show this, since a periodic forcing may alias on both.
     """
@@ -60,7 +60,7 @@ def least_accurate_intervals(fine: GridTrajectory, parts: int) -> np.ndarray:
 
     # Each interval has 2 · parts + 1 values of a state. Take the fourth differences of its first five and last five.
     ranges = np.ptp(fine.x, axis=(0, 1))
-    x = fine.x / np.where(ranges > 0, ranges, 1)
+    x = fine.x / np.where(ranges > 0, ranges, 1)  # a state at rest has no range to divide by
     fourth_differences = abs(np.diff(x, 4, axis=1)).max((0, 2))
     first = 2 * parts * np.arange(len(lengths))
     last = first + 2 * parts - 4
@@ -110,6 +110,7 @@ def _swing(grid: np.ndarray, functions: FunctionsOfTime, changes: np.ndarray) ->
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
+    """Put zero where a function has no value, since one NaN would hide its misfit on all intervals."""
     return np.nan_to_num(values, posinf=0, neginf=0)
 
 

@@ -96,7 +96,7 @@ class GridControl:
             self.offsets = finer.offsets
             return finer
 
-        offsets = np.nan_to_num(integrated - best.answers)
+        offsets = np.nan_to_num(integrated - best.answers)  # NaN is an answer that plays no part
         tolerance = self._specification.tolerance(torch.tensor(integrated)).numpy()
         is_unchanged = abs(offsets - best.offsets) <= _AGREEMENT * tolerance
         if is_unchanged[:, self._specification.constrained].all():
@@ -106,7 +106,7 @@ class GridControl:
         return self._solve(best.point, best.formulation, warm, offsets)
 
     def error(self, best: GridSolution, integrated: np.ndarray) -> float:
-        """Return what the objective could gain without a grid. It is infinite if no finer one could be solved."""
+        """Return what the objective could gain without a grid. It is infinite until a finer one has been compared."""
         gain = self._gain if self._is_checked(best) else np.inf
         return _GAIN_TO_ERROR * gain + best.disagreement(integrated)
 
@@ -131,6 +131,7 @@ class GridControl:
     def _refine(self, best: GridSolution) -> GridSolution | None:
         """Halve intervals until a finer grid gains next to nothing. None if that holds already, or cannot be told."""
         nodes = self._resolve_forcing(best.point).grid
+        # The finer grids are solved without offsets, so the optimum that they are compared with must have none.
         is_comparable = len(nodes) == len(best.point.grid) and not best.offsets.any()
         coarse = best if is_comparable else self._solve_on(nodes, start=best)
         if coarse is None:
@@ -166,7 +167,10 @@ class GridControl:
         return self._solve_on(grid.divided(best.point.grid, 2), start=best)
 
     def _solve_on(self, nodes: np.ndarray, start: GridSolution) -> GridSolution | None:
-        """Return the optimum on another grid, with the limits as the user gave them. None if the solve fails."""
+        """Return the optimum on another grid, with the limits as the user gave them. None if the solve fails.
+
+        A warm solve is quicker, so a cold one is made only after that has failed.
+        """
         for warm in (True, False):
             found = self._solve(start.point.on_grid(nodes), start.formulation, warm, np.zeros_like(self.offsets))
             if not found.failure:

@@ -63,7 +63,7 @@ class GridTrajectory(NamedTuple):
             fixed_times=fixed_times,
             stretch=1.0,
             bounds=bounds,
-            u=(values - low) / np.where(high > low, high - low, 1),
+            u=(values - low) / np.where(high > low, high - low, 1),  # equal bounds leave no width to divide by
             x=np.repeat(x0, 2 * len(grid) - 1, 1),
         )
 
@@ -109,6 +109,7 @@ class GridTrajectory(NamedTuple):
     def as_problem(self, family: OdeFamily) -> Problem:
         """Return the problem with these variables and this final time. Each control is linear between the nodes."""
         t = self.real_times(self.grid)
+        # Rounding must not take the final time or a variable beyond its bounds, or move a fixed end.
         t[-1] = np.clip(t[-1], *family.final_time) if family.final_time else self.grid[-1]
         low, high = self.bounds
         u = (low + (high - low) * self.u).clip(low, high)

@@ -1,4 +1,7 @@
-"""The one wrapper round Uno, a sparse interior-point solver. Its result is judged here, whatever its status says."""
+"""The one wrapper round Uno, a sparse interior-point solver. Its result is judged here, whatever its status says.
+
+That status tells little, since a solve is normally ended by our own test, whether it has succeeded or not.
+"""
 
 from __future__ import annotations
 
@@ -74,7 +77,7 @@ def solve(program: Program, start: np.ndarray, barrier: float, iterations: int) 
         if result.optimization_status == uno.USER_INTERRUPTION:  # Ctrl-C came while Uno's own handler had it
             signal.raise_signal(signal.SIGINT)
 
-    w = np.array(result.primal_solution)[: len(start)]
+    w = np.array(result.primal_solution)[: len(start)]  # without any slacks of Uno's own
     multipliers = np.append(1.0, np.array(result.constraint_dual_solution)[: program.limits.shape[1]])
     infeasibility, gap = optimality(program, w, multipliers) if np.isfinite(w).all() else (np.inf, np.inf)
     is_feasible = infeasibility <= _ACCEPTED_INFEASIBILITY

@@ -267,10 +267,10 @@ class CollocationPoints:
             if self._functions.free_time:
                 self._apply_stretch(values, slopes, stretch)
             elif slopes is not None:
-                slopes[..., 0] = 0
+                slopes[..., 0] = 0  # the stretch is fixed
         if slopes is None:
             return values, np.empty(0)
-        slopes[~np.isfinite(slopes)] = 0
+        slopes[~np.isfinite(slopes)] = 0  # as that of √x at zero, where the value itself is good
         return values, slopes
 
     def _apply_stretch(self, values: np.ndarray, slopes: np.ndarray | None, stretch: np.ndarray) -> None:

@@ -72,6 +72,7 @@ class ProblemFunctions:
         functions_of_g = {"rates": form.dynamics, "running": form.running}
         for i in used_columns:
             functions_of_g[answer_output(form.columns[i].name)] = form.columns[i].value
+        # The first argument is t, whose derivatives are needed only if the final time is free.
         batched = partial(Batched, first_varied=0 if self.free_time else 1, known=recordings)
         self._functions_of_g = {name: batched(function) for name, function in functions_of_g.items() if function}
         self._inputs = [batched(term.inputs) for term in form.terms]

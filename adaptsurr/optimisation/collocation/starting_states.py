@@ -30,7 +30,8 @@ _FAR_OUTSIDE = 0.1  # share of the domain's width beyond which a start's states 
 def with_integrated_states(start: GridTrajectory, family: OdeFamily, models: Sequence[Any]) -> GridTrajectory:
     """Return the start with the states that its variables give.
 
-    From the time when the inputs leave their domain or the solve fails, the states are held.
+    From the time when the inputs are far outside their domain or the solve fails, the states are held. If it fails at
+    once, the start keeps its own.
     """
     form = family.standard_form(start.as_problem(family))
     system = OdeSystem(replace(form, state_ranges=ranges_for_trial_run(form.x0)), models)
@@ -63,4 +64,4 @@ def _last_time_inside(system: OdeSystem, trajectory: Trajectory, t: Tensor) -> T
         distance = (z - z.clamp(low, high)).abs()
         inside &= (distance <= _FAR_OUTSIDE * (high - low)).all((2, 3))
     n_inside = inside.cummin(1).values.sum(1, keepdim=True)
-    return t.gather(1, (n_inside - 1).clamp(min=0))
+    return t.gather(1, (n_inside - 1).clamp(min=0))  # t0, if even that is outside

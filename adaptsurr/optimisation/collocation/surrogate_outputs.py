@@ -71,6 +71,7 @@ class SurrogateOutputs:
         if self.tangents is not None:
             epsilon, epsilon_by_z = self._epsilon_on_tangents(self.tangents, z, copies)
             g += s * epsilon
+            # Not strict, since `g_by_z` is empty if no derivatives were asked for.
             for term_by_z, slope, term in zip(g_by_z, epsilon_by_z, self.g_slices, strict=False):
                 term_by_z += s[:, term].reshape(*slope.shape[:3], 1) * slope
         if z_by_y is None:
@@ -83,9 +84,9 @@ class SurrogateOutputs:
         self.tangents = EpsilonTangents(z.numpy(), self.stacked.map_terms(self.epsilon, z).numpy(), slopes)
 
     def epsilon(self, k: int, z: Tensor) -> Tensor:
-        """Return term k's ε (m, n_g) at inputs (m, n_z), but no more than the size of g itself."""
+        """Return term k's ε (m, n_g) at inputs (m, n_z), but no more than an error of 100%."""
         model = self._models[k]
-        z = z.nan_to_num(0)
+        z = z.nan_to_num(0)  # the user's inputs may have no value at a point
         return model.error_bound(z).minimum(model.size_at(model.predict(z).detach()))
 
     def _chain_rule(self, g_by_z: list[np.ndarray], z_by_y: np.ndarray, g_by_s: np.ndarray) -> np.ndarray:
@@ -121,6 +122,7 @@ class SurrogateOutputs:
         moved = (z[..., None, :] + torch.stack([along_each_input, -along_each_input])).clamp(*model.domain.T)
         above, below = self.epsilon(k, moved.flatten(0, -2)).reshape(*moved.shape[:-1], -1)
         distance = (moved[0] - moved[1]).sum(-1, keepdim=True)
+        # The distance is zero for an input that is whole or fixed, whose slope is then taken as zero.
         return ((above - below) / distance).nan_to_num(0, 0, 0).mT
 
 

@@ -107,6 +107,7 @@ class Transcription:
         self._unknowns = UnknownsBuilder()
         self._indices = self._add_trajectory_unknowns(family)
         self._points = CollocationPoints(functions, start, self._indices, self._state_centre, self.state_ranges)
+        # The values are measured from these, so a NaN at the start would stay in them at every w.
         self._first_outputs = np.nan_to_num(self._points.values(self._unknowns_of(start)))
         self._output_indices = np.arange(self._first_outputs.size).reshape(*self._points.index.shape, -1)
 
@@ -175,10 +176,10 @@ class Transcription:
             raising, lowering = elastic.slacks
             w[raising] = elastic.price * max((low - values[elastic.rows]).max(), 0)
             w[lowering] = elastic.price * max((values[elastic.rows] - high).max(), 0)
-        return np.nan_to_num(w)
+        return np.nan_to_num(w)  # where F has no value, neither has a slack or a ceiling
 
     def trajectory_at(self, w: np.ndarray) -> GridTrajectory:
-        w = w.clip(*self.bounds)
+        w = w.clip(*self.bounds)  # Uno relaxes each bound a little
         x = self._state_centre + self.state_ranges * w[self._indices.x]
         return self.start._replace(x=x, u=w[self._indices.u], stretch=w[self._indices.stretch])
 
@@ -208,6 +209,7 @@ class Transcription:
         unit = self.units.unit
         objective = self._specification.objective
         prices = np.zeros_like(self.first_answers)
+        # The objective is the members' mean.
         prices[:, objective] = 1 / len(prices)
         for (member, column), rows in self._limit_rows.items():
             prices[member, column] += abs(multipliers[rows]).sum() * unit[objective] / unit[column]
@@ -339,7 +341,7 @@ class Transcription:
             return None
 
         # The lowest peak is the lowest ceiling, which is measured from the first peak.
-        first_peak = np.nan_to_num(self.first_answers[:, objective, None])
+        first_peak = np.nan_to_num(self.first_answers[:, objective, None])  # any origin serves if it has no value
         ceilings = self._unknowns.new((n_members, 1))
         under_ceiling = self._rows.new((n_members, n_sums), high=first_peak / unit)
         self._rows.add_unknowns(self._objective_row, ceilings, share)

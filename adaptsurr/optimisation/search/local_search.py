@@ -70,7 +70,8 @@ class LocalSearch:
     def improve(self, simulated: np.ndarray) -> bool:
         """Make the checks that are worth their cost once the bounds are nearly met. Say whether the optimum changed.
 
-        `simulated` (n_s, n_q) are the model's own answers at the present optimum.
+        `simulated` (n_s, n_q) are the model's own answers at the present optimum. The restart from the guess, and the
+        test for a saddle that follows it, are made only once in a search.
         """
         if self.failure or self.best is None:
             return False
@@ -99,6 +100,7 @@ class LocalSearch:
         """If the optimum is infeasible, seek a feasible point and optimise from there. Say whether it moved."""
         present = self.best
         if present is None or self.failure:
+            # A stand-in whose violation is infinite, so that any solve which succeeds is closer.
             present = LocalSolution(self.point, Formulation(), self.failure)
         if present.feasible:
             return False
@@ -162,6 +164,7 @@ class LocalSearch:
         return {
             "method": self._method.checkpoint(self.point),
             "best": None if best is None else {"penalty": best.formulation.penalty, "violation": best.violation},
+            # These keys are part of the stores' format, so they differ from the attributes' names.
             "failures": self._other_starts_tried,
             "misses": self._bad_rounds,
             "restarted": self._has_restarted,
@@ -178,7 +181,7 @@ class LocalSearch:
         self._other_starts_tried = checkpoint["failures"]
         self._bad_rounds = checkpoint["misses"]
         self._has_restarted = checkpoint["restarted"]
-        self._models = ()
+        self._models = ()  # so that `optimise` takes any surrogates for a new round's
 
     def _adopt(self, found: LocalSolution) -> None:
         """Make this the optimum. If it failed, note that, and keep the last one."""
@@ -203,6 +206,7 @@ class LocalSearch:
 
     def _next_optimum(self, last: LocalSolution) -> LocalSolution:
         """Solve from the last round's optimum."""
+        # A raised penalty is kept only if it made the optimum feasible.
         penalty = last.formulation.penalty if last.feasible else PENALTY
         found = self._method.solve(self.point, Formulation(penalty), warm=True)
         self._bad_rounds = 0 if found.feasible else self._bad_rounds + 1
@@ -214,6 +218,7 @@ class LocalSearch:
     def _recover(self, found: LocalSolution, last: LocalSolution) -> LocalSolution:
         """Try afresh from the guess, since what was `found` from the `last` optimum failed or is infeasible."""
         fresh = self._solve_cold(self._starts()[0])
+        # The other starts cost a further solve, so they wait for a second bad round.
         if self._bad_rounds > 1:
             fresh = self._retry_if_failed(fresh)
         fresh = self._steer_penalty(_better_of(found, fresh))
@@ -277,7 +282,7 @@ class LocalSearch:
         return False
 
     def _escape_saddles(self, found: LocalSolution, perturbations: Sequence[Perturbation]) -> LocalSolution:
-        """Solve again from either side, until that finds nothing better.
+        """Solve again from either side, until that finds nothing better, or `_MOST_ESCAPES` times.
 
         A minimum draws both solves back, and any other stationary point does not. A test of the Hessian would pass an
         inflection, such as u³ at zero.

@@ -55,10 +55,10 @@ class Scales:
 
     @classmethod
     def of_runs(cls, states: list[np.ndarray], answers: list[np.ndarray]) -> Scales:
-        """Measure each run's states (n_s, m, n_x) and answers (n_s, n_q). NaN stands for an answer that it lacks."""
+        """Measure each run's states (n_s, m, n_x) at m times, and its answers (n_s, n_q), with NaN if it lacks one."""
         means = [values.mean(0) for values in answers]
         differences = [_beyond_rounding(abs(first - second), abs(first)) for first, second in combinations(means, 2)]
-        if not differences:
+        if not differences:  # a single run shows no change
             differences = [np.nan * means[0]]
         return cls(states=_median([_range(x) for x in states]), centre=_median(means), change=_median(differences))
 
@@ -73,7 +73,7 @@ class Scales:
         """Return a positive range for each state (n_x,), for paths that are like x (n_s, m, n_x)."""
         ranges = np.fmax(_range(x), _LEAST_RANGE * self.states)
         size = abs(x).max((0, 1))
-        if_at_rest = np.where(size > 0, _AT_REST * size, 1.0)
+        if_at_rest = np.where(size > 0, _AT_REST * size, 1.0)  # a state that stays at zero has no size to go by
         return np.where(ranges > 0, ranges, if_at_rest)
 
     def units(self, specification: Specification, answers: np.ndarray) -> Units:
@@ -82,6 +82,7 @@ class Scales:
         An answer's unit is how far it can change, and its accuracy is its tolerance. Either is lowered where the
         accuracy would otherwise be over `_COARSEST`, or under `_FINEST`, of the unit.
         """
+        # An answer that plays no part is NaN, and a start may have run away. Each needs a finite unit all the same.
         value = np.nan_to_num(answers.mean(0), posinf=0, neginf=0)
         change = self._expected_change(specification, value)
         tolerance = self._tolerance_at_optimum(specification, value, change)
@@ -100,7 +101,7 @@ class Scales:
         destination = self.centre.clip(specification.low.numpy(), specification.high.numpy())
         destination[specification.objective] = value[specification.objective]
         distance = _beyond_rounding(abs(destination - self.centre), abs(destination))
-        return np.maximum(self.change, np.nan_to_num(distance))
+        return np.maximum(self.change, np.nan_to_num(distance))  # NaN is a distance that is only rounding
 
     def _tolerance_at_optimum(self, specification: Specification, value: np.ndarray, change: np.ndarray) -> np.ndarray:
         """Return each answer's tolerance (n_q,), at the size that it is likely to have in the end."""
@@ -128,7 +129,10 @@ def trial_settings(count: int) -> np.ndarray:
 
 
 def ranges_for_trial_run(x0: Tensor) -> Tensor:
-    """Return state ranges (n_x,) to assume while none are known. They are tiny, to resolve a state in any unit."""
+    """Return state ranges (n_x,) to assume while none are known. They are tiny, to resolve a state in any unit.
+
+    A state that starts at zero has no size to take a share of, so it gets a small absolute range.
+    """
     size = x0.abs().amax(0)
     return torch.where(size > 0, _ROUNDING * size, _AT_REST)
 
@@ -145,5 +149,5 @@ def _beyond_rounding(change: np.ndarray, size: np.ndarray) -> np.ndarray:
 
 def _median(rows: list[np.ndarray]) -> np.ndarray:
     """Return the median of each column without its NaN, or zero if there is nothing else."""
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of a column that is all NaN
         return np.nan_to_num(np.nanmedian(rows, axis=0), posinf=0, neginf=0)

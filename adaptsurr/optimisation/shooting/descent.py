@@ -73,7 +73,10 @@ def _known_optimum_near(program: ParameterProgram, p: np.ndarray, known: Sequenc
 
 
 def _slsqp(program: ParameterProgram, start: np.ndarray, known: Sequence[Descent]) -> np.ndarray:
-    """Return the best point that SLSQP visits. Its unknowns w are p, then one slack for each constraint."""
+    """Return the best point that SLSQP visits. Its unknowns w are p, then one slack for each constraint.
+
+    SLSQP's own result and status are not read: it may have passed a better point, and `minimise` tests this one.
+    """
     n_p = len(start)
     slack_jacobian = program.slack_jacobian()
     visited = [start]  # the line search's trials too

@@ -160,7 +160,7 @@ class OdeSimulator:
         return OdeSimulation(
             values=solution.qoi.numpy(),
             gradients=gradients,
-            bounds=qoi_bounds(solution, np.inf).numpy(),
+            bounds=qoi_bounds(solution, p=np.inf).numpy(),  # the box: each output may be wrong by its whole ε
             is_maximum=np.array([column.kind == "peak" for column in form.columns]),
             solution=solution,
         )
@@ -234,6 +234,7 @@ def _derivatives_by_parameters(problem: Problem, solution: Solution) -> Tensor:
     through_dynamics = adjoint_at_t0[..., -n_u:]
     if not callable(problem.x0):
         return through_dynamics
+    # All members have the same parameters, so the first one's serve.
     _, (x0_by_u,) = initial_state_function(problem).verify(lifted_x0[:1, -n_u:], wrt=(0,))
     return through_dynamics + adjoint_at_t0[..., :-n_u] @ x0_by_u.reshape(n_members, -1, n_u)
 
@@ -254,10 +255,12 @@ def _derivatives_by_final_time(solution: Solution) -> Tensor:
     last_node = torch.full(tf.shape, mesh.lengths.shape[1])
     rates = []
     for column in system.form.columns:
-        if column.value is None:
+        if column.value is None:  # an integral
             rates.append(next(integrals_rates))
         else:
             rate = read_at_nodes(solution.linearisation, column.value, last_node, tf)[1]
             rates.append(rate[:, 0])
+    # A member that an event has ended does not depend on tf.
     is_read_at_tf = (solution.read_at >= mesh.t[-1]) & ~solution.trajectory.fired[:, None]
+    # A function may have no value at tf if it is read elsewhere, and NaN times zero would still be NaN.
     return torch.stack(rates, 1).nan_to_num(0) * is_read_at_tf

@@ -27,10 +27,11 @@ class UnitBox:
     def __init__(self, guess: Sequence[float], bounds: Sequence[tuple[float, float]]) -> None:
         self._low, self._high = np.array(bounds).T
         self.width = self._high - self._low
+        # A parameter whose bounds are equal has no width to divide by. Its share is zero.
         self.guess = (np.array(guess) - self._low) / np.where(self.width > 0, self.width, 1)
 
     def values_at(self, p: np.ndarray) -> list[float]:
-        return (self._low + self.width * p).clip(self._low, self._high).tolist()
+        return (self._low + self.width * p).clip(self._low, self._high).tolist()  # rounding may pass a bound
 
 
 @dataclass(frozen=True, kw_only=True)

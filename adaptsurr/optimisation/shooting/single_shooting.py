@@ -72,7 +72,7 @@ class SingleShooting:
         if runs:
             states = [self._states(run) for run in runs]
             self._scales = Scales.of_runs(states, [run.values for run in runs])
-            if self._simulator is None:
+            if self._simulator is None:  # one that is in use keeps the ranges that it was made with
                 self._state_ranges = self._scales.state_ranges(states[0])
         return starts
 
@@ -88,6 +88,7 @@ class SingleShooting:
                 return LocalSolution(start, formulation, f"at its start, {self._current_simulator().last_failure}")
             units = self._units(first)
             self._tighten_tolerance(units)
+            # Again, since a tighter tolerance makes a new simulator. Otherwise this is the remembered run.
             first = self._simulate(start) or first
 
             simulate = self._current_simulator()
@@ -120,6 +121,7 @@ class SingleShooting:
         return None
 
     def discretisation_error(self, best: LocalSolution, simulated: np.ndarray) -> float:
+        """Return how far the search's own integration, which has its own tolerance, is from the model's."""
         return abs(self._specification.signed_objective(simulated) - best.objective)
 
     def optimistic_optimum(self, best: LocalSolution, start: np.ndarray) -> OptimisticOptimum | None:
@@ -136,6 +138,7 @@ class SingleShooting:
         last = simulate(descent.p)
         if last is None:
             return None
+        # A failed descent still counts if what it has gained already rules out convergence.
         if not descent.failure:
             gain += descent.remaining_gain
         elif not specification.is_far_beyond_tolerance(gain, best.objective):
@@ -166,7 +169,7 @@ class SingleShooting:
     def checkpoint(self, point: np.ndarray) -> dict[str, Any]:
         return {
             "point": point.tolist(),
-            "watched": [self._edges.index(edge) for edge in self._enforced_edges],
+            "watched": [self._edges.index(edge) for edge in self._enforced_edges],  # a key of the stores' format
             "scales": None if self._scales is None else self._scales.to_json(),
             "state_ranges": None if self._state_ranges is None else self._state_ranges.tolist(),
             "tolerance": self._tolerance,
