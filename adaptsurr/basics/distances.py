@@ -29,7 +29,7 @@ def distances(a: Tensor, b: Tensor) -> Tensor:
 def distance_to_nearest(a: Tensor, b: Tensor) -> Tensor:
     """Return the distance (m,) from each of the points a (m, d) to the nearest of b (n, d)."""
     tree_pays = len(b) > _MOST_SCANNED_POINTS and len(a) * len(b) > _MOST_SCANNED_PAIRS
-    if tree_pays and a.isfinite().all() and b.isfinite().all():
+    if tree_pays and a.isfinite().all() and b.isfinite().all():  # a k-d tree refuses what is not finite
         nearest, _ = KDTree(b.numpy()).query(a.numpy())
         return torch.from_numpy(nearest)
     others = b.detach().numpy()

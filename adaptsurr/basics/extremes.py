@@ -18,7 +18,7 @@ def local_minima(values: Tensor, count: int) -> tuple[Tensor, Tensor]:
         mask (n_s, m) follows, which is true for the real ones.
     """
     padded = torch.nn.functional.pad(values, (1, 1), value=torch.inf)
-    is_minimum = (values < padded[:, :-2]) & (values <= padded[:, 2:])
+    is_minimum = (values < padded[:, :-2]) & (values <= padded[:, 2:])  # a flat bottom counts once, at its start
     most_in_a_row = max(int(is_minimum.sum(1).max()), 1)
     minima = torch.where(is_minimum, values, torch.inf)
     lowest = minima.topk(min(count, most_in_a_row), largest=False)

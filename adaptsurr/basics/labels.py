@@ -33,7 +33,10 @@ class LabelError(InputError):
 
 
 def name_key(name: str) -> str:
-    """Return a key that is the same for names that differ only in letter case, or in spaces for underscores."""
+    """Return a key that is the same for names that differ only in letter case, or in spaces for underscores.
+
+    Unicode's variants of a character count as one, and spaces and single quotes round the name are ignored.
+    """
     bare = unicodedata.normalize("NFKC", name).strip().strip("'")
     return re.sub(r"[\s_]+", "_", bare.casefold())
 
@@ -96,6 +99,7 @@ def in_order(value: Any, names: Sequence[str] | None, what: str, option: str) ->
     """
     if isinstance(value, list) and len(value) == 1:
         return [in_order(value[0], names, what, option)]
+    # A frame with one cell is labelled by its column.
     is_one_column = is_frame(value) and value.shape[1] == 1 and value.shape[0] > 1
     if is_one_column and hasattr(value, "iloc"):
         value = value.iloc[:, 0]

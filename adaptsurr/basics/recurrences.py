@@ -32,5 +32,6 @@ def band(phi: Tensor) -> np.ndarray:
 def sweep(band: np.ndarray, sources: Tensor, *, backward: bool) -> Tensor:
     """Return y, or λ if `backward`, for L from `band` and the sources s (n_s, n_intervals + 1, n, n_columns)."""
     right_hand_sides = sources.reshape(-1, sources.shape[-1]).numpy()
+    # LAPACK's status is not read, since a matrix with a unit diagonal cannot be singular.
     solution, _ = dtbtrs(band, right_hand_sides, uplo="L", trans="T" if backward else "N", diag="U")
     return torch.from_numpy(solution).reshape(sources.shape)

@@ -13,7 +13,7 @@ EIGHTHS = torch.linspace(0, 1, 9, dtype=torch.float64)  # 0, 1/8, ..., 1: the tr
 
 
 def evenly_spaced(n: int, most: int) -> Tensor:
-    """Return at most `most` indices that are spread evenly over range(n), the first and the last among them."""
+    """Return at most `most` indices that are spread evenly over range(n). Two or more include both its ends."""
     return torch.linspace(0, n - 1, min(n, most), dtype=torch.float64).round().long()
 
 

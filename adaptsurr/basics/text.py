@@ -16,7 +16,7 @@ _BYTES_PER_ZERO = 3
 
 
 def decoded(content: bytes) -> str:
-    """Return the text that a program wrote in UTF-8, UTF-16 or a legacy code page.
+    """Return the text that a program wrote in UTF-8, little-endian UTF-16 or a legacy code page.
 
     No byte is lost: one that cannot be decoded is shown as an escape.
     """

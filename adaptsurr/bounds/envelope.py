@@ -45,7 +45,7 @@ def _sum_of_dual_norms(responses: Tensor, n_g: int, p: float) -> Tensor:
 def envelope_by_sweeps(solution: Solution, p: float, state: int) -> Tensor:
     """Return the envelope of one state of a large system (n_s, N + 1).
 
-    It is computed at about 32 nodes, with an adjoint for each, and is linear between them.
+    It is computed at up to 32 nodes, with an adjoint for each, and is linear between them.
     """
     linearisation = solution.linearisation
     t = solution.mesh.t

@@ -78,7 +78,7 @@ def _near_misses(solution: Solution, event: int) -> Functionals:
     at_nodes = values.gather(1, nodes)
     side = at_nodes.sign()
     _, closest, _ = locate_minima(lambda t: side[..., None] * event_function(t), node_times, nodes, _ZOOM_PASSES)
-    distance = torch.where(closest > 0, closest, at_nodes.abs())
+    distance = torch.where(closest > 0, closest, at_nodes.abs())  # the node's value stands if the search reached zero
 
     t = node_times.gather(1, nodes)
     x = trajectory.states(t)
@@ -108,7 +108,7 @@ def _nodes_of_near_misses(solution: Solution, event: int, values: Tensor) -> tup
     before = values.gather(1, (nodes - 1).clamp(min=0))
     after = values.gather(1, (nodes + 1).clamp(max=values.shape[1] - 1))
     keeps_its_sign = (before * here > 0) & (after * here > 0)
-    exists &= (nodes > 0) & (is_cut_short | keeps_its_sign)
+    exists &= (nodes > 0) & (is_cut_short | keeps_its_sign)  # no error of g moves the state at the first node
     nearest = here.abs().masked_fill(~exists, torch.inf).argsort(1)[:, :_MOST_MARGINS]
     return nodes.gather(1, nearest), exists.gather(1, nearest)
 
@@ -121,6 +121,7 @@ def _grazing_crossings(solution: Solution, times: Functionals, indices: Tensor) 
     """
     trajectory = solution.trajectory
     crossings = solution.linearisation.crossings
+    # An index of −1 picks the last crossing, as a filler that `exists` masks.
     firings = [[crossings[index].firing for index in row] for row in indices.tolist()]
     h = times.value.new_tensor([[firing.step for firing in row] for row in firings]) * _PARABOLA_SPACING
     event = torch.tensor([[firing.events[0] for firing in row] for row in firings])
@@ -145,7 +146,7 @@ def _times_between_firings(times: Functionals, indices: Tensor) -> Functionals:
         by_state=torch.stack([-times.by_state[:, :, 0], next_times.by_state[:, :, 0]], 2),
     )
     distance = next_times.value - times.value
-    has_next = (indices >= 0) & (indices.roll(-1, 1) > indices)
+    has_next = (indices >= 0) & (indices.roll(-1, 1) > indices)  # the roll wraps the last firing round to the first
     return _as_margins(differences, torch.ones_like(distance), distance, has_next)
 
 
@@ -160,7 +161,10 @@ def _times_to_fixed_times(solution: Solution, times: Functionals, indices: Tenso
 
 
 def _as_margins(functionals: Functionals, side: Tensor, distance: Tensor, exists: Tensor) -> Functionals:
-    """Return margins of this `distance` that change as `side` (±1) times the functionals do. All are (n_s, r)."""
+    """Return margins of this `distance` that change as `side` (±1) times the functionals do. All are (n_s, r).
+
+    An entry of a gradient that is not finite gives a replay no direction, and becomes zero.
+    """
     signed = functionals.scaled(side.where(exists, 0))
     return signed._replace(
         value=distance.masked_fill(~exists, torch.inf),

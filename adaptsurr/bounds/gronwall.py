@@ -24,6 +24,7 @@ def gronwall_bound(solution: Solution, matrices: Tensor, true: OdeSystem | None,
     """
     has_resets = any(event.reset for event in solution.system.form.events)
     if has_resets or any(switch.can_move for switch in solution.linearisation.switches):
+        # The stack level names the line that called `Analysis.gronwall`.
         warnings.warn("The dynamics jump with the state, so Gronwall's bound does not hold.", stacklevel=3)
     mu, local_lipschitz = growth_constants(solution, matrices, true)
     if L is None:
@@ -32,6 +33,7 @@ def gronwall_bound(solution: Solution, matrices: Tensor, true: OdeSystem | None,
     # The longest admissible δ is a corner of the box, or the longest axis of a ball.
     longest_error = solution.epsilon.norm(dim=-1) if p == math.inf else solution.epsilon.amax(-1)
     mesh = solution.mesh
+    # 0/0 beyond a member's end.
     mean_by_interval = ((mesh.weights * longest_error).sum(-1) / mesh.lengths).nan_to_num(0)
     return _solve_scalar_ode(mesh.lengths, mu, L * mean_by_interval)
 

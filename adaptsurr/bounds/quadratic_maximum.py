@@ -27,7 +27,7 @@ from adaptsurr.bounds.qoi_bound import worst_direction
 Product = Callable[[Tensor], Tensor]
 """G s for n_s independent problems of N blocks, on r columns: (n_s, N, n_g, r) in and out."""
 
-# These trade time against the width of the bracket, which is valid whatever they are.
+# These trade time against the width of the bracket. It stays valid as long as Lanczos's method finds λ_max.
 DEFAULT_PRECISION = 1e-6
 _RANK = 12  # columns of V
 _MOST_ITERATIONS = 300
@@ -49,7 +49,7 @@ def bracket(product: Product, shape: tuple[int, int, int], p: float, precision: 
     s, attained = _ascend(product, v, p, precision)
     lanczos_start = torch.randn(*shape, dtype=F64, generator=generator)
     upper = diagonal.sum((1, 2)) * _largest_eigenvalue(product, diagonal, lanczos_start, precision)
-    return Bracket(s, attained, torch.maximum(upper, attained))
+    return Bracket(s, attained, torch.maximum(upper, attained))  # rounding must not put the two sides out of order
 
 
 def _solve_relaxation(product: Product, v: Tensor, p: float, precision: float) -> tuple[Tensor, Tensor]:
@@ -87,7 +87,7 @@ def _ascend(product: Product, v: Tensor, p: float, precision: float) -> tuple[Te
         if (value - previous <= precision * value).all():
             break
     attained, best = value.max(-1)
-    return s[torch.arange(len(s)), :, :, best], attained.clamp(min=0)
+    return s[torch.arange(len(s)), :, :, best], attained.clamp(min=0)  # rounding may make a zero negative
 
 
 def _largest_eigenvalue(product: Product, diagonal: Tensor, start: Tensor, precision: float) -> float:

@@ -25,7 +25,8 @@ class OdeReplay(NamedTuple):
     """What the replays of one solution found.
 
     Attributes:
-        change: The largest change of each answer (n_s, n_q), or of the trajectory (n_s, 1). Infinite if a solve failed.
+        change: The largest change of each answer (n_s, n_q), or of the trajectory (n_s, 1). Infinite if a solve failed,
+            or if only one of the two runs missed the answer.
         solutions: For each answer that moved, the replay that moved it most.
         failure: Why a solve failed, if one did.
     """
@@ -92,7 +93,7 @@ def _distance(solution: Solution, replayed: Trajectory, matrices: Tensor) -> Ten
         edges = torch.cat([mesh.t, mesh.t.new_tensor(reset_times)]).clamp(max=mesh.t[-1]).unique()
         t = (edges[1:] + edges[:-1]) / 2
         weights = solution.trajectory.times(edges).diff()
-        if len(matrices) > 1:
+        if len(matrices) > 1:  # a Q that varies is taken from the next node
             matrices = matrices[torch.searchsorted(mesh.t, t)]
     while_both_last = torch.minimum(solution.trajectory.times(t), replayed.end[:, None])
     difference = replayed.states(while_both_last) - solution.trajectory.states(while_both_last)
@@ -120,9 +121,9 @@ def _integrate_replay(system: OdeSystem, original: Solution, work: float, expect
 def _perturbed_system(solution: Solution, s: Tensor) -> OdeSystem:
     """Return the system with the error δ = s ε, for s at the Radau points.
 
-    The loop's own models have a band ĝ ± ε at every input. For them only s is a function of time, and ε is taken
-    wherever the new trajectory goes, since g may be decades apart on the two runs at one time. For any other model, δ
-    itself is a function of time.
+    The refinement loop's own models have a band ĝ ± ε at every input. For them only s is a function of time, and ε is
+    taken wherever the new trajectory goes, since g may be decades apart on the two runs at one time. For any other
+    model, δ itself is a function of time.
     """
     form = solution.system.form
     surrogates = solution.system.surrogates
@@ -144,7 +145,7 @@ def _interpolant(times: Tensor, values: Tensor) -> Callable[[Tensor], Tensor]:
     """Return the function that is linear through values (n_s, m, n_g) at times (n_s, m), and constant beyond."""
     members = torch.arange(len(times))[:, None]
     inner_times = times[:, 1:-1].contiguous()
-    widths = times.diff().clamp(min=TINY)
+    widths = times.diff().clamp(min=TINY)  # the times repeat beyond a member's end
 
     def interpolate(t: Tensor) -> Tensor:
         flat = t.reshape(len(times), -1).contiguous()

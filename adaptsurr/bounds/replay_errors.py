@@ -104,9 +104,10 @@ def _secant_effects(solution: Solution) -> Tensor:
         for output in range(n_outputs):  # one output moves at all its sites at once
             step = solution.epsilon[:, part] * (output_of_entry == output)
             rise = system.rates(t, x, g + step) - system.rates(t, x, g - step)
+            # Where ĝ ± ε leaves the rates' domain, the secant counts as zero.
             by_output.append(rise.nan_to_num(0, 0, 0) @ adjoint_at_ends[:, part])
         by_block.append(torch.stack(by_output, 3))
-    effects = torch.cat(by_block, 1) * solution.mesh.weights[..., None, None] / 2
+    effects = torch.cat(by_block, 1) * solution.mesh.weights[..., None, None] / 2  # the secant spans 2 ε
     return effects[:, :, :, output_of_entry]
 
 
@@ -130,6 +131,7 @@ def _worst_for_states(solution: Solution, p: float) -> Tensor:
     linearisation = solution.linearisation
     epsilon = solution.epsilon[..., None]
     ranges = solution.x.amax(1) - solution.x.amin(1) + _LEAST_RANGE * solution.x.abs().amax(1)
+    # A state that is zero throughout has no range, and is left unscaled.
     scale = pad((1 / ranges).nan_to_num(posinf=1.0), (0, system.n_q))
     weights = solution.mesh.node_weights[..., None] * scale[:, None] ** 2
 

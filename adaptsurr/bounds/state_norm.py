@@ -39,6 +39,7 @@ def weight_matrices(Q: Any, t: Tensor, n_x: int) -> Tensor:
 
 def weights_on_mesh(Q: Any, solution: Solution) -> Tensor:
     """Return the checked matrices at the solution's nodes."""
+    # A member's times stop at its end, so the latest of all the members' is the node's own.
     users_times = solution.system.form.user_time(solution.mesh.node_times.amax(0))
     return weight_matrices(Q, users_times, solution.system.n_x)
 
@@ -46,7 +47,7 @@ def weights_on_mesh(Q: Any, solution: Solution) -> Tensor:
 def q_norm(x: Tensor, matrices: Tensor, node_weights: Tensor) -> Tensor:
     """Return ‖x‖_Q (n_s,) for x (n_s, n_t, n_x), by the quadrature with these weights (n_s, n_t)."""
     integrand = (times_q(matrices, x[..., None])[..., 0] * x).sum(-1)
-    return (node_weights * integrand).sum(-1).clamp(min=0).sqrt()
+    return (node_weights * integrand).sum(-1).clamp(min=0).sqrt()  # `_SLACK` admits a slightly negative sum
 
 
 def times_q(matrices: Tensor, x: Tensor) -> Tensor:

@@ -37,7 +37,7 @@ def steady_worst_direction(effects: Tensor, p: float) -> Tensor:
 
 
 def _sources_of_signs(changes_sign: Tensor, sizes: Tensor, least_effect: Tensor) -> Tensor:
-    """Return the point whose sign each point takes (n_s, 3 N, outputs): the latest one in a stretch that counts.
+    """Return the point whose sign each point takes (n_s, 3 N, outputs): the latest in a stretch that keeps its own.
 
     Points before the first such stretch take the sign of that one.
     """
@@ -46,9 +46,9 @@ def _sources_of_signs(changes_sign: Tensor, sizes: Tensor, least_effect: Tensor)
     def sum_over_own_stretch(values: Tensor) -> Tensor:
         return torch.zeros_like(values).scatter_add_(1, stretch, values).gather(1, stretch)
 
-    counts = sum_over_own_stretch(sizes) >= least_effect
-    counts |= sum_over_own_stretch(torch.ones_like(stretch)) > _SHORT
-    counts[:, -1] = True  # the last sign holds for as long as a replay runs beyond the end
+    keeps_sign = sum_over_own_stretch(sizes) >= least_effect
+    keeps_sign |= sum_over_own_stretch(torch.ones_like(stretch)) > _SHORT
+    keeps_sign[:, -1] = True  # the last sign holds for as long as a replay runs beyond the end
     points = torch.arange(stretch.shape[1])[:, None]
-    first_that_counts = counts.int().argmax(1, keepdim=True)
-    return torch.where(counts, points, first_that_counts).cummax(1).values
+    first_kept = keeps_sign.int().argmax(1, keepdim=True)
+    return torch.where(keeps_sign, points, first_kept).cummax(1).values

@@ -29,7 +29,7 @@ class WorstTrajectory(NamedTuple):
 
     Attributes:
         attained: ‖δx‖_Q under that error (n_s,).
-        upper: What no admissible error exceeds (n_s,). It includes the effect of resets that move.
+        upper: What no such s exceeds, to first order (n_s,). It includes the effect of resets that move.
         s: That error, as δ/ε on each interval (n_s, N, n_g).
         dx: Its tangent (n_s, N + 1, n_x).
         weights_dt: w dt, the derivative of `attained` by δ (n_s, N, 3, n_g).
@@ -70,6 +70,7 @@ def worst_trajectory(
 
     square_of_resets, sensitivity_of_square = _effect_of_moving_resets(solution, matrices, p)
     upper = (squares.upper + square_of_resets).sqrt()
+    # The chain rule for the square root.
     sensitivity_of_resets = sensitivity_of_square / (2 * upper.clamp(min=TINY)[:, None, None, None])
     return WorstTrajectory(
         attained=attained,

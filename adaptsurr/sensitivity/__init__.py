@@ -1,7 +1,8 @@
 """The tangent and the adjoint along a trajectory, and the answers' derivatives with respect to g.
 
 An error δ(t) of g moves the states by δx, where δx' = A δx + B δ. It moves an answer by ∫ wᵀδ dt, where w = Bᵀλ and λ
-is that answer's adjoint. `solution.analysis` goes through the steps in order, and is the place to start reading.
+is that answer's adjoint. A and B are the derivatives by x and by g of the *rates*: the dynamics f and running costs.
+`solution.analysis` goes through the steps in order, and is the place to start reading.
 
 Shapes use these sizes:
     n_s: members of the ensemble, which is one for a single run.

@@ -54,7 +54,7 @@ def read_answers(linearisation: Linearisation, integrals: Tensor, maxima: dict[s
         function = columns[0].value
         when = columns[0].when
         was_reached = torch.ones(system.n_s, 1, dtype=torch.bool)
-        if function is None:
+        if function is None:  # a QoI, made of a running or a terminal cost
             answer = qois.columns([qois_used])
             qois_used += 1
         elif name in maxima:

@@ -1,4 +1,4 @@
-"""All that differs between a small system, which has dense Jacobians, and a large one, which has sparse ones."""
+"""How the mesh and the linearisation differ between a small system (dense Jacobians) and a large one (sparse)."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ class Backend:
         peak_sampling: How densely the trajectory is searched for a peak.
         linearise: Takes the mesh, the values at its Radau points, and whether A and B may be interpolated. Returns the
             linearisation, and the values with any that it found on the way.
-        zero_site_share: Takes the place of `TRACE_SHARE` where g is evaluated at many sites.
+        zero_site_share: Takes the place of `TRACE_SHARE` where the first term is evaluated at several sites.
     """
 
     mesh_rules: MeshRules

@@ -127,7 +127,7 @@ def move_with_events(
         member = firing.member
         since = t[member] - firing.time
         is_at_firing = since >= 0
-        if not firing.final:
+        if not firing.final:  # after a final firing, all the later nodes stand for it
             is_at_firing &= since <= NUDGES_AT_A_FIRING * firing.nudge
         if is_at_firing.any():
             timing = crossing.timing[firing.events.index(event) if event in firing.events else 0]
@@ -138,7 +138,7 @@ def move_with_events(
 def firing_times(linearisation: Linearisation) -> tuple[Functionals, Tensor]:
     """Return the times of each member's firings in turn, and their indices (n_s, r) among the `crossings`.
 
-    The index is −1 where a member has no more firings.
+    The index is −1 where a member has no more firings. Where several events fire at once, the first gives the delay.
     """
     system = linearisation.system
     by_member: list[list[int]] = [[] for _ in range(system.n_s)]

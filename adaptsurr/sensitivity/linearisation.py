@@ -94,7 +94,10 @@ class Linearisation(ABC):
         return None
 
     def release(self) -> None:  # noqa: B027
-        """Free what takes much memory and can be computed again, since most solutions are never swept again."""
+        """Free what takes much memory and can be computed again, since most solutions are never swept again.
+
+        Only the sparse linearisation frees anything.
+        """
 
     def slices(self, size: int) -> list[slice]:
         """Divide the intervals into blocks of this size, or of one interval if that is more."""

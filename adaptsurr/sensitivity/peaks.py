@@ -31,7 +31,7 @@ _RAISED_MAXIMA = 2  # the highest under ĝ ± ε, which compete too
 _WINDOWS = 6  # equal parts of the run, whose highest points compete too, since a bound grows along a run
 
 _SAME_TIME = 1e-12  # share of the largest time, within which two samples differ by rounding alone
-_ZOOM_PASSES = 12  # each keeps a quarter, so a maximum is bracketed to 6e-8 of the samples' spacing
+_ZOOM_PASSES = 12  # each keeps a quarter, so a maximum is bracketed to 6e-8 of its first bracket
 _FLANK = 64  # widths of that bracket. So far from a maximum, a point is surely on its flank
 _CLEAR_OF_JUMPS = 100  # widths. A maximum nearer to a jump or an end, where a flank would not fit, lies at that jump
 _FLANKS_COVERED = 1.5  # times the distance to a flank: enough to include the flank's node, whatever the rounding
@@ -134,7 +134,7 @@ def _merge_nodes_round_maxima(mesh: Mesh, maxima: LocalMaxima) -> tuple[Tensor, 
     is_near = (mesh.t[:, None] - maxima.t[:, None]).abs() <= _FLANKS_COVERED * maxima.flank[:, None]
     is_near_any = is_near.any(-1)
     which = is_near.int().argmax(-1)
-    tops = mesh.node_at(maxima.t.nan_to_num(0))
+    tops = mesh.node_at(maxima.t.nan_to_num(0))  # any time will do for a missing maximum, which no node is near
     representative = torch.where(is_near_any, tops.gather(1, which), torch.arange(len(mesh.t)))
     flank = torch.where(is_near_any, maxima.flank.gather(1, which), 0)
     return representative, flank
@@ -163,6 +163,7 @@ def _differentiate_corners(
     flanks, slopes = read_at_nodes(linearisation, function, nodes, linearisation.mesh.node_times.gather(1, nodes))
     left_slope, right_slope = slopes.split(count, 1)
     is_corner = (flank > 0) & (left_slope > 0) & (right_slope < 0)
+    # Equal slopes divide by zero, but they make no corner, so their shares are not used.
     left_share = (right_slope / (right_slope - left_slope)).nan_to_num(0)
     right_share = (left_slope / (left_slope - right_slope)).nan_to_num(0)
     from_left = flanks.columns(slice(count)).scaled(left_share.where(is_corner, 0))

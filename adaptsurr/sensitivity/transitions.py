@@ -38,7 +38,7 @@ def explicit_transitions(a: Tensor, b: Tensor, rho: Tensor) -> Tensor:
     by_stage = torch.empty_like(a_at_stages)  # ∂y/∂Y_i
     for i in reversed(range(n_stages)):
         by_rate[i] = _FINAL_WEIGHTS[i] * identity
-        if i + 1 < n_stages:
+        if i + 1 < n_stages:  # no stage follows the last, so `_STAGE_WEIGHTS` has no column for it
             by_rate[i].view(-1).addmv_(by_stage[i + 1 :].flatten(1).T, _STAGE_WEIGHTS[i + 1 :, i])
         torch.bmm(by_rate[i], a_at_stages[i], out=by_stage[i])
     phi = (identity + by_stage.sum(0)).reshape(*batch, n, n)
@@ -80,5 +80,6 @@ def implicit_transitions(a: Tensor, b: Tensor, rho: Tensor) -> Tensor:
     from_delta = torch.einsum("ij,...jrg->...irjg", radau_rule.TABLEAU, b).reshape(*batch, 3 * n, 3 * n_g)
     from_residual = (radau_rule.TABLEAU @ rho).reshape(*batch, 3 * n, 1)
     right_sides = torch.cat([from_start, from_delta, from_residual], -1)
+    # A singular system raises nothing here. Its result is not finite, which the caller reports with its time.
     stages, _ = torch.linalg.solve_ex(torch.eye(3 * n, dtype=F64) - coupling, right_sides)
     return stages[..., -n:, :].clone()  # a view would keep all three stages in memory

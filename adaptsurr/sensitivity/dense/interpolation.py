@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-_STRIDES = 12, 6  # points in a gap, at each level. So a point of every panel is always evaluated
+_STRIDES = 12, 6  # points in a gap, at each level. So at most six in a row, a panel's worth, are filled in
 _STENCIL = 6  # points of a polynomial. Halving the gaps divides its error by about 64
 _MOST_GAIN = 8.0  # by which a polynomial may magnify noise. Only points that are very unevenly spaced give more
 _TOLERANCE = 1e-3  # of a test, as a share of each entry's size nearby. What is filled in is then good to about 2e-5
@@ -22,7 +22,7 @@ _FLOOR = 1e-5  # share of an entry's largest size, below which its error counts 
 
 
 def interpolated(function: Callable[[Tensor], Tensor], t: Tensor) -> Tensor:
-    """Return the values (n_s, P, m) at times t (n_s, P). `function` takes k indices into P, and gives (n_s, k, m)."""
+    """Return m values (n_s, P, m) at each of P times t (n_s, P). `function` maps k indices into P to (n_s, k, m)."""
     count = t.shape[1]
     points = torch.arange(count)
     if count < _STENCIL * _STRIDES[0]:  # too few for one stencil
@@ -90,6 +90,7 @@ class _Table:
         stencil = known[first[:, None] + torch.arange(_STENCIL)]
         nodes = self._t[:, stencil]
         factors = (self._t[:, points, None] - nodes)[..., None, :] / (nodes[..., None] - nodes[..., None, :])
+        # Lagrange's product leaves out each node's own factor, which divides by zero.
         weights = factors.masked_fill(torch.eye(_STENCIL, dtype=torch.bool), 1).prod(-1)
         # The changes from one of the points are weighed, so that a constant stays exact.
         base = self.values[:, stencil[:, _STENCIL // 2]]

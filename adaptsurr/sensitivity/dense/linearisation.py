@@ -120,6 +120,7 @@ class DenseLinearisation(Linearisation):
             first = 0 if part.start == 0 else part.start + 1  # the block before has the node that they share
             nodes = slice(first, part.stop + 1)
             t = times[:, nodes]
+            # The solve has verified this system's derivatives, but not those of another.
             yield nodes, system.jacobians(t, self.trajectory.states(t), verify=other is not None)
 
     def _block(self, part: slice) -> _Block:

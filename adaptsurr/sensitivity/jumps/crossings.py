@@ -16,7 +16,8 @@ from adaptsurr.sensitivity.jumps.saltation import Saltation
 from adaptsurr.sensitivity.mesh.mesh import Mesh
 
 TOUCHING_ADVICE = "The event must cross zero, not only touch it: for a tank that drains, stop at a small level."
-NUDGES_AT_A_FIRING = 3  # a node within so many of its `nudge` is at a firing, since the mesh puts one two after it
+# A node within this many times a firing's `nudge` is at that firing. The mesh has an edge two nudges after a reset.
+NUDGES_AT_A_FIRING = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,7 +67,7 @@ def find_crossings(system: OdeSystem, trajectory: Trajectory, mesh: Mesh) -> lis
 
 
 def _times_beside_firings(trajectory: Trajectory, start: Tensor) -> tuple[Tensor, list[int]]:
-    """Return the times just before and after each member's firings (n_s, m, 2), and each firing's column in them.
+    """Return the times just before and after each member's firings (n_s, most, 2), and each firing's column in them.
 
     The rates are taken there, since they may jump at the event itself. A member's end fills the rest of its row.
     """
@@ -109,7 +110,7 @@ def _saltation(system: OdeSystem, firing: Firing, timing: Tensor, incoming: Tens
         if i == len(firing.events) - 1:
             rates = outgoing
         elif reset is not None:
-            state = firing.states[i + 1].expand(system.n_s, -1)
+            state = firing.states[i + 1].expand(system.n_s, -1)  # `rates` takes a state for every member
             rates = system.rates(time.expand(system.n_s), state)[firing.member]
         delay_effects[:, i] -= rates
     return Saltation(timing=timing, delay_effects=delay_effects, reset_jacobian=reset_jacobian)

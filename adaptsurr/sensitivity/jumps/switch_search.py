@@ -101,6 +101,7 @@ def _suspect_gaps(t: Tensor, rates: Tensor, scale: Tensor, declared: Tensor) -> 
         low = max(start - 1, 0)
         high = min(stop + 1, n_gaps)
         change = rates[:, low : high + 1].diff(dim=1).abs_().div_(scale)
+        # A gap of no length, as beyond a member's end, has no slope.
         slope = pad((change / dt[:, low:high]).nan_to_num_(0, 0), (0, 0, 1, 1))
         slope_beside = torch.maximum(slope[:, :-2], slope[:, 2:])
         excess = change.addcmul_(dt[:, low:high], slope_beside, value=-_SUDDEN)
@@ -123,7 +124,7 @@ def _narrow(scaled_rates_at: Callable[[Tensor], Tensor], start: Tensor, end: Ten
         changes = scaled_rates_at(times).diff(dim=2)
         is_suspect[:, active] &= ~_is_smooth(changes)
         sizes = changes.abs()
-        if current_pass == 0:
+        if current_pass == 0:  # the number of rates is known only now
             has_jump = torch.zeros_like(sizes[:, :, 0], dtype=torch.bool)
         if current_pass == _DECIDING_PASS:
             has_jump[:, active] = _one_stands_out(sizes)
@@ -139,7 +140,8 @@ def _narrow(scaled_rates_at: Callable[[Tensor], Tensor], start: Tensor, end: Ten
 def _is_smooth(changes: Tensor) -> Tensor:
     """Return which brackets (n_s, m) surely hold no jump, from the rates' changes over their eighths (n_s, m, 8, n).
 
-    A jump shows at its full size, or more, in a high difference of the changes.
+    A jump shows at its full size, or more, in a high difference of the changes. The limit here and in
+    `_one_stands_out` is half the smallest jump, which leaves a close case to the last test in `locate_jumps`.
     """
     return changes.diff(n=_SMOOTH_ORDER, dim=2).abs().amax((2, 3)) <= _SMALLEST_JUMP / 2
 

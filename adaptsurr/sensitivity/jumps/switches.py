@@ -29,7 +29,7 @@ _MOST_WORK = 500_000  # the sum of `work_per_switch`. It limits the time spent o
 _BATCH = 2_000_000  # numbers in the states at which rates are evaluated at once, which limits the memory
 _QUADRATURE_POINTS = 32  # of the midpoint rule over (0, τ). Several switches may fall within that time
 
-# The search for τ starts from a geometric series of shares of the span, from its rounding up to 1/64.
+# The search for τ starts from zero and a geometric series of shares of the span, from its rounding up to 1/64.
 _FIRST_DELAYS = pad(4.0 ** torch.arange(-26, -2, dtype=F64), (1, 0))
 _SEARCH_PASSES = 7  # all but the first keep an eighth, so τ is found to about 1e-5 of itself
 _SWITCHED = 0.2  # share of its first value. Once the copies' difference is below it, both have switched
@@ -56,7 +56,8 @@ class Switch(NamedTuple):
 def find_switches(mesh: Mesh, path: PathValues, work_per_switch: int = 0) -> list[Switch]:
     """Return the switches along the `path`, which is at the mesh's Radau points.
 
-    If measuring them all would take too much work, warn and return none.
+    `work_per_switch` is a rough count of the rates evaluated to measure one. If measuring them all would take too
+    much work, return none, with a warning unless this is a trial in which even one would.
     """
     if work_per_switch > _MOST_WORK and path.system.trial:
         return []  # the search could only warn again, and each turn of a replay's error would be a suspect
@@ -78,7 +79,7 @@ def _linearise(path: PathValues, jumps: RateJumps, is_switch: Tensor) -> list[Sw
     """Measure the effects of the candidates that `is_switch` (n_s, m) marks, a batch at a time."""
     system = path.system
     sizes = torch.cat([path.x, path.g], -1).abs().amax((1, 2))
-    nudges = _NUDGE * torch.where(sizes > 0, sizes, 1.0)
+    nudges = _NUDGE * torch.where(sizes > 0, sizes, 1.0)  # an entry that is zero throughout has no size to go by
     numbers_per_switch = _QUADRATURE_POINTS * nudges.numel() * nudges.shape[1]
     identity = torch.eye(system.n_x, dtype=F64)
 
@@ -123,6 +124,7 @@ class _NudgedLines:
         at_first = self._share_of_jump(delays[..., :1])
         for _ in range(_SEARCH_PASSES):
             has_switched = self._share_of_jump(delays) < _SWITCHED * at_first
+            # If none has switched, argmax gives 0, and the first bracket is kept.
             first = has_switched.int().argmax(-1, keepdim=True).clamp(min=1)
             delays = delays.gather(3, first - 1).lerp(delays.gather(3, first), EIGHTHS)
         just_before, just_after = self._share_of_jump(delays[..., [0, -1]]).split(1, -1)
@@ -137,6 +139,7 @@ class _NudgedLines:
     def _difference(self, delays: Tensor) -> Tensor:
         """Return the rates of the upper copy less those of the lower (n_s, m, E, d, n), for the rates that jump."""
         difference = self._rates(delays, self._moves) - self._rates(delays, -self._moves)
+        # A nudged copy may go where the rates are not defined, and then counts for nothing.
         return difference.nan_to_num(0, 0, 0) * self._jump.isfinite()
 
     def _rates(self, delays: Tensor, moves: Tensor) -> Tensor:

@@ -48,7 +48,10 @@ class Mesh:
 
     @property
     def node_times(self) -> Tensor:
-        """The times at which to evaluate a function for the nodes (n_s, N + 1). Each is just before any jump there."""
+        """The times at which to evaluate a function for the nodes (n_s, N + 1).
+
+        Each is just before any jump at its node, except the first, which is just after the start.
+        """
         start, _ = inside(self.t[0], self.t[1])
         return torch.cat([start.expand(len(self.times), 1), self.times[..., -1]], 1)
 

@@ -19,7 +19,7 @@ from adaptsurr.ode.trajectory import Trajectory
 
 
 class PathValues:
-    """Values at `times` (n_s, K, m), of which each row of m lies within one of the solver's steps.
+    """Values at `times` (n_s, K, m), of which each of the K rows of m lies within one of the solver's steps.
 
     Each has the shape (n_s, K, m, ...). It is evaluated when it is first read, unless it is among those `known`.
     """
@@ -76,13 +76,14 @@ def slopes_within_steps(trajectory: Trajectory, times: Tensor) -> Tensor:
 class _Polynomials(NamedTuple):
     """The solver's interpolant for each row of times."""
 
-    coefficients: Tensor  # of the powers of `position`: (n_s, K, 5, n_x)
+    coefficients: Tensor  # of the powers 0 to 4 of `position`: (n_s, K, 5, n_x)
     position: Tensor  # of each time within its step, from 0 to 1: (n_s, K, m, 1)
     step_length: Tensor  # (n_s, K, 1, 1)
 
 
 def _polynomials(trajectory: Trajectory, times: Tensor) -> _Polynomials:
     knots = trajectory.knots
+    # A row's middle time finds its step, since the first or last may lie on a knot.
     middle_times = times[..., times.shape[-1] // 2].contiguous()
     step = torch.searchsorted(knots[1:-1], middle_times)
     members = torch.arange(len(times))[:, None]

@@ -1,7 +1,7 @@
 """Adaptive quadrature: cut each panel in four until Radau's rule and Simpson's agree on it.
 
 Both rules are taken on the same seven points: the panel's start, and the Radau points of its two intervals, the last
-of which are the panel's middle and end.
+of which are the panel's middle and end. In shapes, P counts the panels and k the integrands.
 """
 
 from __future__ import annotations
@@ -62,7 +62,7 @@ def resolve_integrands(
         allowed_share = torch.full((error.shape[-1],), integrands.resolution, dtype=F64)
         allowed_share[:n_q] = tolerance
         allowed = allowed_share * (accepted_integral + integral.sum(1, keepdim=True)) + rounding
-        excess = (error / allowed).nan_to_num(0).amax((0, 2))
+        excess = (error / allowed).nan_to_num(0).amax((0, 2))  # 0/0 where an integrand is zero throughout
         most_cuts = budget // (2 * _ADDED_BY_A_CUT) if passes_left else 0  # half the budget is left for later passes
         cut = excess > 1
         cut[excess.argsort(descending=True)[most_cuts:]] = False
@@ -85,6 +85,7 @@ def resolve_integrands(
 def _compare_rules(integrands: Integrands, path: PathValues, lengths: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the rules' difference, the integral of the absolute value, and the rounding error: (n_s, P, k) each."""
     values, magnitudes = integrands.sample(path)
+    # What is not finite counts as zero, since no cut would resolve it.
     values = values.nan_to_num(0, 0, 0)
     magnitudes = magnitudes.nan_to_num(0, 0, 0)
     error = lengths * ((_RADAU - _SIMPSON) @ values).abs()

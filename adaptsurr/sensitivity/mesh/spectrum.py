@@ -47,6 +47,7 @@ def dense_spectrum(system: OdeSystem, trajectory: Trajectory, t: Tensor) -> Spec
     cost_per_time = system.n_s * max(n_x, _OVERHEAD_STATES) ** 3
     indices = evenly_spaced(len(t), max(_FEWEST_DENSE_TIMES, int(_EIGENVALUE_BUDGET / cost_per_time)))
     a = _verified_jacobians(system.jacobians, system, trajectory, t, indices).a[..., :n_x, :n_x]
+    # LAPACK needs finite entries. A derivative that is not finite is reported later, by the linearisation.
     return Spectrum(indices, torch.linalg.eigvals(a.nan_to_num(0, 0, 0)))
 
 
@@ -58,7 +59,7 @@ def sparse_spectrum(system: OdeSystem, trajectory: Trajectory, t: Tensor) -> Spe
     """
     indices = evenly_spaced(len(t), _SPARSE_TIMES)
     _, a, _ = _verified_jacobians(system.sparse_jacobians, system, trajectory, t, indices)
-    a = a.with_values(a.values.nan_to_num(0, 0, 0))
+    a = a.with_values(a.values.nan_to_num(0, 0, 0))  # the linearisation reports what is not finite
     diagonal = _row_sums(a.with_values(a.values * (a.rows == a.columns)))
     by_state = torch.complex(diagonal, _frequencies(a))
     fastest_decay = -_RADIUS_AS_DECAY_RATE * _spectral_radius(a.with_values(a.values.abs()))
@@ -69,7 +70,7 @@ def sparse_spectrum(system: OdeSystem, trajectory: Trajectory, t: Tensor) -> Spe
 def _verified_jacobians(
     jacobians: Callable[..., _Jacobians], system: OdeSystem, trajectory: Trajectory, t: Tensor, indices: Tensor
 ) -> _Jacobians:
-    """Return the `jacobians` at t[indices], after verifying the derivatives at a few of the times t."""
+    """Return the `jacobians` at t[indices], after verifying the derivatives at a few times, except in a trial."""
 
     def taken_at(chosen: Tensor, verify: bool) -> _Jacobians:
         times = trajectory.times(t[chosen])
@@ -80,7 +81,7 @@ def _verified_jacobians(
         to_verify = evenly_spaced(len(t), max(_FEWEST_VERIFIED_TIMES, min(_MOST_VERIFIED_TIMES, affordable)))
         if to_verify.equal(indices):
             return taken_at(indices, verify=True)
-        taken_at(to_verify, verify=True)
+        taken_at(to_verify, verify=True)  # only for the check
     return taken_at(indices, verify=False)
 
 
@@ -89,6 +90,7 @@ def _frequencies(a: SparseBatch) -> Tensor:
     n = a.shape[0]
     places = a.rows * n + a.columns  # in the flattened matrix, in rising order
     mirrored_places = a.columns * n + a.rows
+    # The clamp keeps the index of a missing mirror in range. The `max` is for an A with no entries.
     mirror = torch.searchsorted(places, mirrored_places).clamp(max=max(len(places) - 1, 0))
     has_mirror = places[mirror] == mirrored_places
     squares = (-a.values * a.values[:, mirror] * has_mirror).clamp(min=0)

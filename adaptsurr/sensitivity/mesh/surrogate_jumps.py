@@ -23,7 +23,7 @@ _LEVELS_IF_MANY = 3
 
 def resolve_surrogate_jumps(system: OdeSystem, trajectory: Trajectory, edges: Tensor) -> Tensor:
     """Return the panels' edges, with more of them on both sides of each jump of ĝ."""
-    if not system.surrogates.banded:  # only the loop's own models have pieces
+    if not system.surrogates.banded:  # only the refinement loop's own models have pieces
         return edges
     times = trajectory.times(edges)
     has_jump = _changes_piece(system, trajectory, times)

@@ -34,6 +34,7 @@ def resolve_time_scales(
     end = trajectory.end.max()
     span = end - start
     resets = [firing for firing in trajectory.firings if not firing.final]
+    # A thin panel follows each reset, as it does each jump. It is two intervals of one `nudge` each.
     after_resets = end.new_tensor([firing.time + 2 * firing.nudge for firing in resets])
     required = [trajectory.knots, trajectory.end, _after_jumps(system, start, span), after_resets, read_times]
     edges = torch.cat(required).clamp(start, end).unique()
@@ -42,6 +43,7 @@ def resolve_time_scales(
     spectrum = rules.spectrum(system, trajectory, edges[:-1] + widths / 2)
     density = _panels_per_time(spectrum, widths.clamp(max=span / panels), system.form.stiff)
     least_density = panels / span.item()
+    # The slack alone would leave a very thin stretch with no panel.
     counts = (widths * density.clamp(min=least_density) - _COUNT_SLACK).ceil().clamp(min=1)
     if counts.sum() > MAX_PANELS:
         raise _too_fast(system, trajectory, density.max())
@@ -84,10 +86,11 @@ def _panels_per_time(spectrum: Spectrum, widths: Tensor, stiff: bool) -> Tensor:
 def _graded_edges(layer_ends: Tensor, grading: Grading, coarsest_panel: float, fastest_rate: float) -> Tensor:
     """Return edges that close in geometrically on each of the sorted `layer_ends`, from before it."""
     widest = grading.widest * coarsest_panel
-    widest_over_thinnest = max(widest * (grading.rate_factor * fastest_rate), 1)
+    widest_over_thinnest = max(widest * (grading.rate_factor * fastest_rate), 1)  # one level, if A is slow
     levels = math.ceil(math.log(widest_over_thinnest, 1 / grading.ratio))
     most_levels = round(math.log(_THINNEST_LAYER, grading.ratio))
     distances = widest * grading.ratio ** torch.arange(min(levels, most_levels) + 1, dtype=F64)
+    # Ends that are closer together than the thinnest panel share the layer of the last of them.
     needs_own_layer = pad(layer_ends.diff() > distances[-1], (0, 1), value=True)
     return (layer_ends[needs_own_layer, None] - distances).flatten()
 

@@ -83,7 +83,7 @@ def analyse_trajectory(system: OdeSystem, trajectory: Trajectory, settings: Sett
 
     answers = read_answers(linearisation, cost_dt.sum((1, 2)), maxima)
     qoi, adjoint, competitors, is_finite = _differentiate(linearisation, answers)
-    if not settings.by_differences:  # checking those takes one more sweep
+    if not settings.by_differences:  # estimating their error takes one more sweep, so the release waits for that
         linearisation.release()
 
     step_error = one_step_error(system, adjoint, states.as_solved, accuracy.rtol)

@@ -49,6 +49,7 @@ def difference_error(
     delta = worst_delta[:, intervals, 1]
 
     def effect_on_answers(error_of_rates: Tensor) -> Tensor:
+        # A sample that is NaN, as when a longer step leaves a function's domain, is left out.
         integrand = (adjoint.states[:, intervals + 1] * error_of_rates).sum(2).abs().nan_to_num(0)
         return (durations[..., None] * integrand).sum(1)
 

@@ -20,7 +20,7 @@ from adaptsurr.sensitivity.solution.record import Solution
 _DEFAULT_PANELS = 128  # the fewest in the mesh. More resolve a bound's density better, and take longer
 # An unresolved state gives no hint of its true size, so its absolute tolerance falls by many decades at a time.
 _ATOL_REDUCTION = 1e-20
-_LEAST_ATOL_FACTOR = 1e-50  # so there are three more solves at most, even for a state that truly reaches zero
+_LEAST_ATOL_FACTOR = 1e-50  # so each state costs three more solves at most, even if it truly reaches zero
 
 
 def integrate(

@@ -56,6 +56,7 @@ def one_step_error(system: OdeSystem, adjoint: Adjoint, x: Tensor, tolerance: fl
 
 def times_stepped_over(adjoint: Adjoint, mesh: Mesh, step_error: Tensor) -> list[float]:
     """Return the middles of the intervals whose residual is so large that the solver must have missed something."""
+    # An answer with no `step_error` gives nothing to compare with, so it asks for no stop.
     excess = (adjoint.residual_effects.abs() / step_error[:, None]).nan_to_num(0, 0).amax((0, 2))
     worst = excess.topk(min(_MOST_NEW_STOPS, len(excess)))
     return mesh.midpoints[worst.indices[worst.values > _STEPPED_OVER]].tolist()

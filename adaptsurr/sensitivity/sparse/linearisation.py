@@ -1,4 +1,4 @@
-"""The linearisation of a large system, whose time and memory grow only in proportion to the number of states.
+"""The linearisation of a large system, for which matrices of n by n would take too much time and memory.
 
 No transition matrix is formed. Each sweep steps through the intervals one at a time, with sparse A and B. Those are
 taken for a block of K intervals at once, and kept while there is room.
@@ -27,7 +27,7 @@ _BLOCK_ENTRIES = 600_000  # of the Jacobians that are taken at once. Larger bloc
 _REPLAY_BLOCK_ENTRIES = 300_000  # a little slower, but a replay shares the memory with two other solutions
 _LEAST_ENTRIES_PER_STATE = 4  # counted however sparse A is, since each point also has its states, rates and B
 _KEPT_ENTRIES = 100_000_000  # blocks beyond these are not kept, and each sweep takes their Jacobians again
-_NEVER_RELEASED = 2_000_000  # so few entries are kept for as long as the solution is
+_NEVER_RELEASED = 2_000_000  # so few entries are kept for as long as the solution is, unless that is a trial
 
 
 class _Block(NamedTuple):
@@ -64,7 +64,7 @@ class SparseLinearisation(Linearisation):
     """
 
     def __init__(self, system: OdeSystem, trajectory: Trajectory, mesh: Mesh) -> None:
-        super().__init__(system, trajectory, mesh, switches=[])
+        super().__init__(system, trajectory, mesh, switches=[])  # they are found below
         block_entries = _REPLAY_BLOCK_ENTRIES if system.offset else _BLOCK_ENTRIES
         entries_per_point = max(system.entries, _LEAST_ENTRIES_PER_STATE * self.n)
         self._slices = self.slices(block_entries // (3 * system.n_s * entries_per_point))
@@ -180,6 +180,7 @@ class SparseLinearisation(Linearisation):
         torch.sub(jacobians.rates[:, :n_x], slopes, out=residual[:, :n_x])
 
         is_beyond_end = lengths[:, 0] == 0  # of its member, where nothing counts
+        # A sum is finite only if all its terms are, so one number is tested for each point.
         sums = torch.stack([values.sum(1) for values in (jacobians.a.values, jacobians.b.values, residual)])
         is_finite = sums.isfinite().all(0) | is_beyond_end
         self._require_finite(is_finite.unflatten(0, t.shape).all(-1), t)
@@ -200,5 +201,6 @@ class SparseLinearisation(Linearisation):
     def _stepper_for(self, a: SparseBatch) -> LinearStepper:
         """Return a stepper for the pattern of A. The blocks share one for as long as that stays the same."""
         if self._stepper is None or not self._stepper.pattern.same_places(a):
+            # A view would keep the whole block's values in memory.
             self._stepper = self._stepper_class(a.with_values(a.values[:1].clone()))
         return self._stepper

@@ -1,7 +1,7 @@
 """One interval of y' = A y + s for a sparse A, forwards and exactly transposed, with no transition matrix.
 
 As in `transitions`, which has the formulas, A and the source s are quadratics through the Radau points, already
-multiplied by the interval's length.
+multiplied by the interval's length. A is n by n, and r columns are stepped at once.
 """
 
 from __future__ import annotations
@@ -63,7 +63,7 @@ class ExplicitStepper(LinearStepper):
         by_rate = np.outer(RK45.B, at_end)  # the derivative by each stage's rate
         by_stage = np.empty((_N_STAGES, at_end.size))  # and by its state
         for i in reversed(range(_N_STAGES)):
-            if i + 1 < _N_STAGES:
+            if i + 1 < _N_STAGES:  # no stage follows the last, so `RK45.A` has no column for it
                 by_rate[i] += RK45.A[i + 1 :, i] @ by_stage[i + 1 :]
             self._transposed.data = a_at_stages[i]
             by_stage[i] = (self._transposed @ by_rate[i].reshape(at_end.shape)).ravel()
@@ -75,11 +75,13 @@ class ExplicitStepper(LinearStepper):
 class ImplicitStepper(LinearStepper):
     """Radau collocation: one linear system (I − M) Y = right side for the three stages, where M_ij = α_ij A_j.
 
-    The states are renumbered for a narrow band, by reverse Cuthill-McKee, with each one's three stages together.
+    α is the Butcher matrix. The states are renumbered for a narrow band, by reverse Cuthill-McKee, with each one's
+    three stages together.
     """
 
     def __init__(self, pattern: SparseBatch) -> None:
         super().__init__(pattern)
+        # SciPy orders the graph of A + Aᵀ, which would lose the entries that are zero or cancel. Ones keep them all.
         graph = pattern.with_values(torch.ones_like(pattern.values[:1])).matrix(0)
         self._order = reverse_cuthill_mckee(graph)
         self._new_number = np.argsort(self._order)
@@ -94,6 +96,7 @@ class ImplicitStepper(LinearStepper):
         self._columns = columns.ravel()
 
         # LAPACK's band storage has entry (i, j) at place 2 w + i − j of column j, which has 3 w + 1 places.
+        # w is the `_width` on each side of the diagonal, and zero if A has no entries.
         self._width = int(np.abs(self._rows - self._columns).max(initial=0))
         self._places_in_band = self._columns * (3 * self._width + 1) + 2 * self._width + self._rows - self._columns
 
@@ -121,6 +124,7 @@ class ImplicitStepper(LinearStepper):
         band = np.zeros((self._size, 3 * width + 1))
         band.ravel()[self._places_in_band] = entries
         band[:, 2 * width] += 1  # the identity
+        # LAPACK's status is not read: a zero pivot gives stages that are not finite, which the analysis reports.
         factors, pivots, _ = dgbtrf(band.T, width, width, overwrite_ab=True)
         stages, _ = dgbtrs(factors, width, width, right_side, pivots, trans=transposed)
         return stages
@@ -130,4 +134,5 @@ class ImplicitStepper(LinearStepper):
         rows = np.append(self._rows, diagonal)
         columns = np.append(self._columns, diagonal)
         matrix = csc_array((np.append(entries, np.ones(self._size)), (rows, columns)))
+        # Unlike the banded solve, this raises a RuntimeError if the matrix is singular.
         return splu(matrix).solve(right_side, "T" if transposed else "N")
