@@ -23,7 +23,7 @@ def jacobians_by_rows(value: Tensor, leaves: list[Tensor]) -> list[Tensor]:
     """Return the Jacobians (n, n_out, n_in) of the values (n, n_out) by each leaf of their graph."""
     if value.requires_grad:
         rows = _gradients(value.sum(0), leaves)
-    else:
+    else:  # as far as autograd can see, the values depend on no leaf
         rows = [leaf.new_zeros(value.shape[1], *leaf.shape) for leaf in leaves]
     return [row.detach().transpose(0, 1).reshape(*value.shape, -1) for row in rows]
 

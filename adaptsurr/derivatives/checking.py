@@ -1,6 +1,6 @@
 """Checking derivatives against finite differences.
 
-Autograd is never trusted unseen. `.item()`, NumPy and `torch.tensor([...])` cut a derivative: they take a value out of
+Autograd can be wrong unnoticed. `.item()`, NumPy and `torch.tensor([...])` cut a derivative: they take a value out of
 the graph without any error, so that its derivative counts as zero, and the bound would be silently wrong.
 
 Each argument has n points along its first axis. Jacobians are (n, n_out, n_in).

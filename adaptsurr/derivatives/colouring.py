@@ -31,11 +31,11 @@ def sparse_jacobian(
     derivatives = directional_derivatives(FunctionAtPoints(function, t, vectors))
     if verify and derivatives.is_cut():
         function.use_differences()
-        function.pattern = None
+        function.pattern = None  # it lacks the entries that were cut
         derivatives = directional_derivatives(FunctionAtPoints(function, t, vectors))
 
     pattern = function.pattern
-    if pattern is None or pattern.entries.shape != derivatives.shape:
+    if pattern is None or pattern.entries.shape != derivatives.shape:  # trial calls vary the length of g
         pattern = _find_pattern(derivatives.points, torch.arange(len(t)), known=None)
     while True:
         function.pattern = pattern
@@ -64,7 +64,7 @@ def _find_pattern(points: FunctionAtPoints, indices: Tensor, known: Pattern | No
     candidates = csr_array(by_block.multiply(by_position))
 
     jacobian = derivatives.jacobian(Pattern.coloured(candidates, skip_long_rows=derivatives.has_backward_pass))
-    is_nonzero = (jacobian.values.nan_to_num(0) != 0).any(0, keepdim=True)
+    is_nonzero = (jacobian.values.nan_to_num(0) != 0).any(0, keepdim=True)  # NaN is no sign of an entry
     nonzero = jacobian.with_values(is_nonzero.double()).matrix(0)
     if known is not None:
         nonzero = nonzero + known.entries.matrix(0)
@@ -79,6 +79,7 @@ def _possible_entries(derivatives: DirectionalDerivatives, groups: Tensor) -> cs
     has_value = derivatives.value.isfinite()
     dependent_rows = []
     for in_group in members:
+        # An output with no value has NaN slopes, and would seem to depend on every group.
         slope = derivatives.along(direction * in_group).where(has_value, 0)
         dependent_rows.append(derivatives.shows_dependence(slope).any(0))
     return csr_array(torch.stack(dependent_rows).T.numpy()) @ csr_array(members.numpy())

@@ -39,7 +39,7 @@ class FunctionAtPoints:
         return self.function(self.t, *y.split(self.sizes, 1))
 
     def random_weights(self) -> Tensor:
-        """Return new numbers (n_in,) between 1 and 2, so that no entry is left out and none cancels another."""
+        """Return new numbers (n_in,) between 1 and 2, so that no entry is left out and none cancels by chance."""
         return 1 + torch.rand(self.y.shape[1], dtype=F64, generator=self._generator)
 
     def random_direction(self) -> Tensor:
@@ -152,17 +152,17 @@ class _ByAutograd(DirectionalDerivatives):
         return _points_that_differ(jacobian.times_one(self._test_direction), self._test_slope, allowed)
 
     def shows_dependence(self, slope: Tensor) -> Tensor:
-        return slope.nan_to_num(0.0) != 0
+        return slope.nan_to_num(0.0) != 0  # NaN may be 0 · ∞, from an entry that the direction leaves alone
 
     def is_cut(self) -> bool:
         """Test each vector along a random direction, with entries of both signs."""
         points = self.points
         arguments = (points.t, *points.y.split(points.sizes, 1))
-        direction = step_scale(points.y) * (2 * points.random_weights() - 3)
+        direction = step_scale(points.y) * (2 * points.random_weights() - 3)  # shares between −1 and 1
         vector_of_entry = torch.repeat_interleave(torch.tensor(points.sizes))
         for vector, part in enumerate(direction.split(points.sizes, 1)):
             claimed = self.along(direction * (vector_of_entry == vector))
-            if is_cut_along(points.function, arguments, vector + 1, part, claimed):
+            if is_cut_along(points.function, arguments, vector + 1, part, claimed):  # t is argument 0
                 return True
         return False
 
@@ -221,7 +221,7 @@ def _peak_magnitudes(jacobian: SparseBatch) -> SparseBatch:
 
 def _points_that_differ(claimed: Tensor, slope: Tensor, allowed: Tensor) -> Tensor:
     """Return the indices of the points with |claimed − slope| > allowed in any output. It overwrites `claimed`."""
-    excess = claimed.sub_(slope).abs_().sub_(allowed).nan_to_num_(0)
+    excess = claimed.sub_(slope).abs_().sub_(allowed).nan_to_num_(0)  # NaN would hide the excess of the other outputs
     return (excess.amax(1) > 0).nonzero()[:, 0]
 
 

@@ -1,7 +1,8 @@
 """A user's function of one point, evaluated and differentiated at many points at once.
 
-It starts on the fast path, with `torch.vmap` and autograd. If it turns out not to allow one of those, it falls back for
-good to a loop or to finite differences, with a warning. `checking` says why autograd must be verified.
+It starts on the fast path, with `torch.vmap` and autograd. If autograd fails, it falls back for good to finite
+differences, and if vmap fails, to those and a loop. `Function` warns of either. `checking` says why autograd must be
+verified.
 """
 
 from __future__ import annotations
@@ -68,12 +69,13 @@ class Function:
     # Values at one point
 
     def at(self, *point: Tensor) -> Tensor:
-        """Return the value in the shape that the user gave it. Whatever the function raises becomes an InputError."""
+        """Return the value in the shape that the user gave. Errors other than adaptsurr's become InputErrors."""
         try:
             return self._call_on_copies(*point)
         except AdaptsurrError:
             raise
         except Exception as error:
+            # This error shows that it differentiates by its own arguments. Call again with ones that allow that.
             if "does not require grad" in str(error) and not self._tracking:
                 self._tracking = True
                 return self.at(*point)
@@ -81,7 +83,10 @@ class Function:
             raise InputError(f"{self.name} raised {type(error).__name__}: {error}.{hint}") from error
 
     def tried(self, *point: Tensor) -> Tensor:
-        """Return `at` for a solver, which may well try a point that it then rejects. A refused point gives NaN."""
+        """Return `at` for a solver, which may well try a point that it then rejects.
+
+        A `NumpyFunction` gives NaN where it refuses the point. One that is written in torch raises, as in `at`.
+        """
         return self.at(*point)
 
     def tried_in_numpy(self, *point: Any) -> np.ndarray:
@@ -104,6 +109,7 @@ class Function:
         """Return a sentence on the likely cause of this error, or nothing."""
         if "double" in str(error).lower():
             return " Its arguments are float64, so give its own tensors dtype=torch.float64."
+        # A function that vmap has run is written in torch, so the advice would mislead.
         if self.advice and not self._batch_checked and self._numpy_may_help(error, point):
             return self.advice
         return ""
@@ -131,7 +137,7 @@ class Function:
         values = self._values_by_loop(*points)
         if self._vmap:
             self._vmap = False
-            self._autograd = False
+            self._autograd = False  # the loop detaches its arguments
             warnings.warn(
                 f"{self.name} cannot be batched with torch.vmap, so it runs in a slow loop. {self._how_to_write}",
                 stacklevel=2,
@@ -151,7 +157,7 @@ class Function:
 
         Only t is batched, so whatever does not depend on it is computed once.
         """
-        if self._vmap and self._batch_checked:
+        if self._vmap and self._batch_checked:  # otherwise the call below first checks vmap
             with suppress(Exception):  # as when it writes a function of t into its state
                 return torch.vmap(lambda time: self._flat_value(time, *held))(t).detach()
         return self(t, *(vector.expand(len(t), -1) for vector in held)).detach()
@@ -168,6 +174,7 @@ class Function:
     def _values_by_vmap(self, *points: Tensor) -> Tensor:
         values = torch.vmap(self._flat_value)(*points)
         if not self._batch_checked:
+            # vmap can change a result without raising, so one point is compared, once, with a plain call.
             last_alone = self.at(*(argument[-1].detach() for argument in points)).reshape(-1)
             atol = _BATCH_ATOL * values.detach().nan_to_num(0, 0, 0).abs().max().item()
             if not torch.allclose(values[-1].detach(), last_alone, rtol=_BATCH_RTOL, atol=atol, equal_nan=True):
@@ -225,7 +232,7 @@ class Function:
         self._autograd = False
         warnings.warn(
             f"{self.name} cuts its derivative, so slower finite differences replace it. {self._how_to_write}",
-            stacklevel=3,
+            stacklevel=3,  # past the method that found the cut, to its caller
         )
 
     def distrust_autograd(self) -> None:

@@ -1,7 +1,7 @@
-"""A user's function that is written for NumPy. It is called point by point, and differentiated by differences.
+"""A user's function that is written for NumPy. As a rule, it is called point by point and differenced.
 
-It may refuse a point by raising, as a table does beyond its range. Its value there is NaN: a solver then shortens its
-step, and a difference is taken on the other side.
+It may refuse a point by raising, as a table does beyond its range. Once it has given a value, the value at such a point
+is NaN: a solver then shortens its step, and a difference is taken on the other side. Only `at` still raises.
 """
 
 from __future__ import annotations
@@ -114,6 +114,7 @@ class NumpyFunction(Function):
         rows = z.reshape(-1, z.shape[-1])
         value, (slopes,) = self.jacobian(rows.detach(), wrt=(0,))
         displacement = rows - rows.detach()  # zero, with a derivative of one
+        # A NaN slope times that zero would spoil the value too.
         linear_term = (slopes.nan_to_num(0) @ displacement[..., None])[..., 0]
         return (value + linear_term).reshape(*z.shape[:-1], -1)
 
@@ -147,11 +148,11 @@ class NumpyFunction(Function):
         return as_array(value).ravel() @ weights
 
     def _shifted_values(self, points: Points, i: int, step: Tensor) -> Tensor:
-        """Give NaN for a step of zero, without a call."""
+        """Give NaN without a call for a step of zero, or for one of NaN, as from a point that has no value."""
         point, entry = step.nan_to_num(0).nonzero().T
         n_calls = len(point)
         arguments = [argument.detach()[point] for argument in points]
-        if n_calls:
+        if n_calls:  # `view` cannot infer the width of no rows
             arguments[i].view(n_calls, -1)[torch.arange(n_calls), entry] += step[point, entry]
         moved = self(*arguments)
         values = moved.new_full((*step.shape, moved.shape[1]), torch.nan)
@@ -171,7 +172,7 @@ class NumpyFunction(Function):
             with call_by_columns(n_points), warnings.catch_warnings(action="error"):
                 values = as_array(self._function(*(array.T.copy() for array in arrays))).reshape(-1, n_points).T
         except Exception:
-            values = np.empty((n_points, 0))
+            values = np.empty((n_points, 0))  # it fails the comparison below, which ends the attempts
         checked = np.linspace(0, n_points - 1, _CHECKED_COLUMNS).astype(int)
         singly = self._values_one_by_one([array[checked] for array in arrays])
         self.try_columns = _agree(values[checked], singly)
@@ -278,5 +279,8 @@ def _agree(by_columns: np.ndarray, singly: np.ndarray) -> bool:
 
 
 def _is_finite(argument: Any) -> bool:
-    """Test a float or a vector. A scalar product is NumPy's quickest way to look at every entry."""
+    """Test a float or a vector. A scalar product is NumPy's quickest way to look at every entry.
+
+    It overflows for an entry beyond about 1e154, which therefore counts as not finite.
+    """
     return math.isfinite(argument if isinstance(argument, float) else argument.dot(argument))

@@ -84,7 +84,8 @@ class _Estimate(NamedTuple):
     def improved_by(self, other: _Estimate, *, is_longer: bool) -> _Estimate:
         """Take the other estimate where its quotients agree better.
 
-        A longer step has less rounding, so it also wins wherever the function is nearly linear over it.
+        A longer step has less rounding, so it also wins wherever the function is nearly linear over it, and where
+        the slope so far is zero, as when rounding has swallowed the shorter step.
         """
         size = other.slope.abs()
         is_better = (other.spread < self.spread) | self.slope.isnan()
@@ -111,6 +112,7 @@ def _with_wide_step(best: _Estimate, quotient: Quotient, x: Tensor, wide_step: T
 
 def _own_scale(x: Tensor) -> Tensor:
     size = x.abs()
+    # An entry that is the same at all the points, or NaN at one, has no range. Its size alone is then its scale.
     by_range = (_RANGES_IN_SCALE * (x.amax(0) - x.amin(0))).nan_to_num(0)
     return torch.where(by_range > 0, by_range.clamp(_LEAST_SHARE_OF_VALUE * size, size), size)
 

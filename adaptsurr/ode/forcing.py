@@ -59,7 +59,7 @@ def random_factors(count: int) -> Tensor:
 
 def _made_up_point(system: OdeSystem, x0: Tensor, nudge_factor: float) -> tuple[Tensor, Tensor]:
     """Return states beside x0, and a g that is made up, so that no surrogate's value of zero hides a pulse."""
-    sizes = torch.where(x0 == 0, 1.0, x0 - system.form.origin[:1])
+    sizes = torch.where(x0 == 0, 1.0, x0 - system.form.origin[:1])  # a state at zero has no size to go by
     states = x0 + nudge_factor * _NUDGE * random_factors(system.n_x) * sizes
     g = made_up_values(system.n_g) + (nudge_factor - 1) * _NUDGE
     return states, g

@@ -20,4 +20,4 @@ def make_room_beside(trajectory: Trajectory) -> None:
         return
     trim = getattr(ctypes.CDLL(None), "malloc_trim", None)  # other C libraries lack it
     if trim:
-        trim(ctypes.c_size_t(0))
+        trim(ctypes.c_size_t(0))  # keep no spare bytes. Its result says only whether any were freed

@@ -61,7 +61,7 @@ def solve_by_newton(guess: Guess, system: OdeSystem, accuracy: Accuracy) -> Traj
     origin = system.form.origin[:, None]
 
     for _ in range(_ITERATIONS):
-        work = CALLS_PER_STEP * (len(knots) - 1)
+        work = CALLS_PER_STEP * (len(knots) - 1)  # of one pass over the steps, not summed over the iterations
         if work > accuracy.work or not x.isfinite().all():
             return None
         steps = batched_steps(rhs, knots, x[:, :-1])
@@ -105,12 +105,13 @@ def _first_knots(guess: Guess, system: OdeSystem, accuracy: Accuracy) -> Tensor:
     distance = torch.minimum(required[following] - guessed, guessed - required[following - 1])
     is_distinct = distance > _SAME_TIME * max(abs(t0), abs(tf))
     knots = torch.cat([required, guessed[is_distinct]]).unique()
+    # An infinite `max_step` would give no part at all.
     parts = (knots.diff() / accuracy.max_step - _MAX_STEP_SLACK).ceil().long().clamp(min=1)
     return subdivided(knots, parts)
 
 
 def _parts_to_meet_tolerance(errors: Tensor) -> Tensor:
-    """Return into how many parts to cut each step, from its error (K,) in tolerances."""
+    """Return into how many parts to cut each of the K steps, from its error (K,) in tolerances."""
     parts = torch.where(errors > 1, (errors / _AIMED_ERROR) ** (1 / ORDER), 1.0)
     return parts.ceil().clamp(max=_MOST_PARTS).long()
 

@@ -31,7 +31,8 @@ _RESOLVED_WIDTH = 4  # samples. If the narrowest flank has so many, no like one 
 
 _WIDEST_FLANK = 1 / 32  # share of the span. No solver's stages are further apart, so wider flanks need no help
 _PROMINENCE_WINDOW = 4 * _WIDEST_FLANK  # it holds any flank with its surroundings, and keeps the search fast
-# A flank's prominence is measured from the falling flanks of its neighbours. Half way down, all is flat.
+# A rising flank's prominence reaches down to the falling flanks beside it. So at SciPy's usual level, half way down,
+# the width would take in the flat stretches between them.
 _WIDTH_LEVEL = 0.25  # share of the prominence, below the steepest slope, at which a flank's width is taken
 _SMALLEST_RISE = 1e-4  # share of a signal's range. A lower limit would spend steps on ripples
 
@@ -97,7 +98,7 @@ def _rising_flanks(t: np.ndarray, rise_per_cell: np.ndarray, breakpoints: np.nda
         steepest, peaks = find_peaks(
             rise_per_cell,
             prominence=_SMALLEST_RISE / n_samples,
-            width=0,
+            width=0,  # no limit, but SciPy gives the widths only if one is set
             wlen=int(_PROMINENCE_WINDOW * n_samples),
             rel_height=_WIDTH_LEVEL,
         )
@@ -107,7 +108,7 @@ def _rising_flanks(t: np.ndarray, rise_per_cell: np.ndarray, breakpoints: np.nda
     end = t[np.clip(peaks["right_ips"].astype(int) + 2, 0, n_samples - 1)]
     has_no_breakpoint = breakpoints.searchsorted(start) == breakpoints.searchsorted(end, "right")
     is_narrow = widths < _WIDEST_FLANK * n_samples
-    is_high = peaks["prominences"] * widths > _SMALLEST_RISE
+    is_high = peaks["prominences"] * widths > _SMALLEST_RISE  # slope times width is about the rise
     kept = has_no_breakpoint & is_narrow & is_high
     brackets = np.stack([t[steepest], t[steepest + 1]], 1)
     return _Flanks(brackets[kept], widths[kept].min(initial=np.inf))
@@ -120,14 +121,16 @@ def _combined_signal(signals: Signals, t: Tensor) -> np.ndarray:
         return np.zeros(len(t))
     finite = values.isfinite()
     if not finite.all():
+        # A signal's median stands in where it has no value, so that its range stays finite.
         medians = values.masked_fill(~finite, torch.nan).nanmedian(0).values
         values = torch.where(finite, values, medians)
     ranges = values.amax(0) - values.amin(0)
-    if not (ranges > 0).any():
+    if not (ranges > 0).any():  # only the values that were not finite differed
         return np.zeros(len(t))
 
     few = evenly_spaced(len(t), _SCATTER_TIMES)
     just_after = signals(t[few] + _SCATTER_SHIFT * (t[1] - t[0]))
+    # A time with no value counts as no scatter, since one NaN would make the median NaN.
     scatter = (just_after - values[few]).abs().nan_to_num(0).median(0).values
     rounding = _SIGNAL_ROUNDING * values.abs().amax(0)
     varies = ranges > _NOISE_MARGIN * torch.maximum(scatter, rounding)

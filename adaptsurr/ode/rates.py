@@ -37,7 +37,7 @@ def rates_of(system: OdeSystem) -> Rates:
     term_slices = slices_of(system.surrogates.g_sizes)
 
     def with_one_term(t: float, x: np.ndarray) -> np.ndarray:
-        t = np.float64(t)
+        t = np.float64(t)  # a recording turns only NumPy's values into tensors
         return dynamics(t, x, outputs(t, inputs[0](t, x)))
 
     def with_several_terms(t: float, x: np.ndarray) -> np.ndarray:

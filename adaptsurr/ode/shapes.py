@@ -74,7 +74,7 @@ def _count_qois(form: StandardForm, t: Tensor, x: Tensor, g: list[Tensor]) -> in
         costs.append(form.running.at(t, x, *g))
     if not costs:
         return 1
-    n_q = max(costs[0].numel(), 1)
+    n_q = max(costs[0].numel(), 1)  # so that an empty cost fails the check below
     if any(cost.squeeze().dim() > 1 or cost.numel() != n_q for cost in costs):
         shapes = " and ".join(str(_shape(cost)) for cost in costs)
         raise ShapeError(f"The QoI's terms must be scalars, or vectors of one length; got shape {shapes}.")

@@ -92,7 +92,10 @@ class StackedSurrogates:
         return torch.cat(errors, -1), torch.cat(sizes, -1)
 
     def slopes(self, z: Tensor, verify: bool) -> tuple[Tensor, list[Tensor]]:
-        """Return ĝ (n, G) and each term's ĝ_z (n, sites, n_g, n_z) at z (n, Z). `verify` checks autograd first."""
+        """Return ĝ (n, G) and each term's ĝ_z (n, sites, n_g, n_z) at z (n, Z).
+
+        `verify` checks autograd first, for a model that has no formula for ĝ_z and is not marked `differentiable`.
+        """
         values = []
         slopes = []
         for k, points in enumerate(self.split_inputs(z)):
@@ -121,7 +124,7 @@ class StackedSurrogates:
 
     def pieces(self, z: Tensor) -> Tensor | None:
         """Return the index of the smooth piece at each site of the terms that jump (..., sites), if any does."""
-        terms = zip(self._banded_models, self.split_inputs(z), strict=False)
+        terms = zip(self._banded_models, self.split_inputs(z), strict=False)  # empty unless all are `Banded`
         pieces = [model.piece(points) for model, points in terms]
         jumping = [piece for piece in pieces if piece is not None]
         return torch.cat(jumping, -1) if jumping else None

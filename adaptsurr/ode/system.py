@@ -1,7 +1,8 @@
 """The ODE with surrogates in the place of g: its right-hand side and its derivatives.
 
 A suffix names a partial derivative, so f_x is ∂f/∂x. The inputs z and the outputs g of all the terms and sites lie end
-to end, on axes of length Z and G.
+to end, on axes of length Z and G. A QoI is a terminal cost φ plus the integral q of a running cost l, and e is an event
+function. In the shapes of flattened points, n or P is their number.
 """
 
 from __future__ import annotations
@@ -91,7 +92,7 @@ class OdeSystem:
         self.n_s, self.n_x = form.x0.shape
         self.n_g = sum(self.surrogates.g_sizes)
         self.n_q = check_shapes(form, self.surrogates.start)
-        self.n_answers = len(form.columns) or self.n_q
+        self.n_answers = len(form.columns) or self.n_q  # a single unnamed QoI has no columns
         self.entries = 0
 
     def rhs(self, t: Tensor, x: Tensor) -> Tensor:
@@ -183,6 +184,7 @@ class OdeSystem:
             partials = SparseBatch.stacked([partials, l_partials])
 
         n = self.n_x + self.n_q
+        # The larger shapes add zeros: the rows for l if there is no running cost, and then the columns for q.
         by_x, b = replace(partials, shape=(n, partials.shape[1])).split_columns(self.n_x)
         a = replace(by_x + b @ g_x, shape=(n, n))
         self.entries = max(self.entries, len(a.rows))
@@ -219,7 +221,7 @@ class OdeSystem:
         every_argument = tuple(range(len(arguments)))
         value, (by_t, by_x, *by_term) = _differentiate(function, *arguments, wrt=every_argument, verify=verify)
         by_g = torch.cat(by_term, -1)
-        if by_g.any():
+        if by_g.any():  # otherwise nothing passes through ĝ, and the inputs need no derivatives
             by_inputs = self.surrogates.split_inputs(self._chain_to_inputs(by_g, g_z))
             for term, by_z in zip(self.form.terms, by_inputs, strict=True):
                 # The gradient of by_z · z is all that is needed, and is far smaller than z_x.

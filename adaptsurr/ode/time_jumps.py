@@ -57,7 +57,8 @@ def _jump_times(system: OdeSystem) -> list[float]:
     if torch.equal(before, other_signals(start)):  # then nothing shows whether a jump moves with the state
         return []
 
-    # Each bracket is followed in the signal that rises most there, beside its range over the span.
+    # Each bracket is followed in the signal that rises most there, beside its range over the span. A constant
+    # signal gives 0/0, which `argmax` would choose.
     seen = torch.cat([before, after, signals(torch.tensor(system.form.t_span, dtype=F64))])
     ranges = seen.amax(0) - seen.amin(0)
     steepest = ((after - before).abs() / ranges).nan_to_num(0).argmax(1, keepdim=True)

@@ -79,6 +79,7 @@ class Trajectory:
 
     def _locate(self, t: Tensor) -> tuple[tuple[Tensor, ...], Tensor, Tensor]:
         """Return the coefficients of each time's step, its fraction s of that step, and the step's length h."""
+        # A time on a knot belongs to the step that ends there, and one outside the knots to the nearest step.
         step = torch.searchsorted(self.knots[1:-1], t.contiguous())
         member = torch.arange(len(t)).reshape(-1, *[1] * (t.dim() - 1))
         h = self.knots.diff()[step]

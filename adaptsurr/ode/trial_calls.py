@@ -83,7 +83,7 @@ class _TorchTrials:
         return calls
 
     def _points_near(self, vector: Tensor, generator: torch.Generator) -> Tensor:
-        spread = self.reach * torch.where(vector == 0, 1.0, vector)
+        spread = self.reach * torch.where(vector == 0, 1.0, vector)  # an entry of zero has no size to go by
         shares = torch.rand(_TRIAL_POINTS, len(vector), dtype=F64, generator=generator)
         return vector + spread * (shares * torch.tensor(self.sides)[:, None])
 
@@ -178,7 +178,7 @@ def check_before_queries(form: StandardForm, known: Sequence[int | None]) -> int
                 call.function.verify(*call.points, wrt=call.wrt)
         if form.columns:
             return len(form.columns)
-        if all(known) or form.terminal:
+        if all(known) or form.terminal:  # a terminal cost takes no g, so its length holds for any n_g
             return n_q
         larger = [n_g or size + 1 for n_g, size in zip(known, sizes, strict=True)]
         return None if _qoi_count_changes(form, larger, n_q) else n_q
@@ -201,12 +201,12 @@ def _made_up_rates(form: StandardForm, t: Tensor, x: Tensor) -> Tensor | None:
             outputs = _made_up_outputs(form, sizes)
             check_shapes(form, outputs)
             g = [part.flatten().expand(len(t), -1) for part in outputs]
-            return form.dynamics(t, x, *g).detach().nan_to_num(0)
+            return form.dynamics(t, x, *g).detach().nan_to_num(0)  # a state with no rate then stays where it is
     return None
 
 
 def _sizes_to_try(known: Sequence[int | None]) -> Iterator[tuple[int, ...]]:
-    """Yield an n_g for each term: every mixture of small ones, and then larger ones that are the same for all."""
+    """Yield an n_g for each term: mixtures of small ones, and then larger ones that all the unknown terms share."""
     choices = [[n_g] if n_g else range(1, _FEW_OUTPUTS + 1) for n_g in known]
     mixtures = islice(product(*choices), _MOST_MIXTURES)
     if all(known):

@@ -11,11 +11,11 @@ result depends on the arguments, the recorder writes one line of Python. `lambda
 
 The lines are compiled with `exec`. They hold only generated names, and no text of the user's. Loops are unrolled, and
 whatever does not depend on the arguments is frozen as a constant. An `if` becomes a guard that returns None when its
-condition goes the other way, and that branch then gets a recording of its own.
+condition goes the other way, and that branch then gets a recording of its own, up to a limit.
 
-Recording is only for speed. Each operation is compared with torch's result, and the whole function again at other
-points. One that cannot be recorded, since it writes into a tensor or leaves torch, is called as it is. No bound is
-computed from a recording.
+Recording is only for speed. Each entry of `OPERATIONS` that it uses is compared with torch's result, and the whole
+function again at other points. A function that cannot be recorded, since it writes into a tensor or leaves torch, is
+called as it is. No bound is computed from a recording.
 
 There are two users:
 

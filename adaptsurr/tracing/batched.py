@@ -101,6 +101,7 @@ class Batched:
         checked_points = [np.concatenate([argument[rows], nudged(argument[rows])]) for argument in points]
         name = self._function.name
         with suppress(Exception):  # if the fault is the function's own, torch meets it again
+            # Cached code is taken out, so that it is gone if it no longer agrees.
             code = self._cache.pop(name, None) or self._generate([argument[0] for argument in points])
             if code is not None and self._agrees_with_torch(code, checked_points):
                 self._cache[name] = code

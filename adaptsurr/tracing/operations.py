@@ -93,7 +93,7 @@ def _piecewise_linear(t: Any, times: Any, table: Any) -> Any:
     piece = max(times.searchsorted(t, "right") - 1, 0)
     row = table[piece]
     first_slope = 1 + len(row) // 2
-    elapsed = max(t - row[0], 0.0)
+    elapsed = max(t - row[0], 0.0)  # with the floor on `piece`, it holds the first value before the table starts
     return row[1:first_slope] + row[first_slope:] * elapsed
 
 

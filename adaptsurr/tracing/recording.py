@@ -116,6 +116,7 @@ class _Recorder(TorchFunctionMode):
         if not self.complete or name in _DESCRIBE_A_TENSOR:
             return result
 
+        # For these, it does not matter whether the first argument varies.
         operands = args[1:] if full_name in _USE_ONLY_THE_SHAPE else args
         if self._varies([operands, list(kwargs.values())]):
             try:
@@ -251,6 +252,7 @@ def _agree(found: Any, expected: Any, arguments: list[Any]) -> bool:
     # A sum of products may cancel, and its rounding is then relative to the products, not to the result.
     sizes = [np.abs(argument).max() for argument in arguments if isinstance(argument, np.ndarray)]
     largest_product = math.prod(sizes) if sizes else 0
+    # The tolerance must be finite, also where the result or an argument is not.
     allowed = np.nan_to_num(_ROUNDING * (np.abs(expected) + largest_product))
     return bool(np.isclose(found, expected, rtol=0, atol=allowed, equal_nan=True).all())
 

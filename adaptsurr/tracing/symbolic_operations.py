@@ -29,6 +29,7 @@ def symbolic_operations(listing: Listing) -> dict[str, Operation]:
         return x
 
     def norm(x: Any, p: Any = "fro", dim: Any = None, keepdim: bool = False, **_: None) -> Any:
+        # `p` needs no check: the recorder first tries NumPy's `norm`, which refuses all but the Euclidean one.
         squares = rules["square"](x)
         return rules["root_of_squares"](np.sum(squares, dim, keepdims=keepdim))
 
@@ -46,7 +47,7 @@ def symbolic_operations(listing: Listing) -> dict[str, Operation]:
         "where": _elementwise(listing.where, n_operands=3),
         "reciprocal": partial(rules["truediv"], 1.0),
         "relu": lambda x, inplace=False: rules["relu"](x),
-        "max": rules["maximum"],
+        "max": rules["maximum"],  # of two tensors. With one it raises, and the function is left to torch
         "min": rules["minimum"],
         "clamp": clamp,
         "clip": clamp,

@@ -37,7 +37,7 @@ RULES: dict[str, tuple[str, ...]] = {
     "sub": ("{0} - {1}", _ONE, "-1.0"),
     "mul": ("{0} * {1}", "{1}", "{0}"),
     "truediv": ("{0} / {1}", "1.0 / {1}", "-{value} / {1}"),
-    # The comparisons keep the derivatives at a base of zero finite, as torch does.
+    # At a base of zero, the comparisons avoid 0 · ∞ for an exponent of zero, and the logarithm of zero, as torch does.
     "pow": ("{0} ** {1}", "{1} * {0} ** ({1} - ({1} != 0))", "{value} * np.log({0} + ({0} == 0))"),
     "mod": ("{0} % {1}", _ONE, "-np.floor({0} / {1})"),
     "neg": ("-{0}", "-1.0"),
@@ -156,7 +156,7 @@ class Listing:
         value = self._value(value_source.format(*names))
 
         summands: dict[int, list[str]] = {}  # of the derivative by each input
-        for symbol, partial_source in zip(symbols, partial_sources, strict=False):
+        for symbol, partial_source in zip(symbols, partial_sources, strict=False):  # none if piecewise constant
             for i, inner in symbol.derivatives.items():
                 outer = self._derivative(partial_source.format(*names, value=value))
                 summands.setdefault(i, []).append(_product(outer, inner))

@@ -49,7 +49,7 @@ class Traced:
                 return value
 
         value = self._in_torch(arguments)
-        if not self._recordings_left or not np.isfinite(value).all():
+        if not self._recordings_left or not np.isfinite(value).all():  # such a value cannot check a recording
             return value
 
         recorded = record(self._function, as_torch(arguments))
@@ -68,13 +68,13 @@ class Traced:
 
         Some operations bypass the recorder, such as torch.func's transforms. Their results would be frozen.
         """
-        if branch(*arguments) is None:
+        if branch(*arguments) is None:  # a guard fails even at the point where it was recorded
             return False
         beside = tuple(map(nudged, arguments))
         try:
             found = branch(*beside)
             expected = self._in_torch(beside)
-        except (InputError, IndexError):
+        except (InputError, IndexError):  # the point beside is refused, or off the end of a table
             return False
         if found is None:  # that is on another branch, so there is only the recorded point to go by
             found = branch(*arguments)
