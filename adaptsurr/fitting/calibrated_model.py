@@ -146,6 +146,7 @@ class CalibratedModel:
         scaled_change = s * self._smooth_scaled_epsilon(z, self.inputs.forward(z))
         relative_noise = s * self.noise
         if self._is_noisy:
+            # A gain over one lowers a negative ĝ, so the sign keeps s = 1 at the upper edge. So it does in `log_gain`.
             relative_noise = relative_noise * self.predict(z).detach().sign()
         gain = 1 + relative_noise
         if not self.outputs.any_log:
@@ -173,7 +174,7 @@ class CalibratedModel:
     def spread_near(self, z: Tensor) -> Tensor:
         """Return `spread_at` for the points z (m, n_z). Only a logarithmic output needs a prediction for that."""
         if not self.outputs.any_log:
-            return self.spread_at(self.size.expand(len(z), -1))
+            return self.spread_at(self.size.expand(len(z), -1))  # only the argument's shape is used
         return self.spread_at(self.predict(z).detach())
 
     # The parts of ε. They take z in the user's units, and their results are on the outputs' scales.
@@ -222,7 +223,7 @@ class CalibratedModel:
 
         clipped = z.clamp(*self.domain.T)
         is_outside = z != clipped
-        if are_many(z):
+        if are_many(z):  # only the points outside are predicted. A few are taken whole, which keeps the shapes fixed
             rows = reduce(torch.logical_or, is_outside.unbind(-1)).nonzero(as_tuple=True)
             if len(rows[0]):
                 epsilon[rows] += self._change_outside_domain(scaled[rows], clipped[rows])

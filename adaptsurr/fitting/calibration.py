@@ -40,7 +40,7 @@ def calibrate(
     factor = least
     for prediction, y in _latest(tests):
         actual, predicted, claimed = torch.tensor([y, prediction.value, prediction.raw_epsilon], dtype=F64)
-        is_log = torch.tensor(prediction.logarithmic or [False])
+        is_log = torch.tensor(prediction.logarithmic or [False])  # a store of format 1 has only linear outputs
         factor = torch.maximum(factor, needed_factor(actual, predicted, claimed, noise, is_log))
     return with_factor(fit, factor, noise, domain)
 
@@ -62,6 +62,7 @@ def needed_factor(actual: Tensor, predicted: Tensor, claimed: Tensor, noise: Ten
     other_sign_error = (linear_error / predicted.abs()).log1p()
     log_error = torch.where(ratio > 0, same_sign_error, other_sign_error)
     scaled_error = torch.where(log, log_error, linear_error)
+    # An undefined ratio, such as 0 / 0, asks for no widening. Nor does a negative one, where noise explains it all.
     return (_MARGIN * scaled_error / claimed).nan_to_num(0).clamp(max=_LARGEST_FACTOR)
 
 

@@ -141,7 +141,7 @@ def _first_small(ends: Tensor, scale: str, start: float) -> float:
         return 0.0
     if keeps_sign:
         return least / _JUST_UNDER
-    starting_size = abs(start) if start else math.inf
+    starting_size = abs(start) if start else math.inf  # a start at zero says nothing about the sizes
     small = min(_UNKNOWN_DEPTH * largest, starting_size)
     return small if small else 1.0  # the domain is zero alone, so any size will do
 
@@ -175,10 +175,11 @@ def _small_of_input(values: Tensor, weights: Tensor, last: float, *, is_requeste
     sizes, order = values.abs().sort()
     least = sizes[0].item()
     largest = sizes[-1].item()
-    if not largest:
+    if not largest:  # the input is zero all along the path, which gives no size to go by
         return last if is_requested else 0.0
     cumulative_share = weights[order].cumsum(0) / weights.sum()
     quantiles = torch.searchsorted(cumulative_share, cumulative_share.new_tensor([_NEGLIGIBLE_SHARE, _LOW_SHARE]))
+    # If the weights are all zero, the shares are NaN, and the search may run past the end.
     negligible, low = sizes[quantiles.clamp(max=len(values) - 1)].tolist()
 
     # An overshoot through zero shows how little the small values mean.

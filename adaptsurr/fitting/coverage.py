@@ -50,7 +50,7 @@ class Coverage:
 
     @cached_property
     def extent(self) -> float:
-        """The diagonal of the box round all the samples, without the whole inputs."""
+        """The diagonal of the box round all the samples, without the whole inputs. As a divisor, it is never zero."""
         low, high = self.boxes
         sides = (high.amax(0) - low.amin(0)) * ~self.inputs.whole
         return max(sides.norm().item(), TINY)

@@ -56,7 +56,7 @@ def fit(term: TermSpec, surrogate: Surrogate, samples: Samples, inputs: InputSca
 def _fit_in_pieces(fitter: Fitter, targets: Targets, scales: Scales, refusal: type[Exception]) -> Fit | None:
     """Return a fit with a model for each side of g's jumps, or None if none is found or the surrogate refuses."""
     samples = targets.samples
-    if len(samples) > MOST_SCREENED:
+    if len(samples) > MOST_SCREENED:  # the search for jumps screens all the samples, which would take too long
         return None
     scaled_targets = targets.scaled(scales.outputs)
     labels = label_pieces(scales.inputs.to_unit(samples.z), scaled_targets)
@@ -112,8 +112,8 @@ def _gain_for_few_samples(model: Model, inputs: InputScales, z: Tensor, spread: 
     gaps, neighbours = separations.min(1)
     if len(z) >= _SAMPLES_TO_SHOW_A_KINK or gaps.isinf().all():
         return torch.ones_like(spread)
-    widest = int(gaps.nan_to_num(posinf=0).argmax())
+    widest = int(gaps.nan_to_num(posinf=0).argmax())  # a sample that is alone at its setting has no gap
     middle = inputs.forward(z[[widest, int(neighbours[widest])]]).mean(0)
     kink_error = spread * gaps[widest] * _KINK_SHARE  # for a change of slope of one spread per window
     gain = kink_error / CheckedModel(model).error_bound(middle)
-    return gain.nan_to_num(1).clamp(1, _LARGEST_KINK_GAIN)
+    return gain.nan_to_num(1).clamp(1, _LARGEST_KINK_GAIN)  # NaN is 0 / 0: repeated samples, with an ε of zero

@@ -80,7 +80,7 @@ class Fitter:
             raise InputError(
                 f"{type(surrogate).__name__}.fit must return a model with predict and error_bound; got {model!r:.100}."
             )
-        CheckedModel(model, n_g=samples.y.shape[1]).finite_prediction(scaled_z)
+        CheckedModel(model, n_g=samples.y.shape[1]).finite_prediction(scaled_z)  # raises if the model is unusable
         return Fit(model, inputs, outputs, samples)
 
     def _surrogate_on(self, scales: Scales) -> Surrogate:

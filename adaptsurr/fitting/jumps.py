@@ -59,14 +59,15 @@ def brackets(z: Tensor, weights: Tensor, epsilon: Tensor, model: CalibratedModel
     first, last = _runs(scaled_jump.any(-1))
     at_entry = cumulative[first] - contributions[first]
     at_exit = cumulative[last]
+    # Where the weights are zero the sum is level, and the search could land outside the bracket.
     middles = torch.searchsorted(cumulative, (at_entry + at_exit) / 2).clamp(first, last)
-    bound = (weights * epsilon).sum().clamp(min=TINY)
+    bound = (weights * epsilon).sum().clamp(min=TINY)  # a bound of zero then gives shares of zero
     shares, order = ((at_exit - at_entry) / bound).sort(descending=True)
     return Brackets(z[middles[order]], shares)
 
 
 def jumps_along(paths: Tensor, model: CalibratedModel) -> tuple[Jump, ...]:
-    """Return the jumps on the paths (n_s, m, n_z), each only once."""
+    """Return the jumps on the paths (n_s, m, n_z), only one for each pair of samples that they pass between."""
     pieces = model.piecewise
     if pieces is None:
         return ()

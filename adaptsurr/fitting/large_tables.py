@@ -65,7 +65,7 @@ def fit_near(
     Args:
         fit: Fits the surrogate to a training set.
         samples: All the rows.
-        own: The mask (n,) of the loop's own queries, which are always fitted.
+        own: The mask (n,) of the loop's own queries, which are always passed to `fit`.
         focus: The result of `focus_on`. With None, rows are taken from all over the window.
         region: The domain and its scales.
         noise: The relative noise of g.

@@ -124,7 +124,10 @@ class PiecewiseModel:
 
     @cached_property
     def largest_step(self) -> Tensor:
-        """The largest jump (n_g,) between any two pieces, each measured at the samples where the two are closest."""
+        """The largest jump (n_g,) between any two pieces, each measured at the samples where the two are closest.
+
+        The models differ at both of those samples, and the smaller difference counts as the jump.
+        """
         steps = []
         for first, second in combinations(range(len(self.models)), 2):
             is_across = (self.labels[:, None] == first) & (self.labels == second)

@@ -89,6 +89,7 @@ class QueryRegion:
         """Return whether each z (m, n_z) is close to a failure at its setting, or closer to one than to any success.
 
         Successes push this zone back, so it shrinks round a chance failure and settles on a region that really fails.
+        What counts as close is a share of the extent of all the z, so a point's result depends on the others.
         """
         if not len(self.failed):
             return torch.zeros(len(z), dtype=torch.bool)

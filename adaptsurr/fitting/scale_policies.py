@@ -79,7 +79,7 @@ def _cross_validation_error(fitter: Fitter, samples: Samples, scales: Scales, me
         for fold in range(min(_FOLDS, n)):
             is_held_out = torch.arange(n) % _FOLDS == fold
             held_out = samples.subset(is_held_out)
-            training = samples.subset(~is_held_out) if n > 1 else held_out
+            training = samples.subset(~is_held_out) if n > 1 else held_out  # one sample has to test itself
             predicted = fitter.fit(training, scales).predict(held_out.z)
             errors = (measured_on.forward(predicted) - measured_on.forward(held_out.y)).abs()
             total += (errors / spread).sum()

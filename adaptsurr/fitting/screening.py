@@ -61,5 +61,5 @@ def screening_grams(u: np.ndarray) -> np.ndarray:
 
 @lru_cache(_CACHED_SETS)
 def _decomposed_grams(u_bytes: bytes, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """Decompose `screening_grams` of n inputs, which are passed as bytes so that they can be the cache's key."""
+    """Decompose `screening_grams` of n inputs, passed as bytes to be the cache's key. n restores their shape."""
     return eigendecompose(screening_grams(np.frombuffer(u_bytes).reshape(n, -1)))

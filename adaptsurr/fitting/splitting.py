@@ -136,6 +136,7 @@ def _step_significance(sides: np.ndarray, v: np.ndarray, unsplit: ScreeningFit) 
 
     steps = whitened_without_constant(sides.astype(float))  # (n_g, k, n)
     outputs = whitened_without_constant(v.T[:, None])  # (n_g, 1, n)
+    # The floor avoids 0 / 0 for a step that cannot be told from the constant.
     significance = (steps * outputs).sum(-1) ** 2 / np.maximum((steps**2).sum(-1), TINY)
     return significance.sum(0)
 

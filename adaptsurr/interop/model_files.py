@@ -70,7 +70,7 @@ def save_model(model: Model | Mapping[str, Model], path: str | os.PathLike[str])
     arrays: dict[str, Any] = {}
     tree = _to_node(model, "model", arrays)
     manifest = json.dumps({"format": FORMAT, "model": tree})
-    with open(path, "wb") as file:
+    with open(path, "wb") as file:  # given a path, NumPy would add .npz to it
         np.savez(file, manifest=manifest, **arrays)
 
 

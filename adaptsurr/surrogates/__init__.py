@@ -6,8 +6,8 @@ scikit-learn.
 A value goes through two changes of coordinates on its way to a surrogate's formulas:
 
 1. `scales`: the loop may take logarithms of the user's inputs and outputs, before it calls `fit`.
-2. `scaling`: the surrogate shifts and stretches whatever `fit` was given, to inputs u in [−½, ½] and outputs v with
-   zero mean and unit variance.
+2. `scaling`: the surrogate shifts and stretches whatever `fit` was given, to inputs u whose domain is [−½, ½], and
+   outputs v with zero mean and, unless they are all equal, unit variance.
 
 Shapes are written with n for the number of samples, m for the number of points at which a model is evaluated, and
 n_z and n_g for the numbers of inputs and outputs.

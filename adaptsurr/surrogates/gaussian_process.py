@@ -53,7 +53,7 @@ class GaussianProcess:
 
     def check_domain(self, domain: Tensor) -> None:
         """Try a fit to two opposite corners of the domain (n_z, 2), which raises InputError for an unsuited kernel."""
-        self.fit(domain.T, torch.eye(2, 1), domain)
+        self.fit(domain.T, torch.eye(2, 1), domain)  # with the outputs 1 and 0
 
     @torch.no_grad()
     def fit(self, z: Tensor, y: Tensor, domain: Tensor) -> GaussianProcessModel:
@@ -97,8 +97,9 @@ def _posterior(scaling: Scaling, correlation: Correlation, u: Tensor, v: Tensor)
     """Choose the nuggets and amplitudes for these kernels, and condition on all the samples."""
     grams = torch.cat([correlation(rows, u) for rows in u.split(_GRAM_ROWS_PER_BLOCK)]).permute(2, 0, 1)
     eigenvalues, eigenvectors = torch.linalg.eigh(grams)
-    del grams
+    del grams  # frees n_g · n² numbers before the root takes as many
     best = evidence(eigenvalues, eigenvectors, v).of_own_matrices()
+    # Rounding can make an eigenvalue negative. It counts as zero, as it did in the evidence.
     root = eigenvectors * (eigenvalues.clamp(min=0) + best.nugget[:, None]).rsqrt()[:, None]
 
     # Generalised least squares gives β = 1ᵀC⁻¹v / 1ᵀC⁻¹1.

@@ -9,7 +9,7 @@ C = K + ηI, and k the correlations between a point u and the samples. Then the 
 The second term of the variance is what the samples explain, and the third is what the uncertainty of β adds back.
 See Rasmussen and Williams, "Gaussian Processes for Machine Learning" (2006), sections 2.2 and 2.7.
 
-Cached tensors are made outside inference mode, so that autograd can use them whatever the mode of the first call.
+The cached tensors that autograd may meet are made outside inference mode, whatever the mode of the first call.
 """
 
 from __future__ import annotations
@@ -168,6 +168,7 @@ class GaussianProcessModel:
             latent_variance = self._latent_variance_at_many(self._inputs_with_points_last(z))
         else:
             latent_variance = self._latent_variance(self.scaling.inputs(z).reshape(-1, self.u.shape[1]))
+        # Near a sample the variance is a difference of nearly equal terms, which rounding can make negative.
         epsilon = self.size * (latent_variance.clamp(min=0) + self.nugget).sqrt()
         return epsilon.reshape(*z.shape[:-1], -1)
 
@@ -221,7 +222,7 @@ class GaussianProcessModel:
 
     def _prior_covariance(self, u: Tensor) -> Tensor:
         """Return the correlations (n_g, m, m) among the points u (m, n_z)."""
-        if not self._many_points_kernels or u.requires_grad:
+        if not self._many_points_kernels or u.requires_grad:  # autograd cannot follow their work in place
             return self.correlation(u, u).permute(2, 0, 1)
         points = u.T.contiguous()
         kernels = self._many_points_kernels_about(u)

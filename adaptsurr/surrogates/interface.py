@@ -156,6 +156,7 @@ class Approximation:
         epsilon = self._error_bound.on_last_axis(z)
         if epsilon.shape[-1] > 1:
             return epsilon
+        # One number stands for every output, and only a prediction shows how many there are.
         first_point = z.reshape(-1, z.shape[-1])[0]
         n_g = self._predict.on_last_axis(first_point).numel()
         return epsilon.expand(*epsilon.shape[:-1], n_g)
@@ -194,7 +195,10 @@ class CheckedModel:
         return epsilon
 
     def _call(self, method: str, z: Tensor) -> Tensor:
-        """Call a method at z (..., n_z). The model itself gets one point, or a list that is not too long for it."""
+        """Call a method at z (..., n_z). The model itself gets one point, or a list of them.
+
+        A list that is longer than DEFAULT_POINTS_PER_CALL is cut into blocks of the model's `points_per_call`.
+        """
         if z.dim() > 2:
             return self._call(method, z.reshape(-1, z.shape[-1])).reshape(*z.shape[:-1], -1)
         if z.dim() == 2 and len(z) > DEFAULT_POINTS_PER_CALL:

@@ -31,7 +31,7 @@ from torch import Tensor
 # The smoothness ν, by which a model names each output's kernel.
 MATERN_3_2 = 1.5
 MATERN_5_2 = 2.5
-RATIONAL_QUADRATIC = torch.inf
+RATIONAL_QUADRATIC = torch.inf  # it is infinitely differentiable. This is not the Matérn kernels' limit
 
 RATIONAL_QUADRATIC_ALPHA = 2.0  # the exponent, which `rational_quadratic` has built in
 RATIONAL_QUADRATIC_FACTOR = 1 / (2 * RATIONAL_QUADRATIC_ALPHA)  # its distance factor c

@@ -89,6 +89,7 @@ class CustomFamily:
         self._given_values = parameters_to_vector(trainable).detach() if trainable else torch.zeros(0, dtype=F64)
         self.dimension = max(1, len(self._given_values))  # the search needs a coordinate, even one without effect
         try:
+            # A trial. The reshape fails unless the kernel gives just one matrix.
             self.gram(torch.zeros(1, self.dimension, dtype=F64), u).reshape(len(u), len(u))
         except Exception as error:
             raise InputError(f"{type(kernel).__name__} does not work on {u.shape[1]} inputs: {error}") from error
@@ -137,4 +138,4 @@ def _trainable_parameters(kernel: Any) -> list[Tensor]:
 
 
 def _mean_diagonal(gram: Tensor) -> Tensor:
-    return gram.diagonal(dim1=-2, dim2=-1).mean(-1).clamp(min=TINY)
+    return gram.diagonal(dim1=-2, dim2=-1).mean(-1).clamp(min=TINY)  # it is a divisor, and a kernel may be zero

@@ -201,6 +201,7 @@ def _ridge_weights(features: Tensor, v: Tensor, posterior: LinearPosterior) -> T
     penalty_rows = posterior.nugget.sqrt()[:, None, None] * torch.eye(width, dtype=F64)
     matrix = torch.cat([centred, penalty_rows], 1)
     target = torch.nn.functional.pad((v - v.mean(0)).T, (0, width))[..., None]
+    # "gels" is plain QR. It needs full rank, which the penalty rows give.
     return torch.linalg.lstsq(matrix, target, driver="gels").solution[..., 0]
 
 
@@ -221,7 +222,7 @@ def _train_hidden_layers(
 
 
 def _on_training_lattice(values: Tensor) -> Tensor:
-    """Round the values. Training magnifies roundoff, and on a lattice it sees the same numbers in any units."""
+    """Round the values. Training magnifies roundoff, and on a lattice a change of units hardly ever alters them."""
     return (values * _TRAINING_LATTICE).round() / _TRAINING_LATTICE
 
 

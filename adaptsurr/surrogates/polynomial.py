@@ -173,6 +173,7 @@ class _RoughPrior(_Prior):
 
     def log_deviations(self, theta: Tensor) -> Tensor:
         frequencies = ((2 * theta).exp() @ self.degrees.double().T ** 2).sqrt()
+        # The power ν + n_z/2 is that of the root of a Matérn kernel's spectrum, here with ν = 1.
         return -(1 + self.dimension / 2) * torch.log1p(frequencies)
 
 
@@ -215,7 +216,7 @@ def _ridge_regression(features: Tensor, v: Tensor, nuggets: Tensor) -> tuple[Ten
 def _term_degrees(n_z: int) -> Tensor:
     """Return the degrees (M, n_z) of all terms but the constant, up to the highest total degree that is allowed."""
     allowed = [degree for degree in range(1, _HIGHEST_DEGREE + 1) if math.comb(n_z + degree, degree) <= _MOST_TERMS]
-    total_degree = max(allowed, default=1)
+    total_degree = max(allowed, default=1)  # the linear terms are kept, however many inputs there are
     # A term is a product of that many factors, each of which is the number one (index 0) or an input.
     factors = torch.tensor(list(combinations_with_replacement(range(n_z + 1), total_degree)))
     counts = torch.nn.functional.one_hot(factors).sum(1)

@@ -165,7 +165,7 @@ class OutputScales:
         return (_LARGEST_LOG_OUTPUT - self.reference.abs().log()).clamp(max=_LARGEST_EXPONENT)
 
     def forward(self, y: Tensor) -> Tensor:
-        """Return the scaled outputs for y (..., n_g)."""
+        """Return the scaled outputs for y (..., n_g). A logarithm stays finite, also at zero or the wrong sign."""
         if not self.any_log:
             return y
         ratio = y / torch.where(self.log, self.reference, 1.0)

@@ -99,6 +99,7 @@ class SklearnRegressor:
     def _cross_validate(self, scaling: Scaling, u: Tensor, v: Tensor, misfit: Tensor) -> tuple[Tensor, Tensor]:
         """Return each sample's slopes of the error (n, n_g), and its reach (n,)."""
         n = len(u)
+        # A single sample cannot be held out, and keeps these: one spread of error over one domain width.
         slopes = torch.ones_like(v)
         reach = torch.ones(n, dtype=F64)
         folds = torch.randperm(n, generator=torch.Generator().manual_seed(0)) % _FOLDS
@@ -127,6 +128,7 @@ class SklearnRegressor:
         from sklearn.exceptions import ConvergenceWarning
 
         try:
+            # A fit that has not converged is still used. Its errors show in the misfit and the slopes, and so in ε.
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
                 estimator = clone(self.estimator).fit(features, target)
             estimator.predict(features[:1])  # some find only now that they have too few samples

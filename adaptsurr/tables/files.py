@@ -64,4 +64,5 @@ def _possible_encodings(content: bytes) -> tuple[str, ...]:
 
 
 def _split_lines(text: str) -> list[str]:
+    # Several \r before a \n are one line end, as when a program on Windows writes \r\n to a file in text mode.
     return re.split(r"\r*\n|\r", _INVISIBLE.sub("", text))

@@ -1,4 +1,4 @@
-"""Finds a table's header: the first line that has all the wanted names, with any encoding and delimiter."""
+"""Finds a table's header: the first line near the top with all the wanted names, in any encoding and delimiter."""
 
 from __future__ import annotations
 

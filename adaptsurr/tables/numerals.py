@@ -47,7 +47,7 @@ def is_number(text: str) -> bool:
 class Notation:
     """The decimal marks that one table uses, as its unambiguous cells show. They settle what 1,234 and 1.234 mean.
 
-    If no cell shows a mark, it is the point, unless `decimal_comma_is_likely`.
+    If no cell shows a mark, it is the point. With `decimal_comma_is_likely` it stays unknown, and both are refused.
     """
 
     def __init__(self, cells: Iterable[str], decimal_comma_is_likely: bool) -> None:

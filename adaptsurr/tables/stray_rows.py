@@ -1,4 +1,6 @@
-"""Rows that may or may not be samples: summaries, and those that begin with #. None is misread in silence.
+"""Rows that may or may not be samples: summaries, and those that begin with #.
+
+One that is in doubt is refused or warned of. A summary is known here only by its words, so one with none passes.
 
 A row's label is its first cell that is not empty, since a table may start in any column. Throughout, `columns` are the
 indices of the columns that are read.
@@ -18,7 +20,8 @@ from adaptsurr.tables.numerals import is_number, plain_number
 
 _MOST_LINES_LISTED = 10  # in one message, which must stay readable
 _SUMMARY_LABELS = {"total", "totals", "subtotal", "grand_total", "sum", "mean", "average"}
-# Any of these as a whole word. They may also name a run, as "max" or "mean wind" does, so the row is read.
+# Any of these as a whole word, which unlike \b an underscore also ends. They may also name a run, as "max" or
+# "mean wind" does, so the row is read.
 _POSSIBLE_SUMMARY = re.compile(
     r"(?<![^\W_])((sub)?totals?|sum|mean|averages?|avg|median|min(imum)?|max(imum)?|std|st_?dev|sd|deviation|variance"
     r"|count|summe|gesamt|mittelwert|durchschnitt|somme|moyenne|suma|promedio|media)(?![^\W_])"
@@ -89,11 +92,13 @@ def warn_of_lines(path: Path, lines: Sequence[int], message: str) -> None:
     if len(lines) > _MOST_LINES_LISTED:
         listed += f" and {len(lines) - _MOST_LINES_LISTED} more"
     noun = "line" if len(lines) == 1 else "lines"
+    # Level 4 is the caller of `read_table`, or by way of `warn_of_summaries`, `read_table` itself.
     warnings.warn(f"{path}, {noun} {listed}: {message}", stacklevel=4)
 
 
 def _cell_suggesting_summary(cells: list[str]) -> str | None:
     for cell in cells:
+        # A cell that begins with a digit is taken for a value, and not a label.
         if cell and not cell[0].isdigit() and _POSSIBLE_SUMMARY.search(name_key(cell)):
             return cell
     return None

@@ -141,6 +141,7 @@ def _read_cells(sheet: Sheet, values: Any, formulas: Any, needs_calculation: boo
                 sheet.summaries.add((line, column))
             if _is_placeholder(value_cells[column], needs_calculation):
                 last_line, last_column = _last_cell_filled_by(cell)
+                # `last_column` counts from 1, so it is one past the last index.
                 for filled_column in range(column, min(last_column, _MOST_COLUMNS)):
                     uncalculated_until[filled_column] = last_line
         uncalculated_until = {column: last for column, last in uncalculated_until.items() if last >= line}
@@ -173,7 +174,7 @@ def _last_cell_filled_by(formula: Any) -> tuple[int, int]:
     if isinstance(formula.value, str):
         return formula.row, formula.column
     _, _, last_column, last_row = range_boundaries(formula.value.ref)
-    return last_row or formula.row, last_column or formula.column
+    return last_row or formula.row, last_column or formula.column  # a range such as B:B or 2:2 has None for one
 
 
 def _cell_name(line: int, column: int) -> str:

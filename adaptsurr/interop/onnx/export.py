@@ -68,6 +68,6 @@ def _domain_of(model: Any) -> Tensor:
     """Return the box (n_z, 2) that the model was fitted for. A bare surrogate has it only in its input scaling."""
     if isinstance(model, CalibratedModel):
         return model.domain
-    scaled_half_width = DOMAIN_EDGE if isinstance(model, PolynomialModel) else 0.5
+    scaled_half_width = DOMAIN_EDGE if isinstance(model, PolynomialModel) else 0.5  # the domain's edge in u
     half_width = model.scaling.width * scaled_half_width
     return torch.stack([model.scaling.centre - half_width, model.scaling.centre + half_width], 1)

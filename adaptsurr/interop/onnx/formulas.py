@@ -1,7 +1,12 @@
-"""Each model's `predict` and `error_bound` once more, as a graph. The tests hold the two forms equal.
+"""Each model's `predict` and `error_bound` once more, as a graph.
+
+The tests hold the two forms equal, for finite inputs at which nothing overflows. Elsewhere they may differ, since the
+graph has no counterpart to the models' `nan_to_num`.
 
 The models' own modules explain the methods. Here z is a batch of m points in the model's units, u is z after the
-model's input scaling, v is ĝ before its output scaling, and n is the number of samples.
+model's input scaling, v is ĝ before its output scaling, and n is the number of samples. In an einsum, d runs
+over the inputs, g the outputs, k the M features, h the hidden units, and r a root's columns or a posterior's
+directions.
 """
 
 from __future__ import annotations
@@ -92,7 +97,7 @@ def _polynomial(model: PolynomialModel, z: Value) -> ValueAndEpsilon:
 def _chebyshev_basis(u: Value, degrees: torch.Tensor) -> Value:
     """Return the products of Chebyshev polynomials (m, M) with these degrees (M, n_z), by T₊ = 2u T − T₋."""
     n_z = degrees.shape[1]
-    ones = 0 * u + 1
+    ones = 0 * u + 1  # in the shape of u, which is known only when the graph runs
     polynomials = [ones, u]
     for _ in range(int(degrees.max()) - 1):
         polynomials.append(2 * u * polynomials[-1] - polynomials[-2])
@@ -110,7 +115,7 @@ def _neural_network(model: NeuralNetworkModel, z: Value) -> ValueAndEpsilon:
     units = (u.einsum("md,ghd->mgh", weights) + biases).tanh()  # (m, n_g, H)
     v = (units * model.output).sum() + model.constant
 
-    one_more_column = np.array([0, 0, 0, 1])
+    one_more_column = np.array([0, 0, 0, 1])  # Pad takes the counts before each axis, then those after each
     u_and_bias = u.apply("Pad", one_more_column, BIAS_INPUT).unsqueeze(1).unsqueeze(1)
     by_hidden_weights = ((1 - units.square()) * model.leverage).unsqueeze(3) * u_and_bias  # (m, n_g, H, n_z + 1)
     flat_shape = np.array([-1, len(model.hidden), model.hidden[0].numel()])
@@ -167,7 +172,7 @@ def _possible_jump(model: PiecewiseModel, z: Value) -> Value:
     distances = _distances_to_samples(model, z)
     piece = distances.argmin().index_into(model.labels)
     is_own_piece = piece.unsqueeze(1).equals(model.labels)
-    distances_to_others = distances.where(~is_own_piece, LARGEST_EPSILON)
+    distances_to_others = distances.where(~is_own_piece, LARGEST_EPSILON)  # which stands for infinitely far
     nearest_other = distances_to_others.argmin()
 
     # At a shield, the way on to the point and the way from the other piece have nearly one direction.
@@ -239,6 +244,7 @@ def _hidden_kink(model: CalibratedModel, z: Value, scaled: Value) -> Value:
     if inputs.whole.any():
         settings = torch.round(model.sampled[..., 0])
         differences = (z.round().unsqueeze(1) - settings).abs() * inputs.whole.double()
+        # LARGEST_EPSILON stands for the infinite distance to another setting's box.
         distances_to_boxes = distances_to_boxes.where(_is_zero(differences.sum()), LARGEST_EPSILON)
     distance = distances_to_boxes.min().unsqueeze(1)
 

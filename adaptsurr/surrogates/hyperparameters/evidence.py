@@ -63,6 +63,7 @@ def numpy_evidence(
         nuggets = _NUGGETS + _EIGENVALUE_ROUNDING * eigenvalues[:, -1:]
     else:
         nuggets = np.tile(nuggets, (n_matrices, 1))
+    # An eigenvalue, or the residual in σ̂² below, can be negative only by rounding, and is then taken as zero.
     inverse_eigenvalues = 1 / (np.maximum(eigenvalues, 0)[:, None] + nuggets[..., None])  # of C: (k, nuggets, n)
 
     # In the eigenvectors' basis, one product gives the quadratic forms for every nugget and output.

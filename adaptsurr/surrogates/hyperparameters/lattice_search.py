@@ -1,7 +1,7 @@
 """A pattern search on a lattice, for hyperparameters.
 
 The evidence of a noise-free fit is rough with roundoff and has several peaks, which defeats gradient methods. On a
-lattice, roundoff hardly ever changes the point that is found, so the result is also the same in any units.
+lattice, roundoff hardly ever changes the point that is found, so a change of units hardly ever does either.
 """
 
 from __future__ import annotations
@@ -51,7 +51,7 @@ class LatticeSearch:
         self._visit([starts] * n_families)
 
     def climb(self, step: float, active: np.ndarray) -> None:
-        """Move the best points by `step`, along an axis or the diagonal, until no neighbour is better.
+        """Move the best points by `step`, along an axis or the diagonal, until none gains or the moves run out.
 
         `active` (n_families, n_outputs) marks the searches whose neighbours are tried.
         """

@@ -98,7 +98,10 @@ def select_kernels(
 
 
 def _gram_matrices(families: Sequence[KernelFamily], thetas: list[np.ndarray], u: Tensor) -> np.ndarray:
-    """Return the matrices of each family's θ, in one stack. Entries that are not finite are set to zero."""
+    """Return the matrices of each family's θ, in one stack.
+
+    Entries that are not finite are set to zero, since one of them would fail the whole stack's eigendecomposition.
+    """
     pairs = zip(families, thetas, strict=True)
     grams = torch.cat([family.gram(torch.from_numpy(theta), u) for family, theta in pairs if len(theta)])
     return grams.nan_to_num_(nan=0, posinf=0, neginf=0).numpy()
