@@ -49,11 +49,12 @@ def without_unit(label: str) -> str:
 def places_of(name: str, labels: Sequence[Any], others: Sequence[str] = ()) -> list[int]:
     """Return the indices of the labels that match a name best, leaving out any that is exactly one of the `others`.
 
-    A match in the name's own letter case goes first, since T and t may both be there. Among matches that are as good
+    The name's exact spelling goes first, since T and t may both be there. Among matches that are as good
     in that, a label without a unit goes before one with a unit.
     """
     texts = [str(label).removeprefix("'") for label in labels]  # a spreadsheet's mark for text
     available = [i for i, text in enumerate(texts) if text == name or text not in others]
+    # A name may itself end in brackets, as f(x) does. A label that is that name has no unit.
     with_unit = [i for i in available if without_unit(texts[i]) != texts[i] and name_key(texts[i]) != name_key(name)]
     for key in (str, name_key):
         matches = [i for i in available if key(texts[i]) == key(name)]
@@ -85,7 +86,7 @@ def labelled(value: Any) -> list[tuple[Any, Any]] | None:
         return list(zip(value._fields, value, strict=True))
     if isinstance(value, np.ndarray | np.void) and value.dtype.names:
         return [(name, value[name]) for name in value.dtype.names]
-    if is_frame(value) and not hasattr(value, "items"):
+    if is_frame(value) and not hasattr(value, "items"):  # a frame that is not pandas', such as one of Polars
         return [(name, value[name]) for name in value.columns]
     if is_frame(value) or is_series(value):
         return list(value.items())
@@ -110,7 +111,8 @@ def columns_in_order(value: Any, names: Sequence[str] | None, what: str, option:
     """Return labelled values or columns as a list in the order of `names`. What has no labels is returned as it is.
 
     If some name has no label, the values are read by position, with a warning. That is refused for a dict, and where
-    the labels' number or order speaks against it.
+    the labels' number or order speaks against it. A single value, and the labels 0, 1, 2, ..., leave no doubt, so they
+    are read without a word.
 
     Args:
         value: What the user gave.

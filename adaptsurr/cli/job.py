@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from adaptsurr.statement.problem import Problem
 
 OPTIMISATION_OPTIONS = ("maximize", "minimize", "constraints", "final_time")
+# These are passed on as they are built, whereas the surrogate and the data may be arranged by term.
 _PLAIN_LOOP_OPTIONS = ("rtol", "atol", "goal", "Q", "acquisition", "budget", "batch", "noise", "seed")
 _LONGEST_NAME = 200  # characters, since a job's name is a heading and the name of a run in MLflow
 
@@ -90,7 +91,7 @@ class Job:
 
         optimisation_options = self.optimisation_options()
         loop_class = Optimization if optimisation_options else Refinement
-        problem = self.problem
+        problem = self.problem  # first, so that a fault in it is reported before one in an option
         options = self.loop_options() | optimisation_options | changes
         return loop_class(problem, **options)
 
@@ -115,11 +116,11 @@ class Job:
 
     def is_on_command_line(self, key: str) -> bool:
         """Return whether the option was typed, and does not come from a file or a default."""
-        return any(override.startswith(f"{key}=") for override in self._overrides)
+        return any(override.lstrip("+").startswith(f"{key}=") for override in self._overrides)
 
     @property
     def out(self) -> Path:
-        """Hydra's folder for this job, which follows the option `out`."""
+        """Hydra's folder for this job. It follows the option `out`, but is the current folder for ask and tell."""
         return Path(self._hydra.runtime.output_dir)
 
     @property
@@ -139,7 +140,7 @@ class Job:
 
     def command_line(self, verb: str, **changes: object) -> str:
         """Return this job's command, quoted for Hydra and a shell, with some options changed. None drops an option."""
-        kept = [override for override in self._overrides if override.partition("=")[0] not in changes]
+        kept = [override for override in self._overrides if override.lstrip("+").partition("=")[0] not in changes]
         added = [f"{key}={quoted(str(value))}" for key, value in changes.items() if value is not None]
         sources = self._hydra.runtime.config_sources
         folders = [f"--config-dir={source.path}" for source in sources if source.provider == "command-line"]

@@ -114,6 +114,7 @@ def peak_and_competitors(linearisation: Linearisation, function: Function, maxim
     chosen = [values.argmax(1, keepdim=True)]
     if not system.trial:
         epsilon = system.surrogates.error_bound(z)
+        # This only nominates competitors, each of which then gets its own worst case. So mixed signs are not tried.
         raised = torch.maximum(system.value(function, t, x, g + epsilon), system.value(function, t, x, g - epsilon))
         chosen += _competing_nodes(t, values, raised)
     nodes = representative.gather(1, torch.cat(chosen, 1))
@@ -142,6 +143,7 @@ def _merge_nodes_round_maxima(mesh: Mesh, maxima: LocalMaxima) -> tuple[Tensor, 
 
 def _competing_nodes(t: Tensor, values: Tensor, raised: Tensor) -> list[Tensor]:
     """Return groups of nodes (n_s, any) that could hold the peak. `raised` has the larger value under ĝ ± ε."""
+    # Where there are fewer maxima, other nodes fill the places. That does no harm, since any node may compete.
     highest, _ = local_minima(-values, _HIGHEST_MAXIMA)
     highest_raised, _ = local_minima(-raised.nan_to_num(-torch.inf), _RAISED_MAXIMA)
     progress = (t - t[:, :1]) / (t[:, -1:] - t[:, :1])

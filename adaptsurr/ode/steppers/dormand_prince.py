@@ -2,7 +2,7 @@
 
 See Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I: section II.4 for the control of the step's
 length, II.5 for the method and II.6 for its dense output. The control is that of torchdiffeq's dopri5, so this takes
-the same steps, at a tenth of the cost.
+the steps that dopri5 takes with a maximum norm, without the cost of torch for each call.
 """
 
 from __future__ import annotations
@@ -74,6 +74,7 @@ class DormandPrince(Stepper):
             error = h * float((abs(ERROR_WEIGHTS @ slopes) / tolerance).max())
             if error <= 1:
                 self._last_stages = _LastStages(sixth_stage, y1, slopes)
+                # A step that ends within rounding of the end takes that, since no further step would fit.
                 t1 = self.end if t + h >= self._latest else t + h
                 yield self.make_step(t, t1, y, y1, slope0=slopes[0], slope1=slopes[-1], bump=BUMP_WEIGHTS @ slopes)
                 t = t1
@@ -91,6 +92,7 @@ class DormandPrince(Stepper):
         sixth, seventh, slopes = self._last_stages
         slope_change = np.linalg.norm((slopes[-1] - slopes[-2]).reshape(self.shape), axis=1)
         state_change = np.linalg.norm((seventh - sixth).reshape(self.shape), axis=1)
+        # Two stages that coincide are no evidence of stiffness, so 0/0 and x/0 count as zero.
         eigenvalue = float(np.nan_to_num(slope_change / state_change, posinf=0).max())
         return h * eigenvalue > _STABILITY_LIMITED
 

@@ -25,7 +25,8 @@ class Replay(NamedTuple):
     """The model, solved again in full with the worst errors within ε. It shows when first order is not enough.
 
     Attributes:
-        change: The most that each answer moved (n_s, n_q). Infinite if a solve failed.
+        change: The most that each answer moved (n_s, n_q). Infinite if a solve failed, or if the answer exists
+            in only one of the two solves.
         solves: For each solve that moved an answer most, the sensitivities of its terms.
         failure: The failure of a solve, if there was one.
     """
@@ -49,7 +50,8 @@ class Assessment(ABC):
         solver_error: An estimate of the solver's own error.
         layout: The answers' names and shapes.
         target: What the bound must meet.
-        tolerance_used: The part of the tolerance that an optimum uses up by missing a constraint.
+        tolerance_used: The part of the tolerance that an optimum uses up by missing a constraint. It is negative
+            for an answer that is far from its limit, which need not be known as well.
         allowed_drift: How far a new optimum may move an answer, without that disproving an earlier bound.
         work: What the solve cost, in the unit of `SolverSettings.work_limit`.
     """
@@ -95,7 +97,8 @@ class Assessment(ABC):
         """Merge the absolute weights of all answers into one array for each term, shaped like its g.
 
         Each answer's weights are scaled so that its bound is one, and then by the square of how far it is from its
-        tolerance, beside the answer that is furthest. So that answer leads the choice of queries.
+        tolerance, beside the answer that is furthest. So that answer leads the choice of queries. The square is a
+        compromise: it fades answers that are nearly met, without the choice jumping from one answer to another.
         """
         tolerance = torch.maximum(self.tolerance, _LEAST_TOLERANCE * self.surrogate_bound).clamp(min=TINY)
         excess = self.surrogate_bound / tolerance
@@ -154,4 +157,5 @@ class Assessment(ABC):
         return self.layout.to_user(bound.masked_fill(self.missing, torch.inf), qoi_axis=1)
 
     def reported_tolerance(self) -> Any:
+        """Return the tolerance that the user asked for, whatever an optimum has used of it."""
         return self.layout.to_user(self.target.tolerance(self.value), qoi_axis=1)
