@@ -88,7 +88,7 @@ def _for_each_column(answers: AnswerLayout, option: str, value: Any, default: fl
     """Expand a tolerance that is given for each named answer into one for each column. Return any other as it is."""
     keys = answers.keys
     # Where an answer has several columns, a list may still have just one entry for each answer.
-    if isinstance(value, Sequence) and len(value) == len(keys) < len(answers.names):
+    if isinstance(value, Sequence) and labelled(value) is None and len(value) == len(keys) < len(answers.names):
         value = dict(zip(keys, value, strict=True))
     pairs = labelled(value)
     if not keys or pairs is None:

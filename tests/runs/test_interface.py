@@ -1,3 +1,5 @@
+from collections import namedtuple
+
 import numpy as np
 import pytest
 import torch
@@ -92,6 +94,13 @@ def test_bad_option_costs_no_query(options, message):
     with pytest.raises(asr.InputError, match=message):
         asr.refine(integral(), truth, **options)
     assert not truth.calls
+
+
+def test_a_named_tuple_of_tolerances_is_read_by_name():
+    position = lambda t, x, g: x[0]
+    problem = integral(qoi={"early": asr.At([0.2, 0.4], position), "late": asr.At("end", position)})
+    atol = namedtuple("Tolerances", "late early")(0.3, 0.1)
+    assert asr.refine(problem, wave, rtol=0, atol=atol, budget=3).tolerance.tolist() == [0.1, 0.1, 0.3]
 
 
 @pytest.mark.parametrize(("missing", "message"), [("domain", "domain"), ("qoi", "no qoi")])
