@@ -134,5 +134,7 @@ class ImplicitStepper(LinearStepper):
         rows = np.append(self._rows, diagonal)
         columns = np.append(self._columns, diagonal)
         matrix = csc_array((np.append(entries, np.ones(self._size)), (rows, columns)))
-        # Unlike the banded solve, this raises a RuntimeError if the matrix is singular.
-        return splu(matrix).solve(right_side, "T" if transposed else "N")
+        try:
+            return splu(matrix).solve(right_side, "T" if transposed else "N")
+        except RuntimeError:  # the matrix is singular. As from the banded solve, the analysis then sees NaN
+            return np.full_like(right_side, np.nan)
