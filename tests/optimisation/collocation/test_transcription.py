@@ -87,7 +87,7 @@ def test_derivatives_agree_with_differences(final_time, optimistic):
 def test_the_program_is_the_same_in_torch(monkeypatch):
     fast, w, _, _ = program_and_point((0.5, 2), optimistic=True)
     assert all(function.in_numpy for function in fast.functions._functions_of_g.values())
-    monkeypatch.setattr(Batched, "_trace", lambda *_: None)
+    monkeypatch.setattr(Batched, "_generate", lambda *_: None)
     plain, *_ = program_and_point((0.5, 2), optimistic=True)
     np.testing.assert_allclose(fast.values(w), plain.values(w), rtol=1e-11, atol=1e-11)
     np.testing.assert_allclose(fast.jacobian(w).data, plain.jacobian(w).data, rtol=1e-11, atol=1e-11)
