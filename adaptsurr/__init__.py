@@ -33,6 +33,7 @@ _HOMES = {
     "statement.control": ["Control"],
     "statement.events": ["Event"],
     "statement.problem": ["Problem"],
+    "statement.program": ["Program"],
     "statement.terms": ["Term"],
     "statement.variables": ["Variable"],
     "surrogates.corrected": ["Corrected"],
@@ -78,6 +79,7 @@ if TYPE_CHECKING:  # A checker must not see __getattr__, which would make any mi
     from adaptsurr.statement.control import Control as Control
     from adaptsurr.statement.events import Event as Event
     from adaptsurr.statement.problem import Problem as Problem
+    from adaptsurr.statement.program import Program as Program
     from adaptsurr.statement.terms import Term as Term
     from adaptsurr.statement.variables import Variable as Variable
     from adaptsurr.surrogates.corrected import Corrected as Corrected

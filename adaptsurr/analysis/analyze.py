@@ -9,11 +9,13 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Mapping
+from typing import overload
 
 import torch
 
 from adaptsurr.analysis.analysis import Analysis
 from adaptsurr.analysis.notes import event_note, missing_note
+from adaptsurr.analysis.program_analysis import ProgramAnalysis, analyze_program
 from adaptsurr.analysis.system_size import size_rules
 from adaptsurr.basics.formatting import format_numbers
 from adaptsurr.bounds.qoi_bound import DUAL, qoi_bounds
@@ -23,7 +25,10 @@ from adaptsurr.ode.time_jumps import with_time_jumps
 from adaptsurr.sensitivity.solution import Solution, integrate
 from adaptsurr.statement.form import StandardForm
 from adaptsurr.statement.problem import Problem, standard_form
+from adaptsurr.statement.program import Program, program_form
 from adaptsurr.surrogates.interface import Model
+
+Models = Model | Mapping[str, Model]
 
 _PANELS = 256  # more of them resolve narrower features of ε, and take longer
 
@@ -44,13 +49,21 @@ _ALARMING_EXCESS = 1e3
 _ALARMING_SHARE_OF_BOUND = 0.1
 
 
+@overload
+def analyze(problem: Problem, model: Models, *, norm: float = ..., panels: int = ...) -> Analysis: ...
+
+
+@overload
+def analyze(problem: Program, model: Models) -> ProgramAnalysis: ...
+
+
 def analyze(
-    problem: Problem, model: Model | Mapping[str, Model], *, norm: float = math.inf, panels: int = _PANELS
-) -> Analysis:
+    problem: Problem | Program, model: Models, *, norm: float = math.inf, panels: int = _PANELS
+) -> Analysis | ProgramAnalysis:
     """Solve the ODE with `model` for g, and bound what its error ε does to the answer. The true g is never called.
 
     Args:
-        problem: The ODE and its answers.
+        problem: The ODE and its answers, or a `Program`, which is then run some dozens of times.
         model: An approximation of g with a bound ε on its error. With terms, a dict of them by name.
         norm: The errors δ that count as possible are those with ‖δ/ε‖ ≤ 1 in this norm at each time. The default is
             |δ| ≤ ε for each output. With 1 or 2, and one ε for all outputs, they form a ball of radius ε.
@@ -69,6 +82,12 @@ def analyze(
         >>> analysis.qoi_bound < 0.1 * analysis.qoi
         True
     """
+    if isinstance(problem, Program):
+        if norm != math.inf or panels != _PANELS:
+            raise InputError("norm and panels need the time of a Problem. Leave them out for a Program.")
+        program = program_form(problem)
+        return analyze_program(program, program.terms.from_user("model", model))
+
     form = standard_form(problem)
     _check_options(form, norm, panels)
     models = form.terms.from_user("model", model)

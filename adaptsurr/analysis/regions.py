@@ -17,13 +17,13 @@ class Region:
 
     Attributes:
         share: Its share of the bound, from 0 to 1.
-        times: When it starts and ends.
+        times: When it starts and ends. None for a `Program`, whose regions are of the inputs of g.
         inputs: The lowest and highest value of each input of g during it, by name.
         output: The output of g whose error adds most to the bound there.
     """
 
     share: float
-    times: tuple[float, float]
+    times: tuple[float, float] | None
     inputs: dict[str, tuple[float, float]]
     output: str
 

@@ -72,9 +72,9 @@ class Job:
     @cached_property
     def terms(self) -> Terms[TermSpec]:
         """The problem's expensive functions. They are all that the verbs need of its checked form."""
-        from adaptsurr.statement.problem import standard_form
+        from adaptsurr.statement.any_problem import terms_of
 
-        return standard_form(self.problem).terms
+        return terms_of(self.problem)
 
     def loop_options(self) -> dict[str, Any]:
         """Return the options that `refine` and `Refinement` both take, except the store."""

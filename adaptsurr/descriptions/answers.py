@@ -39,12 +39,14 @@ class AnswerLayout:
         labels: The same, with the entries of a list told apart, as in "height at 2".
         named: Whether the user asked for a dict of answers.
         is_ensemble: Whether the user's arrays have an axis for members.
+        is_known: False for a model that shows its answers only once it has been solved.
     """
 
     names: tuple[str, ...] = ()
     labels: tuple[str, ...] = ()
     named: bool = False
     is_ensemble: bool = False
+    is_known: bool = True
 
     @property
     def keys(self) -> list[str]:

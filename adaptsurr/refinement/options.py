@@ -17,6 +17,7 @@ from adaptsurr.refinement.error_bounds.worst_case import WorstCase
 
 DEFAULT_RTOL = 1e-3
 DEFAULT_BUDGET = 100
+_ALL_OTHERS = ""  # stands for the answers that no tolerance names
 
 
 class LoopOptions(TypedDict, total=False):
@@ -60,10 +61,16 @@ class Options:
         # The three further names are keywords of `Refinement` too, so a slip may have meant one of them.
         for name in unknown:
             raise unknown_name("option", name, [*LoopOptions.__annotations__, "data", "store", "callbacks"])
+        names: tuple[str, ...] = ()
+        if not answers.is_known:
+            names = tuple(dict.fromkeys(name for value in (rtol, atol) for name, _ in labelled(value) or ()))
+            with_the_rest = (*names, _ALL_OTHERS)
+            answers = AnswerLayout(with_the_rest, with_the_rest, named=bool(names))
         target = Target(
             rtol=sizes_of("rtol", _for_each_column(answers, "rtol", rtol, DEFAULT_RTOL)),
             atol=sizes_of("atol", _for_each_column(answers, "atol", atol, 0)),
             rule=WorstCase(),
+            names=names,
         )
         if not (target.rtol.any() or target.atol.any()):
             raise InputError("rtol and atol are both zero, and no bound can meet that.")

@@ -94,7 +94,7 @@ class _Round:
         self.previous_fits = previous_fits
         self.term_histories = [term.stored.history(fingerprint) for term in terms]
         self.history = _in_one_order(self.term_histories)
-        self.settings = _solver_settings(self.history, system)
+        self.settings = _solver_settings(self.history, system, [len(term.stored.samples) for term in terms])
         self.fitting_seconds = 0.0
 
     def run(self) -> RoundResult:
@@ -206,11 +206,13 @@ def _in_one_order(term_histories: list[list[Checkpoint]]) -> list[Checkpoint]:
     return sorted(checkpoints, key=lambda checkpoint: checkpoint.n_finished)
 
 
-def _solver_settings(history: list[Checkpoint], system: SystemModel) -> SolverSettings:
+def _solver_settings(history: list[Checkpoint], system: SystemModel, n_samples: list[int]) -> SolverSettings:
     if not history:
-        return SolverSettings(system.loosest_tolerance, system.least_work, memory=None)
+        return SolverSettings(system.loosest_tolerance, system.least_work, memory=None, n_samples=n_samples)
     last = history[-1]
-    return SolverSettings(last.solver_tolerance, max(_WORK_GROWTH * last.work, system.least_work), last.memory)
+    return SolverSettings(
+        last.solver_tolerance, max(_WORK_GROWTH * last.work, system.least_work), last.memory, n_samples
+    )
 
 
 def _inputs_and_weights(outcome: Assessment | SolveFailed) -> list[tuple[Tensor, Tensor | None]]:

@@ -42,6 +42,7 @@ class Round:
         objective: Of an optimisation, the objective's label.
         violation: Of an optimisation, by how much the worst constraint is missed, in its own unit.
         violated: That constraint's label, if any is missed.
+        n_reruns: Of a `Program`, how often this call has run it so far.
 
     Example:
         >>> asr.refine(problem, truth, callbacks=[lambda round_: print(round_.n_queries, round_.bound)])
@@ -60,6 +61,7 @@ class Round:
     objective: str = ""
     violation: float | None = None
     violated: str = ""
+    n_reruns: int = 0
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,11 +29,13 @@ class SolverSettings:
         work_limit: The work after which the solve should give up, since a poor surrogate can make it endless. Its
             unit is the model's own, such as calls of an ODE's right-hand side.
         memory: What `SystemModel.memory` returned.
+        n_samples: The size of each term's training set.
     """
 
     tolerance: float
     work_limit: float
     memory: dict[str, Any] | None
+    n_samples: Sequence[int]
 
 
 class SystemModel(ABC):

@@ -36,12 +36,12 @@ def has_missing_answer(result: Result) -> bool:
 
 
 def is_ensemble(result: Result) -> bool:
-    return result.form.is_ensemble
+    return result.form.is_ensemble  # type: ignore
 
 
 def count_members(result: Result) -> int:
     """Return n_s, which is 1 without an ensemble."""
-    return len(result.form.x0)
+    return len(result.form.x0)  # type: ignore
 
 
 def answer_labels(result: Result) -> list[str]:
@@ -49,17 +49,17 @@ def answer_labels(result: Result) -> list[str]:
 
     The list is empty for a single unnamed `QoI`, as is that of `answer_names`.
     """
-    return [column.label for column in result.form.columns]
+    return [column.label for column in result.form.columns]  # type: ignore
 
 
 def answer_names(result: Result) -> list[str]:
     """Return, for each of the n_q answers, its key in the problem's qoi. The times of an `At` share one."""
-    return [column.name for column in result.form.columns]
+    return [column.name for column in result.form.columns]  # type: ignore
 
 
 def event_times(result: Result) -> Any:
     """Return `Analysis.events`, or None if the problem has no events or was not solved."""
-    if result.analysis is None or not result.form.events:
+    if result.analysis is None or not result.form.events:  # type: ignore
         return None
     return result.analysis.events
 
@@ -98,13 +98,13 @@ class TrajectoryView:
         self._solution = result.solution
         self._form = result.form
         self._trajectory_bound = result.trajectory_bound
-        self.t = result.form.user_time(result.solution.mesh.t)
+        self.t = result.form.user_time(result.solution.mesh.t)  # type: ignore
         self.x = result.solution.x
-        self.state_labels = result.form.state_labels
+        self.state_labels = result.form.state_labels  # type: ignore
         self.member = worst_member(result)
-        self.site_counts = [term.sites for term in result.form.terms]
-        self.has_sites = [term.has_sites for term in result.form.terms]
-        self.has_cells = result.form.large or max(self.site_counts) > 1
+        self.site_counts = [term.sites for term in result.form.terms]  # type: ignore
+        self.has_sites = [term.has_sites for term in result.form.terms]  # type: ignore
+        self.has_cells = result.form.large or max(self.site_counts) > 1  # type: ignore
 
     def term_inputs(self, position: int) -> Tensor:
         """Return the inputs of one term at the nodes (n_s, sites, n_t, n_z)."""
@@ -118,8 +118,8 @@ class TrajectoryView:
 
     def peak_times(self) -> list[tuple[str, float]]:
         """Return the name and time of each answer that is a `Peak`, for the member in front."""
-        times = self._form.user_time(self._solution.read_at[self.member]).tolist()
-        columns = zip(self._form.columns, times, strict=False)  # a single unnamed QoI has no columns
+        times = self._form.user_time(self._solution.read_at[self.member]).tolist()  # type: ignore
+        columns = zip(self._form.columns, times, strict=False)  # a single unnamed QoI has no columns  # type: ignore
         return [(column.name, time) for column, time in columns if column.kind == "peak"]
 
     def envelope_if_quick(self) -> Tensor | None:

@@ -127,7 +127,7 @@ def region_table(ranked: list[Region]) -> Table:
         return []
     rows = [["share", "time", *ranked[0].inputs, "output"]]
     for region in ranked[:_REGIONS_SHOWN]:
-        ranges = [f"{start:.4g} to {end:.4g}" for start, end in (region.times, *region.inputs.values())]
+        ranges = [f"{start:.4g} to {end:.4g}" for start, end in (region.times, *region.inputs.values())]  # type: ignore
         rows.append([f"{region.share:.0%}", *ranges, region.output])
     return rows
 

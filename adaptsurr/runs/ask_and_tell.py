@@ -11,7 +11,7 @@ from adaptsurr.refinement.options import LoopOptions, Options
 from adaptsurr.refinement.terms.stored import StoredEvaluations
 from adaptsurr.runs.callbacks import Callbacks
 from adaptsurr.runs.run import Run
-from adaptsurr.statement.problem import Problem
+from adaptsurr.statement.any_problem import AnyProblem
 from adaptsurr.surrogates.gaussian_process import GaussianProcess
 from adaptsurr.surrogates.interface import Surrogate
 from adaptsurr.systems.kinds import model_of
@@ -42,7 +42,7 @@ class Refinement:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: AnyProblem,
         surrogate: Surrogate | Mapping[str, Surrogate] = GaussianProcess(),
         *,
         data: Any = None,

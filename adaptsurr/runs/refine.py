@@ -13,7 +13,7 @@ from adaptsurr.runs.callbacks import Callbacks
 from adaptsurr.runs.querying import dispatchers_for, run_to_the_end
 from adaptsurr.runs.run import Run
 from adaptsurr.simulators.evaluation import Truth
-from adaptsurr.statement.problem import Problem
+from adaptsurr.statement.any_problem import AnyProblem
 from adaptsurr.surrogates.gaussian_process import GaussianProcess
 from adaptsurr.surrogates.interface import Surrogate
 from adaptsurr.systems.kinds import model_of
@@ -21,7 +21,7 @@ from adaptsurr.systems.result import Result
 
 
 def refine(
-    problem: Problem,
+    problem: AnyProblem,
     truth: Truth | Mapping[str, Truth],
     surrogate: Surrogate | Mapping[str, Surrogate] = GaussianProcess(),
     *,

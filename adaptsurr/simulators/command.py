@@ -120,7 +120,7 @@ class Command:
         Raises:
             InputError: If a template names an unknown input, or none names any input.
         """
-        from adaptsurr.statement.problem import term_of  # here, since it loads torch
+        from adaptsurr.statement.any_problem import term_of  # here, since it loads torch
 
         return self.for_term(term_of(problem, term))
 

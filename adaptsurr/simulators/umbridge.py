@@ -109,7 +109,7 @@ class UMBridge:
             InputError: If the server has no such model, or the model has other numbers of inputs or outputs.
             SimulatorError: If the server cannot be reached.
         """
-        from adaptsurr.statement.problem import term_of  # here, since it loads torch
+        from adaptsurr.statement.any_problem import term_of  # here, since it loads torch
 
         return self.for_term(term_of(problem, term))
 

@@ -20,7 +20,7 @@ from adaptsurr.statement.array_libraries import array_library
 from adaptsurr.statement.calling import DYNAMICS, FunctionWrapper
 from adaptsurr.statement.events import Event, event_forms
 from adaptsurr.statement.fmu.problem_fields import fmu_fields
-from adaptsurr.statement.form import StandardForm, TermForm, reversed_time
+from adaptsurr.statement.form import StandardForm, reversed_time
 from adaptsurr.statement.terms import Term, checked_terms, term_form
 from adaptsurr.statement.values import (
     breakpoints_within,
@@ -173,7 +173,7 @@ def standard_form(problem: Problem, lifted: Lifted = "") -> StandardForm:
         lifted: Whether the variables are appended to the state, as an optimiser needs. See `Lifted`.
     """
     if not isinstance(problem, Problem):
-        raise InputError(f"problem must be an adaptsurr.Problem; got {type(problem).__name__}.")
+        raise InputError(f"problem must be an adaptsurr.Problem or Program; got {type(problem).__name__}.")
     library = array_library(problem.arrays)
     user_span = checked_span(problem.t_span)
     user_breakpoints = as_float64(problem.breakpoints, "breakpoints").reshape(-1).tolist()
@@ -225,12 +225,6 @@ def standard_form(problem: Problem, lifted: Lifted = "") -> StandardForm:
 def initial_state_function(problem: Problem) -> Function:
     """Return the function x0(u), for a problem whose initial state depends on its variables."""
     return array_library(problem.arrays).as_function("x0", problem.x0)
-
-
-def term_of(problem: Problem, name: str | None) -> TermForm:
-    """Return the term of this name in standard form. None names the one g of a problem without `terms`."""
-    terms = standard_form(problem).terms
-    return terms[terms.position(name)]
 
 
 def _initial_state(problem: Problem, values: VariableValues | None, t0: Tensor) -> Tensor:

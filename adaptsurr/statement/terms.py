@@ -25,10 +25,11 @@ _MOST_USUAL_INPUTS = 6
 class Term:
     """One of several expensive functions of a problem, each with its own simulator and surrogate.
 
-    Give the Problem a dict of them as `terms`. Its functions then receive g as a dict by the same names.
+    Give the Problem or Program a dict of them as `terms`. Its functions then receive g as a dict by the same names.
 
     Attributes:
         inputs: z(t, x) -> (n_z,), what this function depends on, or (n_sites, n_z) if it is used at several places.
+            A `Program` passes its own inputs to g, so its terms have none.
         domain: One (low, high) for each input: where the simulator may be called. Only refinement needs it.
         cost: The price of one call, in any unit that the terms share.
         input_names: Labels for z in messages, tables and commands.
@@ -51,7 +52,7 @@ class Term:
         ... )
     """
 
-    inputs: Callable[..., Any]
+    inputs: Callable[..., Any] | None = None
     domain: Any = None
     cost: float = 1.0
     input_names: Sequence[str] | None = None
@@ -78,6 +79,8 @@ def checked_terms(terms: Any) -> dict[str | None, Term]:
 
 def term_form(name: str | None, term: Term, wrapper: FunctionWrapper, t0: Tensor, x0: Tensor) -> TermForm:
     """Return a term in standard form. One call of its `inputs` at (t0, x0) shows how many inputs and sites it has."""
+    if term.inputs is None:
+        raise InputError(f"The term {name} needs `inputs`: z(t, x), what it depends on.")
     inputs = wrapper.wrap(f"{name}.inputs" if name else "inputs", term.inputs, OF_STATE)
     z0 = inputs.at(t0, x0)
     if z0.dim() > 2 or z0.numel() == 0:

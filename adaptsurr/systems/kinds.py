@@ -5,17 +5,21 @@ from __future__ import annotations
 from typing import Any
 
 from adaptsurr.errors import unknown_name
-from adaptsurr.statement.problem import Problem, standard_form
+from adaptsurr.statement.any_problem import AnyProblem
+from adaptsurr.statement.problem import standard_form
+from adaptsurr.statement.program import Program, program_form
 from adaptsurr.systems.ode_answers import OdeAnswersModel
 from adaptsurr.systems.ode_trajectory import OdeTrajectoryModel
 from adaptsurr.systems.problem_model import ProblemModel
+from adaptsurr.systems.program_model import program_model
 
 _ODE_MODELS = {model.goal: model for model in (OdeAnswersModel, OdeTrajectoryModel)}
 
 
-def model_of(problem: Problem, goal: str = "qoi", Q: Any = None) -> ProblemModel:
+def model_of(problem: AnyProblem, goal: str = "qoi", Q: Any = None) -> ProblemModel:
     """Return the model that the loop refines, or raise InputError if the goal does not suit the problem."""
-    form = standard_form(problem)
     if not isinstance(goal, str) or goal not in _ODE_MODELS:
         raise unknown_name("goal", goal, _ODE_MODELS)
-    return _ODE_MODELS[goal](form, Q)
+    if isinstance(problem, Program):
+        return program_model(program_form(problem), goal, Q)
+    return _ODE_MODELS[goal](standard_form(problem), Q)

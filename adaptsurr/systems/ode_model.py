@@ -37,7 +37,7 @@ _REAL_GAIN = 0.7  # a tighter solve that leaves more of the error has met roundo
 class OdeModel(ProblemModel):
     """What both goals share. A subclass says what is bounded."""
 
-    vocabulary = Vocabulary(model="ODE", path="trajectory", solver="integrator")
+    vocabulary = Vocabulary(model="ODE", path="trajectory", solver_error="The integrator's accuracy")
     loosest_tolerance = LOOSEST
     least_work = LEAST_WORK
 

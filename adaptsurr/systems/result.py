@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from adaptsurr.analysis.analysis import Analysis, TrajectoryBound
+from adaptsurr.analysis.program_analysis import ProgramAnalysis
 from adaptsurr.basics.formatting import format_numbers
 from adaptsurr.descriptions.answers import Answer
 from adaptsurr.descriptions.terms import Terms, TermSpec
@@ -13,7 +14,6 @@ from adaptsurr.refinement.stopping.verdict import Status
 from adaptsurr.refinement.summary import Figures, Round, Summary, TermResult
 from adaptsurr.sensitivity.solution import Solution
 from adaptsurr.statement.form import StandardForm
-from adaptsurr.statement.problem import Problem
 
 # The fields that `Result` takes from its terms.
 _BY_TERM = ("samples", "failures", "model", "checks", "jumps", "input_scales", "output_scales")
@@ -43,6 +43,8 @@ class Result:
         problem: The problem that was solved.
         trajectory_bound: For goal="trajectory", the worst case behind `bound`.
         answers: If the problem's qoi is a dict, each answer's `value` and `bound` by name.
+        n_reruns: For a `Program`, how often this call ran it.
+        rerun_seconds: The wall time of those runs.
 
     Example:
         >>> result = asr.refine(problem, truth)
@@ -62,15 +64,17 @@ class Result:
     jumps: Any
     input_scales: Any
     output_scales: Any
-    analysis: Analysis | None
+    analysis: Analysis | ProgramAnalysis | None
     rounds: tuple[Round, ...]
-    problem: Problem
-    trajectory_bound: TrajectoryBound | None
+    problem: Any
     answers: dict[str, Answer]
+    trajectory_bound: TrajectoryBound | None = None
+    n_reruns: int = 0
+    rerun_seconds: float = 0.0
     # Private: the same with every axis, for the reports.
-    form: StandardForm
-    term_results: tuple[TermResult, ...]
-    solution: Solution | None
+    term_results: tuple[TermResult, ...] = ()
+    form: StandardForm | None = None
+    solution: Solution | None = None
 
     @classmethod
     def of(cls, summary: Summary, terms: Terms[TermSpec], **of_the_model: Any) -> Result:

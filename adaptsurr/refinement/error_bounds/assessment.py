@@ -70,6 +70,10 @@ class Assessment(ABC):
     def replay(self, shares: Sequence[Tensor] | None = None) -> Replay:
         """Solve again with the worst errors within ε, or with these shares of them: for each term, shaped like g."""
 
+    def final_replay(self) -> Replay:
+        """Replay before a run converges. A model whose bound is only an estimate until then measures it afresh here."""
+        return self.replay()
+
     @property
     def bound(self) -> Tensor:
         return self.surrogate_bound + self.solver_error

@@ -8,7 +8,9 @@ from typing import Protocol
 
 from torch import Tensor
 
+from adaptsurr.descriptions.answers import AnswerLayout
 from adaptsurr.descriptions.sizes import check_length
+from adaptsurr.errors import unknown_name
 from adaptsurr.refinement.error_bounds.candidates import QueryGains
 from adaptsurr.refinement.error_bounds.term_sensitivity import TermSensitivity
 
@@ -24,17 +26,33 @@ class BoundRule(QueryGains, Protocol):
 class Target:
     """A run has converged once the rule's bound is at most atol + rtol·|answer|.
 
-    `rtol` and `atol` each have one entry, or one for each answer.
+    `rtol` and `atol` each have one entry, or one for each answer. Tolerances that were given by name before the
+    model showed its answers have an entry for each of `names`, and a last one for all other answers.
     """
 
     rtol: Tensor
     atol: Tensor
     rule: BoundRule
+    names: tuple[str, ...] = ()
 
     def tolerance(self, values: Tensor) -> Tensor:
         return self.atol + self.rtol * values.abs()
 
+    def for_answers(self, layout: AnswerLayout) -> Target:
+        """Return it with an entry for each of these answers, or raise InputError if it is for others."""
+        self.check_count(len(layout.names) or 1)
+        if not self.names:
+            return self
+        for name in self.names:
+            if name not in layout.keys:
+                raise unknown_name("answer in rtol or atol", name, layout.keys)
+        entries = [self.names.index(name) if name in self.names else -1 for name in layout.names]
+        n_entries = len(self.names) + 1
+        return Target(self.rtol.expand(n_entries)[entries], self.atol.expand(n_entries)[entries], self.rule)
+
     def check_count(self, n_answers: int | None) -> None:
         """Raise InputError if the tolerances are for another number of answers. None means not yet known."""
+        if self.names:
+            return
         check_length("rtol", self.rtol, n_answers, "QoI")
         check_length("atol", self.atol, n_answers, "QoI")

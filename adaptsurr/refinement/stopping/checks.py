@@ -27,7 +27,7 @@ _MOST_CLAIMED = 0.9  # share of the tolerance to which a bound is raised. It mus
 def first_order_fails(now: Situation) -> Verdict | None:
     """The nonlinear model, under the worst errors within ε, moves the answer by more than the tolerance."""
     if now.met_to_first_order and not now.met and not now.exhausted:
-        return Verdict(Outlook.nonlinear, now.bound, message="first order is not enough yet", replay=now.replay)
+        return Verdict(Outlook.nonlinear, now.bound, message=now.vocabulary.replay_failed, replay=now.replay)
     return None
 
 

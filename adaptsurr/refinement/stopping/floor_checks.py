@@ -118,7 +118,7 @@ def _stalled_message(now: Situation, floor: Floor, hopeless: Tensor) -> str:
     if hopeless.any():
         parts = {
             "The declared noise": floor.noise,
-            f"The {now.vocabulary.solver}'s accuracy": floor.solver,
+            now.vocabulary.solver_error: floor.solver,
             "The surrogate's error at its own samples (noise in g, or a feature too sharp for it)": floor.roughness,
             "The surrogate's own rounding (Polynomial has the least)": floor.surrogate_rounding,
         }
@@ -132,6 +132,8 @@ def _stalled_message(now: Situation, floor: Floor, hopeless: Tensor) -> str:
     sentences = [
         f"{cause} sets a floor above the tolerance {messages.sizes(assessment, assessment.tolerance, hopeless)}."
     ]
+    if cause == now.vocabulary.solver_error and now.vocabulary.solver_remedy:
+        sentences.append(now.vocabulary.solver_remedy)
     if floor.noise.any():
         sentences.append(f"The option noise= alone gives {messages.sizes(assessment, floor.noise)}.")
     sentences.append(messages.reachable_tolerance(assessment, now.bound))

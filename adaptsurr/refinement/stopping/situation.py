@@ -26,7 +26,9 @@ class Vocabulary(NamedTuple):
 
     model: str = "model"
     path: str = "solution"
-    solver: str = "solver"
+    solver_error: str = "The solver's accuracy"
+    solver_remedy: str = ""  # for when that is above the tolerance
+    replay_failed: str = "first order is not enough yet"
 
 
 class Confirmation(NamedTuple):
@@ -86,8 +88,10 @@ class Situation:
         """The replay, if one is due. It costs several solves, so it waits for the end, unless one has failed before."""
         if not self.met_to_first_order:
             return None
+        if not any(self.confirmation.left):
+            return self.assessment.final_replay()
         failed_before = any(checkpoint.outlook == Outlook.nonlinear for checkpoint in self.history)
-        return self.assessment.replay() if failed_before or not any(self.confirmation.left) else None
+        return self.assessment.replay() if failed_before else None
 
     @cached_property
     def confirmation(self) -> Confirmation:

@@ -188,7 +188,7 @@ def density(result: Result) -> Figure:
 def _shade_regions(ax: Any, regions: list[Region]) -> None:
     """Shade each region, and write its rank and share just above the panel."""
     for rank, region in enumerate(regions, 1):
-        ax.axvspan(*region.times, color=ORANGE, alpha=_FIRST_REGION_OPACITY / rank, linewidth=0, zorder=0)
-        middle = sum(region.times) / 2
+        ax.axvspan(*region.times, color=ORANGE, alpha=_FIRST_REGION_OPACITY / rank, linewidth=0, zorder=0)  # type: ignore
+        middle = sum(region.times) / 2  # type: ignore
         label = f"#{rank}\n{region.share:.0%}"
         ax.text(x=middle, y=1.01, s=label, ha="center", va="bottom", transform=ax.get_xaxis_transform())
