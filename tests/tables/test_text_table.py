@@ -8,7 +8,7 @@ import pytest
 
 import adaptsurr as asr
 from adaptsurr.observations.sample_table import read_samples, write_table
-from adaptsurr.statement.problem import term_of
+from adaptsurr.statement.any_problem import term_of
 from adaptsurr.tables.files import MAX_BYTES
 from tests.helpers import integral
 
