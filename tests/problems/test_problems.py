@@ -2,11 +2,12 @@
 
 import sys
 
+import numpy as np
 import pytest
 import torch
 
 import adaptsurr as asr
-from adaptsurr.problems import blowdown, explosion, glider, hodgkin_huxley, robertson
+from adaptsurr.problems import blowdown, explosion, glider, hodgkin_huxley, launch, robertson
 from testbed.reference import CLOSED_FORM, TRUE_QOI, bundled, direct_solve
 from tests.helpers import holds, program, tensor
 
@@ -54,6 +55,11 @@ def test_both_qois_of_the_blowdown_are_bounded():
     true_qoi, _ = direct_solve(problem, blowdown.truth)
     error = (result.qoi - tensor(true_qoi)).abs()
     assert (error <= result.bound).all()
+
+
+def test_the_launch_reaches_the_reference_apogee_in_rocketpy():
+    apogee = launch.simulate(lambda z: launch.truth(np.array(z)))
+    assert apogee == pytest.approx(TRUE_QOI["launch"], abs=1e-2)
 
 
 def test_a_missing_extra_gives_the_install_command(monkeypatch):
