@@ -12,6 +12,7 @@ from adaptsurr.basics.blocks import FEW_POINTS
 from adaptsurr.basics.tensors import TINY, domain_width
 from adaptsurr.descriptions.terms import TermSpec
 from adaptsurr.fitting.calibrated_model import LARGEST_EPSILON
+from adaptsurr.fitting.query_region import WELL_OUTSIDE
 from adaptsurr.programs.calls import ArrayFunction
 from adaptsurr.surrogates.interface import Banded, CheckedModel, Model
 from adaptsurr.tracing.traced import Traced
@@ -62,8 +63,9 @@ class FastSurrogate:
                 return self._predict(z).copy()
             return self._straight_on(z, nearest, self._predict)
 
-    def is_outside(self, z: np.ndarray) -> np.ndarray:
-        return ((z < self._low) | (z > self._high)).any(-1)
+    def is_well_outside(self, z: np.ndarray) -> np.ndarray:
+        """Say for each point (m, n_z) whether it is outside the domain by more than a solver's own error."""
+        return self._widths_outside(z, z.clip(self._low, self._high))[:, 0] > WELL_OUTSIDE
 
     def error(self, z: np.ndarray, g: np.ndarray, share: np.ndarray, doubt_outside: bool) -> np.ndarray:
         """Return the change of g = ĝ(z) that takes it this share, from −1 to 1, of the way to its error band's edge.

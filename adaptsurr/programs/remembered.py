@@ -66,6 +66,12 @@ class RememberedResponses:
         point is nearest goes to the point that is nearest to it.
         """
         distances = self._distances(path)
+        # A solver's trials far outside the domain have a huge ε, and differ from run to run. They share no weight
+        # with the points inside.
+        is_wild = path.surrogate.is_well_outside(path.z)
+        centre_is_wild = path.surrogate.is_well_outside(self.centres)
+        if not is_wild.all():
+            distances[is_wild[:, None] & ~centre_is_wild] = np.inf
         belongs = (distances.argmin(1)[:, None] == np.arange(len(self.radii))) & self._is_near(distances)
         belongs[distances.argmin(0), np.arange(len(self.radii))] = True
         calls = belongs * path.counts[:, None]

@@ -13,8 +13,8 @@ from adaptsurr.programs.solved import SolvedProgram, on_the_scale, within_epsilo
 # The multiples of ε at which jitter is sampled. They go well beyond the true error, so that a switch of the solver's
 # steps which that error could cause is very likely met. They are irregular, so as not to keep time with a rounding.
 _JITTER_LINE = np.array([-8.0, -5.3, -2.9, -1.1, 0.9, 3.1, 5.1, 7.7])
-# A parabola through a step leaves about half of it as the range of the residuals.
-_JITTER_OVER_RANGE = 2.0
+# A parabola through a step takes up part of it, so the residuals' range is smaller than the step.
+_JITTER_OVER_RANGE = 1.5
 
 Cover = Sequence[Sequence[Cell]]
 """For each term, cells that cover its path."""

@@ -22,6 +22,8 @@ from adaptsurr.programs.cells import Blend, Cell, largest
 from adaptsurr.programs.solved import SolvedProgram, on_the_scale
 
 LARGEST_STEP = 0.02  # of the scale: far above a solver's jitter, and small enough for first order to hold to a few %
+_STEP_OVER_EPSILON = 20.0  # under jitter, so that some twenty cells together add about one jitter to the bound
+_LARGEST_STEP_WITH_JITTER = 0.3  # of the scale. The replay, at the size of ε, makes up for what curvature hides
 _FALLBACK_STEPS = (1.0, -1.0, 0.1, -0.01)  # times the step, for a program that fails under it, as at a root of zero
 _PLAUSIBLE_EXCESS = 0.25  # of all cells' responses together, by which a half's may exceed its parent's unchecked
 _AGREEMENT = 0.3  # between opposite steps. Curvature parts them by a few per cent, and a failed solve by far more
@@ -59,13 +61,18 @@ class Response:
     grew: bool = False
 
 
-def measure(solved: SolvedProgram, step: float, efforts: Sequence[Effort]) -> list[list[Response]]:
+def measure(
+    solved: SolvedProgram, step: float, efforts: Sequence[Effort], jitters: bool = False
+) -> list[list[Response]]:
     """Cover each term's path with cells, and measure their responses. Each cell costs a rerun for each output.
+
+    Each response has the program's jitter over the step in it, and so adds jitter · ε / step to the bound. If the
+    program `jitters`, a cell's step is therefore kept well above its ε.
 
     Raises:
         SolveFailed: If the program fails under even the smallest perturbation of some cell.
     """
-    measurement = _Measurement(solved, step)
+    measurement = _Measurement(solved, step, jitters)
     for k, effort in enumerate(efforts):
         measurement.cover(k, effort.least_cells)
     for k, effort in enumerate(efforts):
@@ -87,8 +94,9 @@ def point_weights(responses: Sequence[Response], solved: SolvedProgram) -> np.nd
 class _Measurement:
     """The cells of all terms, as they are split."""
 
-    def __init__(self, solved: SolvedProgram, step: float) -> None:
+    def __init__(self, solved: SolvedProgram, step: float, jitters: bool) -> None:
         self._solved = solved
+        self._jitters = jitters
         self._step = step
         self.by_term = [[self._whole_term(k)] for k in range(len(solved.paths))]
 
@@ -161,16 +169,22 @@ class _Measurement:
         gives up in silence. The opposite step tells which, and if the two differ, a much smaller step decides.
         """
         responses = []
-        for direction, limit in zip(np.eye(len(plausible)), plausible, strict=True):
-            response = self._rerun(cell, direction, self._step)
+        for direction, step, limit in zip(np.eye(len(plausible)), self._steps(cell), plausible, strict=True):
+            response = self._rerun(cell, direction, step)
             if (np.abs(response) > limit).any():
-                opposite = self._rerun(cell, direction, -self._step)
+                opposite = self._rerun(cell, direction, -step)
                 trials = [response, opposite]
                 if (np.abs(response - opposite) > _AGREEMENT * np.abs(response) + _AGREEMENT * limit).any():
-                    trials.append(self._rerun(cell, direction, _DECIDING_STEP * self._step))
+                    trials.append(self._rerun(cell, direction, _DECIDING_STEP * step))
                 response = np.median(trials, axis=0)
             responses.append(response)
         return np.array(responses)
+
+    def _steps(self, cell: Cell) -> np.ndarray:
+        """Return the step for each output in a cell (n_g,)."""
+        path = self._solved.paths[cell.term]
+        above_epsilon = _STEP_OVER_EPSILON * cell.mean(path.relative_epsilon, path)
+        return above_epsilon.clip(self._step, _LARGEST_STEP_WITH_JITTER if self._jitters else self._step)
 
     def _rerun(self, cell: Cell, direction: np.ndarray, step: float) -> np.ndarray:
         """Return the change of the answers (n_q,) over the step, when the outputs move along `direction` in a cell."""

@@ -117,6 +117,6 @@ def within_epsilon(blend: Callable[[np.ndarray], np.ndarray], path: TermPath) ->
     it astray although its answer does not depend on them, and no query could help. So if few calls are outside, they
     get only the ε of the edge. The first-order bound still counts them in full, with their measured weights.
     """
-    outside = path.counts[path.surrogate.is_outside(path.z)].sum()
+    outside = path.counts[path.surrogate.is_well_outside(path.z)].sum()
     doubt_outside = bool(outside > _MOST_TRIALS_OUTSIDE * path.counts.sum())
     return lambda z, g: path.surrogate.error(z, g, blend(z), doubt_outside)

@@ -60,8 +60,10 @@ class Weights:
     answers: np.ndarray
 
     @classmethod
-    def measured(cls, solved: SolvedProgram, step: float, efforts: Sequence[Effort], n_samples: int) -> Weights:
-        by_term: list[list[Response]] = measure(solved, step, efforts)
+    def measured(
+        cls, solved: SolvedProgram, step: float, efforts: Sequence[Effort], n_samples: int, jitters: bool = False
+    ) -> Weights:
+        by_term: list[list[Response]] = measure(solved, step, efforts, jitters)
         return cls(
             at_points=[point_weights(responses, solved) for responses in by_term],
             cover=[[response.cell for response in responses] for responses in by_term],

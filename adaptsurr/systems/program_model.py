@@ -17,7 +17,7 @@ from adaptsurr.errors import InputError, SolveFailed
 from adaptsurr.fitting.calibrated_model import CalibratedModel
 from adaptsurr.programs.fast_surrogate import FastSurrogate
 from adaptsurr.programs.replay import jitter, replay
-from adaptsurr.programs.responses import LARGEST_STEP
+from adaptsurr.programs.responses import LARGEST_STEP, Effort
 from adaptsurr.programs.runner import Runner
 from adaptsurr.programs.solved import LEAST_CALLS, SolvedProgram, merged_points
 from adaptsurr.programs.trial import Trials
@@ -34,7 +34,8 @@ from adaptsurr.systems.result import Result
 
 # An adaptive solver jitters less under smaller changes of g. So jitter that matters is measured again as ε falls.
 _JITTER_MATTERS = 0.25  # share of the tolerance
-_EPSILON_FALLEN = 0.25  # share of the bound at which the jitter was measured
+_EPSILON_FALLEN = 0.5  # share of the bound at which the jitter was measured
+_JITTER_SHOWS = 0.02  # share of the tolerance. Less adds little to the bound, even through all the cells' responses
 _OFF_CENTRE = 0.618  # of the domain, for a point that is no whole number and no special value
 
 
@@ -54,6 +55,13 @@ class Measurements:
     def measure_jitter(self, solved: SolvedProgram) -> None:
         self.jitter = jitter(solved, self.weights.cover)
         self.bound_at_jitter = self.weights.bound(solved)
+
+    def measure_weights(
+        self, solved: SolvedProgram, tolerance: np.ndarray, efforts: Sequence[Effort], n_samples: int
+    ) -> None:
+        step = self.weights.step_for(solved, tolerance)
+        jitters = bool((self.jitter > _JITTER_SHOWS * tolerance).any())
+        self.weights = Weights.measured(solved, step, efforts, n_samples, jitters)
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -88,18 +96,17 @@ class ProgramAssessment(Assessment):
             change = replay(self.solved, weights.cover, weights.at_points, at_points)
         except SolveFailed as failure:
             return Replay(torch.full_like(self.value, math.inf), failure=failure)
-        # A rerun's answer has jitter too, of up to half the size that is allowed for it anyway.
+        # A rerun's answer has jitter too, which is allowed for already. Half of that is taken off.
         return Replay(_as_row((change - self.measurements.jitter / 2).clip(min=0)))
 
     def final_replay(self) -> Replay:
         """Measure the weights and the jitter afresh, and replay with the new signs. The largest change counts."""
         solved = self.solved
         measurements = self.measurements
-        step = measurements.weights.step_for(solved, self.tolerance[0].numpy())
         efforts = [thorough_effort(n) for n in self.n_samples]
         try:
-            measurements.weights = Weights.measured(solved, step, efforts, sum(self.n_samples))
             measurements.measure_jitter(solved)
+            measurements.measure_weights(solved, self.tolerance[0].numpy(), efforts, sum(self.n_samples))
         except SolveFailed as failure:
             return Replay(torch.full_like(self.value, math.inf), failure=failure)
 
@@ -255,11 +262,11 @@ def _measurements_for(solved: SolvedProgram, tolerance: np.ndarray, settings: So
         none_yet = np.zeros_like(solved.answers)
         return Measurements(Weights.measured(solved, LARGEST_STEP, surveys, n_samples), none_yet, none_yet)
 
-    if weights.are_stale(solved, n_samples):
-        weights = Weights.measured(solved, weights.step_for(solved, tolerance), surveys, n_samples)
     measurements = Measurements(weights, np.array(memory["jitter"]), np.array(memory["bound_at_jitter"]))
+    if weights.are_stale(solved, n_samples):
+        measurements.measure_weights(solved, tolerance, surveys, n_samples)
     matters = measurements.jitter > _JITTER_MATTERS * tolerance
-    has_fallen = weights.bound(solved) < _EPSILON_FALLEN * measurements.bound_at_jitter
+    has_fallen = measurements.weights.bound(solved) < _EPSILON_FALLEN * measurements.bound_at_jitter
     if (matters & has_fallen).any():
         measurements.measure_jitter(solved)
     return measurements
