@@ -10,6 +10,7 @@ from scipy.optimize import root
 
 import adaptsurr as asr
 from adaptsurr.problems import glide as glide_problem, zermelo as zermelo_problem
+from adaptsurr.tracing.traced import Traced
 
 ProgramAndTruth = tuple[asr.Program, Callable]
 
@@ -17,14 +18,17 @@ ProgramAndTruth = tuple[asr.Program, Callable]
 def in_solve_ivp(problem: asr.Problem, **tolerances: float) -> asr.Program:
     """Write a problem with one QoI and no events as a script. A running cost becomes one more state."""
     n_x = len(problem.x0)
+    # Recording the problem's functions only saves the time of torch, which would be most of each run.
+    inputs = Traced(lambda t, x: torch.as_tensor(problem.inputs(t, x)))
+    dynamics = Traced(lambda t, x, g: torch.as_tensor(problem.dynamics(t, x, g)))
+    running = Traced(problem.qoi.running) if problem.qoi.running else lambda t, x, g: 0.0
 
     def simulate(g: Callable) -> float:
         def rates(t: float, y: np.ndarray) -> np.ndarray:
-            time = torch.tensor(t, dtype=torch.float64)
-            x = torch.from_numpy(y[:n_x])
-            outputs = torch.from_numpy(g(np.asarray(problem.inputs(time, x), dtype=float)))
-            running = problem.qoi.running(time, x, outputs) if problem.qoi.running else 0.0
-            return np.append(problem.dynamics(time, x, outputs), running)
+            t = np.float64(t)
+            x = y[:n_x]
+            outputs = g(inputs(t, x))
+            return np.append(dynamics(t, x, outputs), running(t, x, outputs))
 
         end = solve_ivp(rates, problem.t_span, np.append(problem.x0, 0.0), **tolerances).y[:, -1]
         terminal = problem.qoi.terminal(torch.from_numpy(end[:n_x])) if problem.qoi.terminal else 0.0
