@@ -9,7 +9,7 @@ from scipy.integrate import cumulative_trapezoid, solve_ivp, trapezoid
 from scipy.optimize import root
 
 import adaptsurr as asr
-from adaptsurr.problems import glide as glide_problem, zermelo as zermelo_problem
+from adaptsurr.problems import glide as glide_problem, launch, zermelo as zermelo_problem
 from adaptsurr.tracing.traced import Traced
 
 ProgramAndTruth = tuple[asr.Program, Callable]
@@ -122,6 +122,7 @@ def rotor() -> ProgramAndTruth:
 
 
 NAMED_PROGRAMS: dict[str, Callable[[], ProgramAndTruth]] = {
+    "launch": lambda: (launch.problem(), launch.truth),
     "zermelo": zermelo,
     "glide_loose": glide,
     "glide": partial(glide, rtol=1e-6),
