@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Mapping, Sequence
+from numbers import Integral
 from typing import Any, NoReturn
 
 import numpy as np
@@ -18,10 +19,12 @@ from adaptsurr.descriptions.answers import Answer
 from adaptsurr.errors import InputError, SolveFailed
 from adaptsurr.programs.cells import cover
 from adaptsurr.programs.fast_surrogate import FastSurrogate
+from adaptsurr.programs.fresh_start import check_fresh_start
 from adaptsurr.programs.replay import jitter, replay
 from adaptsurr.programs.responses import LARGEST_STEP, Effort
 from adaptsurr.programs.runner import Runner
 from adaptsurr.programs.solved import MOST_CALLS, Perturbation, SolvedProgram
+from adaptsurr.programs.trial import TRIAL_CALLS
 from adaptsurr.programs.weights import SURVEY, Weights
 from adaptsurr.statement.program import ProgramForm
 from adaptsurr.surrogates.interface import Model
@@ -114,6 +117,8 @@ class ProgramAnalysis:
 
         The answers count equally. A region's `times` is None.
         """
+        if not isinstance(count, Integral) or count < 1:
+            raise InputError(f"count must be a positive integer; got {count!r}.")
         bound = self._weights.bound(self._solved)
         counted = max(np.count_nonzero(bound), 1)
         regions = []
@@ -175,7 +180,9 @@ def analyze_program(form: ProgramForm, models: Sequence[Model]) -> ProgramAnalys
     """Run a program on these models, and measure its weights and its jitter."""
     centres = [term.domain.mean(1).numpy()[None] for term in form.terms]
     surrogates = list(map(FastSurrogate, models, form.terms))
-    solved = SolvedProgram(Runner(form), surrogates, form.u, MOST_CALLS, centres)
+    runner = Runner(form)
+    check_fresh_start(runner, surrogates, runner.run(surrogates, form.u, TRIAL_CALLS), TRIAL_CALLS)
+    solved = SolvedProgram(runner, surrogates, form.u, MOST_CALLS, centres)
 
     # A first look shows how sensitive the program is, and so how large a step stays within first order.
     rough = Weights.measured(solved, LARGEST_STEP, [SURVEY] * len(models), n_samples=0)

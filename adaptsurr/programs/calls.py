@@ -22,6 +22,10 @@ class Interrupted(BaseException):
     """Ends a run from inside g. It is no `Exception`, so that a program's own `except` does not swallow it."""
 
 
+class KeptFunction(InputError):
+    """The g of a run that is over was called. It would give the values of an older surrogate, and record nothing."""
+
+
 class CallBudget:
     """What the terms of one run share: the count of their calls, and the reason if one of them ended the run."""
 
@@ -30,6 +34,7 @@ class CallBudget:
         self.count = 0
         self.fault: AdaptsurrError | None = None
         self.process = os.getpid()
+        self.is_closed = False
 
     @property
     def is_spent(self) -> bool:
@@ -39,6 +44,10 @@ class CallBudget:
         """End the run for a fault that no surrogate explains."""
         self.fault = fault
         raise Interrupted
+
+    def close(self) -> None:
+        """Note that the run is over, so that its g must not be called again."""
+        self.is_closed = True
 
 
 class RecordedFunction:
@@ -58,6 +67,8 @@ class RecordedFunction:
         budget = self._budget
         if os.getpid() != budget.process:
             raise self._other_process()
+        if budget.is_closed:
+            raise self._kept_too_long()
         budget.count += 1
         if budget.count > budget.limit:
             raise Interrupted
@@ -83,11 +94,19 @@ class RecordedFunction:
     def _other_process(self) -> InputError:
         return InputError(f"The program sends {self._name} to another process, where its calls cannot be recorded.")
 
+    def _kept_too_long(self) -> InputError:
+        return KeptFunction(
+            f"The program calls the {self._name} of an earlier run. It must build whatever holds g anew in each run."
+        )
+
     def _checked(self, z: Any) -> np.ndarray:
         try:
-            points = np.array(z, dtype=np.float64, order="C")
+            given = np.asarray(z)
+            points = np.array(given, dtype=np.float64, order="C")
         except (TypeError, ValueError, RuntimeError):
             self._budget.refuse(InputError(f"The program must call {self._name} with numbers; got {z!r:.100}."))
+        if given.dtype.kind == "c":  # a complex-step derivative would lose its imaginary part in silence
+            self._budget.refuse(InputError(f"The program must call {self._name} with real numbers; got {z!r:.100}."))
         if points.ndim not in (1, 2) or points.shape[-1] != self._n_z:
             self._budget.refuse(self._wrong_shape(points.shape))
         return points

@@ -6,7 +6,7 @@ import math
 import time
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from adaptsurr.basics.arrays import float_array
 from adaptsurr.basics.text import printable
 from adaptsurr.descriptions.answers import AnswerLayout
 from adaptsurr.errors import InputError
-from adaptsurr.programs.calls import ArrayFunction, CallBudget, Interrupted, RecordedFunction
+from adaptsurr.programs.calls import ArrayFunction, CallBudget, Interrupted, KeptFunction, RecordedFunction
 from adaptsurr.programs.watchdog import Silent, ended_when_silent
 from adaptsurr.statement.program import ProgramForm
 
@@ -37,15 +37,17 @@ class ProgramRun:
         failure: What went wrong, as the end of a sentence that starts with "the program".
         error: What it raised, if it did.
         out_of_calls: Whether it was ended at the limit on its calls.
+        fell_silent: Whether it was ended since it had stopped calling g.
         returned_no_number: Whether it ran to its end, and returned something other than numbers.
     """
 
-    answers: np.ndarray | None
-    points: list[np.ndarray]
-    n_calls: int
+    answers: np.ndarray | None = None
+    points: list[np.ndarray] = field(default_factory=list)
+    n_calls: int = 0
     failure: str = ""
-    error: Exception | None = None
+    error: BaseException | None = None
     out_of_calls: bool = False
+    fell_silent: bool = False
     returned_no_number: bool = False
 
 
@@ -76,16 +78,18 @@ class Runner:
         """
         budget = CallBudget(call_limit)
         recorded = [RecordedFunction(*pair, budget) for pair in zip(self.form.terms, functions, strict=True)]
-        outcome = self._timed(recorded, u, budget)
+        try:
+            ending = self._call(recorded, u, budget)
+        finally:
+            budget.close()
         if budget.fault:
             raise budget.fault from None
         if budget.is_spent:  # even if the program has caught the interruption, and returned something
-            failure = f"did not end within {call_limit:.0f} calls of g"
-            outcome = {"answers": None, "failure": failure, "out_of_calls": True}
-        return ProgramRun(points=[function.points() for function in recorded], n_calls=budget.count, **outcome)
+            ending = ProgramRun(failure=f"did not end within {call_limit:.0f} calls of g", out_of_calls=True)
+        return replace(ending, points=[function.points() for function in recorded], n_calls=budget.count)
 
-    def _timed(self, recorded: list[RecordedFunction], u: np.ndarray | None, budget: CallBudget) -> dict[str, Any]:
-        """Call the program, and return the fields of `ProgramRun` that say how it ended."""
+    def _call(self, recorded: list[RecordedFunction], u: np.ndarray | None, budget: CallBudget) -> ProgramRun:
+        """Call the program, and return how it ended, still without its calls of g."""
         g = self.form.terms.to_user(recorded)
         arguments = (g,) if u is None else (g, u.copy())
         self.n_runs += 1
@@ -95,18 +99,16 @@ class Runner:
             with ended_when_silent(lambda: budget.count, self._silence), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 returned = self.form.simulate(*arguments)
-        except Interrupted:
-            return {"answers": None}
+        except Interrupted:  # the budget says why
+            return ProgramRun()
+        except KeptFunction:
+            raise
         except Silent:
             failure = f"neither called g nor ended for {self._silence:.0f} s"
             self._silence_at_first *= 2
-            return {"answers": None, "failure": failure}
-        except Exception as error:
-            return {
-                "answers": None,
-                "failure": f"raised {type(error).__name__}: {printable(str(error))}",
-                "error": error,
-            }
+            return ProgramRun(failure=failure, fell_silent=True)
+        except (Exception, SystemExit) as error:  # a script may give up with sys.exit
+            return ProgramRun(failure=f"raised {type(error).__name__}: {printable(str(error))}", error=error)
         finally:
             seconds = time.perf_counter() - start
             self.seconds += seconds
@@ -119,24 +121,24 @@ class Runner:
             return self._silence_at_first
         return max(_LEAST_SILENCE, _SILENCE_OVER_SLOWEST * self._slowest)
 
-    def _read(self, returned: Any) -> dict[str, Any]:
-        """Return the fields of `ProgramRun` for what the program returned. The first numbers fix the answers' names."""
+    def _read(self, returned: Any) -> ProgramRun:
+        """Read what the program returned. The first numbers fix the answers' names."""
         by_name = _numbers_by_name(returned)
         if by_name is None:
             failure = f"must return a number, or a dict of numbers by name; got {printable(repr(returned)):.200}"
-            return {"answers": None, "failure": failure, "returned_no_number": True}
+            return ProgramRun(failure=failure, returned_no_number=True)
 
         names = tuple(name for name in by_name if name is not None)
         if self.layout is None:
             self.layout = AnswerLayout(names, names, named=bool(names))
         if set(names) != set(self.layout.names):
             before = list(self.layout.names) or "one number"
-            return {"answers": None, "failure": f"returned {list(names) or 'one number'}, and in another run {before}"}
+            return ProgramRun(failure=f"returned {list(names) or 'one number'}, and in another run {before}")
 
         for name, value in by_name.items():
             if not math.isfinite(value):
-                return {"answers": None, "failure": f"returned {value}" + (f" for {name}" if name else "")}
-        return {"answers": np.array([by_name[name] for name in self.layout.names or (None,)])}
+                return ProgramRun(failure=f"returned {value}" + (f" for {name}" if name else ""))
+        return ProgramRun(answers=np.array([by_name[name] for name in self.layout.names or (None,)]))
 
 
 def _numbers_by_name(returned: Any) -> dict[str | None, float] | None:

@@ -10,9 +10,10 @@ from itertools import islice, product
 import numpy as np
 
 from adaptsurr.errors import InputError
+from adaptsurr.programs.fresh_start import check_fresh_start
 from adaptsurr.programs.runner import ProgramRun, Runner
 
-_CALL_LIMIT = 20_000  # a made-up g may keep a program from ending, and then little time should be lost
+TRIAL_CALLS = 20_000  # a made-up g may keep a program from ending, and then little time should be lost
 _MOST_OUTPUTS = 6  # that are tried for a term whose number of outputs is unknown
 _MOST_SIZES = 12  # combinations of those over the terms, since each costs a run
 _MAGNITUDES = (1.0, 1e-3, 1e3)  # of g. A program may return nothing for one, as when its event never comes
@@ -21,7 +22,7 @@ _FAULTS_OF_THE_SIZE = (IndexError, ValueError, TypeError)  # a g with the wrong 
 
 
 class Trials:
-    """Runs a program with a constant g. Each combination of sizes and magnitude is run only once."""
+    """Runs a program with a constant g. The run for each combination of sizes and magnitude is remembered."""
 
     def __init__(self, runner: Runner) -> None:
         self._runner = runner
@@ -33,7 +34,8 @@ class Trials:
         A run that fails after calling g proves nothing, since the values were made up.
 
         Raises:
-            InputError: If the program fails before it calls g, never calls it, misuses it, or returns no number.
+            InputError: If the program fails before it calls g, never calls it, misuses it, returns no number, or
+                keeps something between runs.
         """
         runs = []
         for sizes in _sizes_to_try(n_outputs):
@@ -61,11 +63,19 @@ class Trials:
     def _at_some_magnitude(self, sizes: tuple[int, ...]) -> ProgramRun:
         for magnitude in _MAGNITUDES:
             if (sizes, magnitude) not in self._runs:
-                functions = [partial(_constant, magnitude * np.linspace(0.6, 0.9, size)) for size in sizes]
-                self._runs[sizes, magnitude] = self._runner.run(functions, self._runner.form.u, _CALL_LIMIT)
+                self._runs[sizes, magnitude] = self._new_run(sizes, magnitude)
             run = self._runs[sizes, magnitude]
             if not run.returned_no_number:
                 break
+        return run
+
+    def _new_run(self, sizes: tuple[int, ...], magnitude: float) -> ProgramRun:
+        functions = [partial(_constant, magnitude * np.linspace(0.6, 0.9, size)) for size in sizes]
+        has_never_answered = self._runner.layout is None
+        run = self._runner.run(functions, self._runner.form.u, TRIAL_CALLS)
+        # The very first run fills a cache, and the first with answers starts a history of them.
+        if not self._runs or (has_never_answered and run.answers is not None):
+            check_fresh_start(self._runner, functions, run, TRIAL_CALLS)
         return run
 
 
