@@ -140,7 +140,8 @@ class Problem:
         """Make a problem from a Model Exchange FMU of FMI 2 or 3. This runs the FMU's code.
 
         Args:
-            path: The .fmu file. It needs a binary for this platform, and must have no events.
+            path: The .fmu file. It needs a binary for this platform. For events or Co-Simulation, see
+                `Program.from_fmu`.
             t_span: (t0, tf).
             inputs: The names of the FMU's variables that g reads.
             outputs: The names of the FMU's inputs that g sets.

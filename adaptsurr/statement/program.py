@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,7 @@ from adaptsurr.basics.arrays import float_array
 from adaptsurr.basics.labels import is_frame, labelled
 from adaptsurr.descriptions.terms import Terms, TermSpec
 from adaptsurr.errors import InputError
+from adaptsurr.statement.fmu.program_fields import program_fields
 from adaptsurr.statement.term_spec import term_spec_fields
 from adaptsurr.statement.terms import Term, checked_terms
 from adaptsurr.statement.variables import Variable, VariableValues
@@ -65,6 +67,52 @@ class Program:
         form = program_form(self)  # so that a fault shows where the program is written
         if self.terms is None:
             object.__setattr__(self, "domain", form.terms[0].domain)
+
+    @classmethod
+    def from_fmu(
+        cls,
+        path: str | os.PathLike[str],
+        t_span: tuple[float, float],
+        inputs: Sequence[str],
+        outputs: Sequence[str],
+        domain: Any,
+        qoi: str | Sequence[str],
+        step: float | None = None,
+        start_values: Mapping[str, Any] | None = None,
+    ) -> Program:
+        """Make a program from an FMU of FMI 2 or 3, for Co-Simulation or Model Exchange. This runs the FMU's code.
+
+        Unlike `Problem.from_fmu`, it takes events, delays, and a start that depends on g.
+
+        Args:
+            path: The .fmu file. It needs a binary for this platform.
+            t_span: (t0, tf), increasing. The FMU may end the run sooner.
+            inputs: The names of the FMU's variables that g reads.
+            outputs: The names of the FMU's inputs that g sets.
+            domain: One (low, high) for each of `inputs`: where the true g may be called.
+            qoi: A variable's name, for its final value, or a list of names for answers by name.
+            step: The communication step of Co-Simulation, over which g is held. The default is that of the FMU's
+                default experiment, or else 1/500 of the span. An FMU of both kinds is run by Co-Simulation if this is
+                given, and otherwise by Model Exchange.
+            start_values: Parameters and initial states, by name.
+
+        Returns:
+            A program that simulates the FMU, and whose inputs, outputs and answers have the FMU's names.
+
+        Raises:
+            InputError: If the FMU cannot be loaded or started, a name is unknown, or the FMU cannot take this `step`.
+                Also if it has input clocks, or if g's inputs depend directly on g's outputs.
+
+        Example:
+            >>> program = asr.Program.from_fmu(  # doctest: +SKIP
+            ...     "fall.fmu", (0, 10), inputs=["mach"], outputs=["drag"], domain=[(0, 0.25)], qoi="body.h", step=0.01
+            ... )
+        """
+        from_the_fmu = program_fields(path, t_span, inputs, outputs, qoi, step, start_values)
+        labels = from_the_fmu["input_names"]
+        if _count_inputs(Term(domain=domain)) != len(labels):
+            raise InputError(f"domain must have one (low, high) for each of {labels}; got {domain!r:.100}.")
+        return cls(**from_the_fmu, domain=domain)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,24 +12,24 @@ from zipfile import ZipFile
 
 from adaptsurr.basics.extras import require
 from adaptsurr.errors import InputError
-from adaptsurr.statement.fmu.description import Description
-from adaptsurr.statement.fmu.versions import fmi_version
-
-# The statuses of a failed call, which FMI 2 and 3 number alike.
-DISCARD = 2  # the instance may still be used
-FATAL = 4  # none of the library's functions may be called again
+from adaptsurr.statement.fmu.description import MODEL_EXCHANGE, Description
+from adaptsurr.statement.fmu.versions import FATAL, fmi_version
 
 
 class Binary:
     """The unpacked files and the loaded library of one FMU. Its owner must call `release`.
 
     Attributes:
+        interface: MODEL_EXCHANGE or CO_SIMULATION.
+        capabilities: What the FMU declares for that interface.
         version: The calls of its version of FMI.
         native: FMPy's object for the library and its instance, or None while the library is not loaded.
         last_message: The latest message in the FMU's log.
     """
 
-    def __init__(self, path: Path, description: Description) -> None:
+    def __init__(self, path: Path, description: Description, interface: str = MODEL_EXCHANGE) -> None:
+        self.interface = interface
+        self.capabilities = getattr(description.model, interface)
         self.version = fmi_version(description.model.fmiVersion)
         self.native: Any = None
         self.last_message = ""
@@ -38,6 +38,13 @@ class Binary:
         self._has_instance = False
         self._folder = self._unpack(path)
         self._log_arguments = self.version.open_log(self._receive_message, self._folder)
+
+    @property
+    def advice_on_tool(self) -> str:
+        """A sentence to append if the FMU does not start, or nothing if it declares that it is self-contained."""
+        if not self.capabilities.needsExecutionTool:
+            return ""
+        return " It declares that it needs the tool that exported it. Check that this is installed and licensed."
 
     def provides_derivatives(self) -> bool:
         """Return whether the FMU offers directional derivatives. FMPy does not read FMI 3's name for that."""
@@ -58,6 +65,8 @@ class Binary:
             except Exception as error:
                 self.unload_if_fatal(error)
         self._free_instance()
+        if self.capabilities.canBeInstantiatedOnlyOncePerProcess:
+            self._unload()  # it keeps its state in the library, which must not see a second instance
         if self.native is None:
             self.native = self._load()
         self.native.instantiate(**self._log_arguments)
@@ -108,14 +117,14 @@ class Binary:
         try:
             # FMPy changes into the binary's folder to load it, and stays there if that fails.
             with chdir(os.curdir):  # goes nowhere, but returns here afterwards
-                return self.version.native_class(
+                return self.version.native_classes[self.interface](
                     guid=model.guid,
-                    modelIdentifier=model.modelExchange.modelIdentifier,
+                    modelIdentifier=self.capabilities.modelIdentifier,
                     unzipDirectory=str(self._folder),
                 )
         except Exception as error:
-            name = self._description.name
-            raise InputError(f"{name} does not start, as its binary cannot be loaded: {error}") from error
+            message = f"{self._description.name} does not start, as its binary cannot be loaded: {error}"
+            raise InputError(message + self.advice_on_tool) from error
 
     def _receive_message(self, *arguments: Any) -> None:
         """Keep a message from the FMU's logger. Both versions of the standard pass the text last."""

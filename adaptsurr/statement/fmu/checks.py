@@ -49,7 +49,7 @@ def refuse_memory(instance: Instance) -> None:
         raise InputError(
             f"{instance.name} remembers its earlier calls, as a delay does. Its rates must follow from the time, the "
             "states and the inputs alone. If it solves equations by iteration, export it with a tighter tolerance for "
-            "them."
+            f"them.{instance.advice_on_program}"
         )
 
 
@@ -67,11 +67,13 @@ def refuse_start_from_g(instance: Instance) -> None:
             f"{instance.name} works out the initial value of {', '.join(sorted(moved_states))} from g's outputs "
             f"{outputs}, as a start in steady state does. The bound would miss that part of g's error. Export it with "
             "a fixed start value for each such state, as with Modelica's fixed=true, which start_values can then set."
+            f"{instance.advice_on_program}"
         )
     if rates_moved:
         raise InputError(
             f"{instance.name} keeps something that it works out at the start from g's outputs {outputs}, such as a "
             "parameter. The bound would miss that part of g's error. Export it with a fixed value for that."
+            f"{instance.advice_on_program}"
         )
 
 
@@ -81,10 +83,15 @@ def refuse_algebraic_loops(fmu: Fmu, inputs: list[FmuVariable]) -> None:
     for variable in inputs:
         is_declared = instance.description.value_depends_on(variable, instance.outputs)
         if is_declared or _changes_with_g(fmu, variable):
-            raise InputError(
-                f"{variable.name} is an input of g, and depends directly on g's outputs {instance.output_labels}: an "
-                "algebraic loop. Choose inputs that follow from the time and the states alone."
-            )
+            raise algebraic_loop(variable, instance.outputs)
+
+
+def algebraic_loop(variable: FmuVariable, outputs: list[FmuVariable]) -> InputError:
+    """Return the error for an input of g that depends directly on its outputs."""
+    return InputError(
+        f"{variable.name} is an input of g, and depends directly on g's outputs {entry_labels(outputs)}: an "
+        "algebraic loop. Choose inputs that follow from the time and the states alone."
+    )
 
 
 def _effects_of_starting_g(instance: Instance) -> tuple[set[str], bool]:

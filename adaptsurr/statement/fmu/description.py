@@ -14,11 +14,15 @@ from adaptsurr.errors import InputError, unknown_name
 
 FmuVariable: TypeAlias = Any  # FMPy's ModelVariable. In FMI 3 it may be an array
 
-NO_EVENTS = "An FMU with events cannot be used yet. Export it without them, as with Modelica's noEvent()."
+# The two interfaces of the standard that can be used, by FMPy's names for them.
+MODEL_EXCHANGE = "modelExchange"
+CO_SIMULATION = "coSimulation"
+
+NO_EVENTS = "A Problem needs it exported without events, as with Modelica's noEvent()."
 
 
 class Description:
-    """The declarations of an FMU. One that is not for Model Exchange, or declares events, raises an InputError.
+    """The declarations of an FMU.
 
     Attributes:
         name: What messages call the FMU.
@@ -34,6 +38,18 @@ class Description:
         self.variables = {variable.name: variable for variable in self.model.modelVariables}
         self.rates = [unknown.variable for unknown in self.model.derivatives]
         self.states = [rate.derivative for rate in self.rates]  # FMI's attribute names the state that a rate is of
+
+    @property
+    def input_clocks(self) -> list[str]:
+        """The names of the clocks that the FMU leaves to its importer to tick."""
+        clocks = [variable for variable in self.variables.values() if variable.type == "Clock"]
+        return [clock.name for clock in clocks if clock.causality == "input"]
+
+    def advice_on_program(self, t_span: tuple[float, float]) -> str:
+        """Return a sentence to append to a Problem's refusal, or nothing if a Program would refuse the FMU too."""
+        if self.input_clocks or t_span[1] < t_span[0]:
+            return ""
+        return " Or use Program.from_fmu, which takes it as it is."
 
     def real_variables(self, names: Sequence[str]) -> list[FmuVariable]:
         """Return the variables of these names, which must be 64-bit reals."""
@@ -74,10 +90,8 @@ def _read_model(path: Path, name: str) -> Any:
         raise InputError(f"{name} is damaged, or is no FMU: {error}") from error
     if not model.fmiVersion.startswith(("2", "3")):
         raise InputError(f"{name} is of FMI {model.fmiVersion}. Export it for FMI 2 or 3.")
-    if model.modelExchange is None:
-        raise InputError(f"{name} is for Co-Simulation, which hides the derivatives. Export it for Model Exchange.")
-    if model.numberOfEventIndicators or any(variable.type == "Clock" for variable in model.modelVariables):
-        raise InputError(f"{name} has state events or clocks. {NO_EVENTS}")
+    if model.modelExchange is None and model.coSimulation is None:
+        raise InputError(f"{name} is for neither Model Exchange nor Co-Simulation. Export it for one of them.")
     return model
 
 

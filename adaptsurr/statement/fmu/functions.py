@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from adaptsurr.errors import InputError
+from adaptsurr.statement.fmu.arguments import file_digest, refuse_changed_file
 from adaptsurr.statement.fmu.description import Description, FmuVariable
 from adaptsurr.statement.fmu.instance import Instance, Point, Refusal
 from adaptsurr.statement.fmu.stand_ins import advice_on_start_values, find_start, shifted_values
 from adaptsurr.statement.fmu.start_values import checked_start_values
 
 # A step event may lie anywhere on the trajectory, so the points that a solver visits are searched for one.
-_CALLS_PER_SEARCH = 500  # each search costs a restart, so it waits for this many calls of `rates`
+_CALLS_PER_SEARCH = 500  # each search costs a restart, so it waits for this many calls, or a run's end
 _SEARCH_STRIDE = 4  # it takes every fourth of them. A solver's step makes more calls than that, so none is skipped
 
 
@@ -38,7 +37,7 @@ class Fmu:
     ) -> None:
         description = Description(path)
         self._path = path.resolve()
-        self._digest = _file_digest(path)
+        self._digest = file_digest(path)
         self._start_values = checked_start_values(description.variables, start_values)
         set_by_g = description.continuous_inputs(outputs)
         self.instance = Instance(path, description, t_span, outputs=set_by_g, start_values=self._start_values)
@@ -72,6 +71,13 @@ class Fmu:
         """Return the variables' values, end to end."""
         return self.instance.values(variables, Point(t, x, g))
 
+    def read_at_end(self, variables: list[FmuVariable], t: float, x: np.ndarray, g: np.ndarray) -> np.ndarray:
+        """Return what `read` does, after searching the last points of the run that ends here for step events."""
+        with self.instance.lock:
+            if self._unsearched:
+                self._search_for_step_events()
+            return self.read(variables, t, x, g)
+
     def read_without_g(self, variables: list[FmuVariable], t: float, x: np.ndarray) -> np.ndarray:
         """Return the values of variables that do not depend on g. Any g at which the FMU is defined stands in."""
         refusals = []
@@ -83,7 +89,7 @@ class Fmu:
             else:
                 self._last_stand_in = stand_in
                 return values
-        raise Refusal(f"{refusals[0]} {advice_on_start_values(self.instance)}")
+        raise Refusal(f"{refusals[0]} {advice_on_start_values(self.instance.outputs)}")
 
     def _stand_ins(self) -> Iterator[np.ndarray]:
         """Yield values of g at which the FMU may be defined, the likeliest first."""
@@ -93,7 +99,7 @@ class Fmu:
                 yield g
 
     def _search_for_step_events(self) -> None:
-        points = sorted(self._unsearched[::_SEARCH_STRIDE], key=lambda point: point.t)
+        points = sorted(self._unsearched[::-_SEARCH_STRIDE], key=lambda point: point.t)
         self._unsearched.clear()
         self.instance.step_through(points)
 
@@ -103,16 +109,9 @@ def _copy(vector: np.ndarray) -> np.ndarray:
     return np.array(vector.tolist())
 
 
-def _file_digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
 def _reload(digest: str, anchor: Point | None, path: Path, *arguments: Any) -> Fmu:
     """Unpickle an Fmu, if its file is still the one that was checked."""
-    # A missing file is left for `Description` to report.
-    if path.is_file() and _file_digest(path) != digest:
-        raise InputError(f"The FMU {path} has changed since this problem was made. Call Problem.from_fmu again.")
+    refuse_changed_file(path, digest)
     fmu = Fmu(path, *arguments)
     fmu.instance.anchor = anchor
     return fmu

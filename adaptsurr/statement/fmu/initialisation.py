@@ -1,4 +1,4 @@
-"""Takes an FMU through the standard's modes, from a new instance to Continuous-Time Mode."""
+"""Takes an FMU through the standard's modes, from a new instance to the start of a run."""
 
 from __future__ import annotations
 
@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 from adaptsurr.basics.extras import require
 from adaptsurr.errors import InputError
 from adaptsurr.statement.fmu.binary import Binary
-from adaptsurr.statement.fmu.description import NO_EVENTS, Description
+from adaptsurr.statement.fmu.description import Description
 from adaptsurr.statement.fmu.start_values import is_structural
 
-_EVENT_ITERATIONS = 100  # initial events that have not settled by then are taken never to settle
+EVENT_ITERATIONS = 100  # events that have not settled by then are taken never to settle
 
 
 class Initialisation(NamedTuple):
@@ -22,10 +22,10 @@ class Initialisation(NamedTuple):
     next_time_event: float | None
 
 
-def initialise(binary: Binary, description: Description, start_values: Mapping[str, Any], t0: float) -> Initialisation:
-    """Initialise the binary's new instance at t0. A call that fails raises FMPy's own error.
+def set_start_values(binary: Binary, description: Description, start_values: Mapping[str, Any], t0: float) -> list[str]:
+    """Take the binary's new instance through Initialization Mode at t0. A call that fails raises FMPy's own error.
 
-    Each start value is set in the first mode that allows it.
+    Each start value is set in the first mode that allows it. The names of those that none allows are returned.
     """
     simulation = require("fmpy.simulation", "fmu")
     native = binary.native
@@ -46,8 +46,14 @@ def initialise(binary: Binary, description: Description, start_values: Mapping[s
     binary.version.enter_initialisation(native, t0)
     unset = apply(unset, simulation.settable_in_initialization_mode)
     native.exitInitializationMode()
+    return list(unset)
 
-    for _ in range(_EVENT_ITERATIONS):
+
+def initialise(binary: Binary, description: Description, start_values: Mapping[str, Any], t0: float) -> Initialisation:
+    """Set the start values of a Model Exchange instance, and take it through its initial events."""
+    native = binary.native
+    unset = set_start_values(binary, description, start_values, t0)
+    for _ in range(EVENT_ITERATIONS):
         # The two unused results say whether the states or their nominal values changed. The states are read later.
         needs_update, terminates, _, _, has_time_event, event_time = binary.version.update_discrete_states(native)
         if terminates or not needs_update:
@@ -55,20 +61,15 @@ def initialise(binary: Binary, description: Description, start_values: Mapping[s
     native.enterContinuousTimeMode()
 
     return Initialisation(
-        unset=list(unset),
+        unset=unset,
         settled=not (terminates or needs_update),
         next_time_event=event_time if has_time_event else None,
     )
 
 
-def check_initialisation(outcome: Initialisation, t_span: tuple[float, float], name: str, last_message: str) -> None:
-    """Raise an InputError if the FMU called `name` cannot be run over the span after this initialisation."""
+def check_initialisation(outcome: Initialisation, name: str, last_message: str) -> None:
+    """Raise an InputError if the FMU called `name` cannot be run after this initialisation."""
     if outcome.unset:
         raise InputError(f"{name} works out {outcome.unset} itself, so start_values cannot set it.")
     if not outcome.settled:
         raise InputError(f"{name} does not get past its initial events. {last_message}".strip())
-    t0, tf = t_span
-    event_time = outcome.next_time_event
-    # An FMU announces only its next time event, which says nothing of the times that a backward run visits.
-    if event_time is not None and (event_time <= tf or tf < t0):
-        raise InputError(f"{name} has a time event at t = {event_time:g}. {NO_EVENTS}")

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adaptsurr.errors import InputError
-from adaptsurr.statement.fmu.binary import DISCARD, Binary
+from adaptsurr.statement.fmu.binary import Binary
 from adaptsurr.statement.fmu.description import (
     NO_EVENTS,
     Description,
@@ -23,6 +23,8 @@ from adaptsurr.statement.fmu.description import (
     value_references,
 )
 from adaptsurr.statement.fmu.initialisation import check_initialisation, initialise
+from adaptsurr.statement.fmu.start_values import with_outputs
+from adaptsurr.statement.fmu.versions import DISCARD
 
 
 class Point(NamedTuple):
@@ -46,6 +48,7 @@ class Instance:
     Attributes:
         description: What the FMU declares.
         name: What messages call it.
+        advice_on_program: What to append to a refusal of something that a Program can do.
         t_span: The problem's (t0, tf).
         outputs: The FMU's inputs that g sets.
         n_x: The number of states.
@@ -68,15 +71,17 @@ class Instance:
     ) -> None:
         self.description = description
         self.name = description.name
+        self.advice_on_program = description.advice_on_program(t_span)
         self.t_span = t_span
         self.outputs = outputs
         self.anchor: Point | None = None
         self.lock = threading.RLock()
         self._start_values = start_values
 
+        self._refuse_what_is_declared()
         self.n_x = sum(map(entry_count, description.states))
         if not self.n_x:
-            raise InputError(f"{self.name} has no continuous state.")
+            raise InputError(f"{self.name} has no continuous state.{self.advice_on_program}")
         self._binary = Binary(path, description)
         weakref.finalize(self, self._binary.release)
         self._version = self._binary.version
@@ -91,12 +96,12 @@ class Instance:
 
         The instance is new, so that what a careless reset leaves behind is not taken for the effect of these values.
         """
-        start_values = self._start_values if g is None else self._start_values_with(g)
+        start_values = self._start_values if g is None else with_outputs(self._start_values, self.outputs, g)
         return self._initialise(start_values, by_reset=False)
 
     def restart(self) -> None:
         """Return to `start`, by a reset if the FMU allows one."""
-        self._initialise(self._start_values_with(self.start.g), by_reset=True)
+        self._initialise(with_outputs(self._start_values, self.outputs, self.start.g), by_reset=True)
 
     def rates(self, point: Point) -> np.ndarray:
         """Return x' (n_x,), or raise a Refusal."""
@@ -146,20 +151,27 @@ class Instance:
                 self.restart()
         return rates
 
+    def _refuse_what_is_declared(self) -> None:
+        model = self.description.model
+        if model.modelExchange is None:
+            raise InputError(
+                f"{self.name} is for Co-Simulation, which hides the derivatives. Export it for Model Exchange."
+                f"{self.advice_on_program}"
+            )
+        if model.numberOfEventIndicators or any(variable.type == "Clock" for variable in model.modelVariables):
+            raise InputError(f"{self.name} has state events or clocks. {NO_EVENTS}{self.advice_on_program}")
+
+    def _refuse_time_event(self, event_time: float | None) -> None:
+        t0, tf = self.t_span
+        # An FMU announces only its next time event, which says nothing of the times that a backward run visits.
+        if event_time is not None and (event_time <= tf or tf < t0):
+            raise InputError(f"{self.name} has a time event at t = {event_time:g}. {NO_EVENTS}{self.advice_on_program}")
+
     def _complete_step(self, t: float) -> None:
         # The argument promises that no earlier state of the FMU will be restored.
         enters_event_mode, terminates = self._binary.native.completedIntegratorStep(True)
         if enters_event_mode or terminates:
-            raise InputError(f"{self.name} asks for an event at t = {t:g}. {NO_EVENTS}")
-
-    def _start_values_with(self, g: np.ndarray) -> dict[str, Any]:
-        """Return the user's start values, with g's outputs set to these values (n_g,)."""
-        start_values = dict(self._start_values)
-        entries = iter(g.tolist())
-        for variable in self.outputs:
-            values = [next(entries) for _ in range(entry_count(variable))]
-            start_values[variable.name] = values if variable.shape else values[0]
-        return start_values
+            raise InputError(f"{self.name} asks for an event at t = {t:g}. {NO_EVENTS}{self.advice_on_program}")
 
     def _initialise(self, start_values: Mapping[str, Any], by_reset: bool) -> Point:
         """Return the initial point for these start values. Raise a Refusal if a call of the FMU fails."""
@@ -173,8 +185,10 @@ class Instance:
             raise
         except Exception as error:
             binary.unload_if_fatal(error)
-            raise Refusal(f"{self.name} does not start: {error} {binary.last_message}".strip()) from error
-        check_initialisation(outcome, self.t_span, self.name, binary.last_message)
+            message = f"{self.name} does not start: {error} {binary.last_message}".strip()
+            raise Refusal(message + binary.advice_on_tool) from error
+        check_initialisation(outcome, self.name, binary.last_message)
+        self._refuse_time_event(outcome.next_time_event)
         return start
 
     @contextmanager

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from adaptsurr.derivatives.numpy_function import WithJacobian
-from adaptsurr.errors import InputError
 from adaptsurr.statement.answers import At
+from adaptsurr.statement.fmu.arguments import checked_mapping, checked_names
 from adaptsurr.statement.fmu.checks import refuse_algebraic_loops, refuse_memory, refuse_start_from_g
 from adaptsurr.statement.fmu.description import FmuVariable, entry_labels
 from adaptsurr.statement.fmu.functions import Fmu
@@ -23,12 +22,10 @@ def fmu_fields(
     path: str | os.PathLike[str], t_span: Any, *, inputs: Any, outputs: Any, qoi: Any, start_values: Any
 ) -> dict[str, Any]:
     """Load and check an FMU, and return keyword arguments for a Problem. See `Problem.from_fmu` for the arguments."""
-    if not isinstance(start_values, Mapping | None):
-        raise InputError(f"start_values must be a dict by the FMU's names; got {start_values!r:.100}.")
     t_span = checked_span(t_span)
-    fmu = Fmu(Path(path).expanduser(), t_span, _checked_names("outputs", outputs), start_values or {})
+    fmu = Fmu(Path(path).expanduser(), t_span, checked_names("outputs", outputs), checked_mapping(start_values))
     instance = fmu.instance
-    input_variables = instance.description.real_variables(_checked_names("inputs", inputs))
+    input_variables = instance.description.real_variables(checked_names("inputs", inputs))
 
     refuse_memory(instance)
     refuse_start_from_g(instance)
@@ -47,19 +44,10 @@ def fmu_fields(
     }
 
 
-def _checked_names(option: str, names: Any) -> list[str]:
-    """Return one name, or a list of distinct ones, as a list."""
-    if isinstance(names, str):
-        return [names]
-    if not isinstance(names, Sequence) or not names or len(set(map(str, names))) < len(names):
-        raise InputError(f"{option} must be a list of the FMU's variables, each named once; got {names!r:.100}.")
-    return list(names)
-
-
 def _final_values(fmu: Fmu, qoi: Any) -> At | dict[str, At]:
     """Return an answer for each entry of the variables that `qoi` names: in a dict, unless it is one scalar's name."""
     answers = {}
-    for variable in fmu.instance.description.real_variables(_checked_names("qoi", qoi)):
+    for variable in fmu.instance.description.real_variables(checked_names("qoi", qoi)):
         for index, label in enumerate(entry_labels([variable])):
             answers[label] = At("end", partial(_read_entry, fmu, variable, index))
     if isinstance(qoi, str) and len(answers) == 1:
@@ -68,4 +56,4 @@ def _final_values(fmu: Fmu, qoi: Any) -> At | dict[str, At]:
 
 
 def _read_entry(fmu: Fmu, variable: FmuVariable, index: int, t: float, x: np.ndarray, g: np.ndarray) -> float:
-    return float(fmu.read([variable], t, x, g)[index])
+    return float(fmu.read_at_end([variable], t, x, g)[index])

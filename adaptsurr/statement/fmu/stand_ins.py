@@ -11,7 +11,7 @@ from contextlib import suppress
 import numpy as np
 
 from adaptsurr.errors import InputError
-from adaptsurr.statement.fmu.description import FmuVariable, entry_count
+from adaptsurr.statement.fmu.description import FmuVariable, entry_count, entry_labels
 from adaptsurr.statement.fmu.instance import Instance, Refusal
 
 # Changes of g, as multiples of its own size, that are tried in turn: near and far, on both sides.
@@ -38,7 +38,7 @@ def find_start(instance: Instance) -> None:
     if failure is None and instance.is_defined_at(instance.start):
         return
 
-    given = instance.start.g if failure is None else _declared_start_values(instance.outputs)
+    given = instance.start.g if failure is None else declared_start_values(instance.outputs)
     for g in shifted_values(given):
         with suppress(Refusal):
             instance.start = instance.initialise(g)
@@ -46,19 +46,19 @@ def find_start(instance: Instance) -> None:
                 return
 
     if failure is not None:
-        raise InputError(f"{failure} {advice_on_start_values(instance)}") from failure
+        raise InputError(f"{failure} {advice_on_start_values(instance.outputs)}") from failure
     instance.start = instance.initialise(given)  # back from the values that were tried
 
 
-def advice_on_start_values(instance: Instance) -> str:
+def advice_on_start_values(outputs: list[FmuVariable]) -> str:
     """Return what a user can do if no stand-in is found."""
     return (
-        f"If it is undefined at the start values of {instance.output_labels}, give typical ones in start_values: "
+        f"If it is undefined at the start values of {entry_labels(outputs)}, give typical ones in start_values: "
         "they are used wherever g is not yet known."
     )
 
 
-def _declared_start_values(outputs: list[FmuVariable]) -> np.ndarray:
+def declared_start_values(outputs: list[FmuVariable]) -> np.ndarray:
     """Return the start values in the description, for an FMU that cannot be asked. One may stand for a whole array."""
     parts = []
     for variable in outputs:

@@ -33,6 +33,16 @@ def checked_start_values(variables: Mapping[str, FmuVariable], given: Mapping[st
     return scalars | arrays
 
 
+def with_outputs(start_values: Mapping[str, Any], outputs: list[FmuVariable], g: np.ndarray) -> dict[str, Any]:
+    """Return the start values, with g's outputs set to these values (n_g,)."""
+    combined = dict(start_values)
+    entries = iter(g.tolist())
+    for variable in outputs:
+        values = [next(entries) for _ in range(entry_count(variable))]
+        combined[variable.name] = values if variable.shape else values[0]
+    return combined
+
+
 def is_structural(variable: FmuVariable) -> bool:
     """Return whether this is a structural parameter of FMI 3, which can be set in Configuration Mode only."""
     return bool(variable.causality == "structuralParameter")

@@ -8,10 +8,27 @@ from collections.abc import Callable
 from contextlib import suppress
 from ctypes import CDLL, byref
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from adaptsurr.basics.extras import require
-from adaptsurr.statement.fmu.description import FmuVariable, entry_count, value_references
+from adaptsurr.statement.fmu.description import (
+    CO_SIMULATION,
+    MODEL_EXCHANGE,
+    FmuVariable,
+    entry_count,
+    value_references,
+)
+
+# The statuses of a failed call, which FMI 2 and 3 number alike.
+DISCARD = 2  # the instance may still be used
+FATAL = 4  # none of the library's functions may be called again
+
+
+class StepOutcome(NamedTuple):
+    """How a step of Co-Simulation ended."""
+
+    terminates: bool  # whether the FMU asks to end the run
+    early_return: float | None = None  # the time that it reached, if that is short of the step's end
 
 
 class FmiVersion(ABC):
@@ -19,12 +36,12 @@ class FmiVersion(ABC):
 
     Attributes:
         platform: The folder under binaries/ that this machine needs.
-        native_class: FMPy's class for a Model Exchange binary.
+        native_classes: FMPy's class for a binary, for each interface.
         derivatives_attribute: The XML attribute by which an FMU offers directional derivatives.
     """
 
     platform: str
-    native_class: Any
+    native_classes: dict[str, Any]
     derivatives_attribute: str
 
     @abstractmethod
@@ -50,6 +67,10 @@ class FmiVersion(ABC):
     @abstractmethod
     def update_discrete_states(self, native: Any) -> tuple[Any, ...]:
         """Take one step of the event iteration, and return the standard's six results."""
+
+    @abstractmethod
+    def do_step(self, native: Any, t: float, step: float) -> StepOutcome:
+        """Advance a Co-Simulation instance from t."""
 
     @abstractmethod
     def set_reals(self, native: Any, variables: list[FmuVariable], values: list[float]) -> None:
@@ -78,7 +99,7 @@ class Fmi2(FmiVersion):
         self._fmi2 = require("fmpy.fmi2", "fmu")
         self._formatter: CDLL | None = None
         self.platform = self._fmpy.platform
-        self.native_class = self._fmi2.FMU2Model
+        self.native_classes = {MODEL_EXCHANGE: self._fmi2.FMU2Model, CO_SIMULATION: self._fmi2.FMU2Slave}
 
     def open_log(self, receive: Callable[..., None], folder: Path) -> dict[str, Any]:
         """FMI 2 logs as printf does, which a Python function cannot receive.
@@ -118,6 +139,22 @@ class Fmi2(FmiVersion):
     def update_discrete_states(self, native: Any) -> tuple[Any, ...]:
         return native.newDiscreteStates()
 
+    def do_step(self, native: Any, t: float, step: float) -> StepOutcome:
+        """FMI 2 asks to end the run by discarding the step, and then reporting that it has terminated."""
+        try:
+            native.doStep(t, step)
+        except Exception as error:
+            if getattr(error, "status", None) == DISCARD and self._has_terminated(native):
+                return StepOutcome(terminates=True)
+            raise
+        return StepOutcome(terminates=False)
+
+    def _has_terminated(self, native: Any) -> bool:
+        try:
+            return bool(native.getBooleanStatus(self._fmi2.fmi2Terminated))
+        except Exception:  # an FMU need not answer
+            return False
+
     def set_reals(self, native: Any, variables: list[FmuVariable], values: list[float]) -> None:
         native.setReal(value_references(variables), values)
 
@@ -138,7 +175,8 @@ class Fmi3(FmiVersion):
 
     def __init__(self) -> None:
         self.platform = require("fmpy", "fmu").platform_tuple
-        self.native_class = require("fmpy.fmi3", "fmu").FMU3Model
+        fmi3 = require("fmpy.fmi3", "fmu")
+        self.native_classes = {MODEL_EXCHANGE: fmi3.FMU3Model, CO_SIMULATION: fmi3.FMU3Slave}
 
     def open_log(self, receive: Callable[..., None], folder: Path) -> dict[str, Any]:
         return {"logMessage": receive}
@@ -157,6 +195,10 @@ class Fmi3(FmiVersion):
 
     def update_discrete_states(self, native: Any) -> tuple[Any, ...]:
         return native.updateDiscreteStates()
+
+    def do_step(self, native: Any, t: float, step: float) -> StepOutcome:
+        _, terminates, returns_early, reached = native.doStep(t, step)
+        return StepOutcome(terminates, reached if returns_early else None)
 
     def set_reals(self, native: Any, variables: list[FmuVariable], values: list[float]) -> None:
         native.setFloat64(value_references(variables), values)

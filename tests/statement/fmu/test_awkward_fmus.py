@@ -130,6 +130,13 @@ def test_a_step_event_far_from_the_start_is_refused(tank):
         asr.analyze(problem, constant(3.0))
 
 
+def test_a_step_event_is_refused_at_the_end_of_a_short_run(tank):
+    problem = tank(STEP_EVENT)
+    rate(problem, 2.5, 3.0)
+    with pytest.raises(asr.InputError, match=r"asks for an event.*Program\.from_fmu"):
+        problem.qoi.value(1.0, np.array([2.5]), np.array([3.0]))
+
+
 def test_a_warm_started_iteration_is_no_delay_and_has_its_slope(tank):
     problem = tank(NEWTON)
     slope = (rate(problem, 2 + 1e-6, 0.0) - rate(problem, 2 - 1e-6, 0.0)) / 2e-6
