@@ -28,7 +28,7 @@ _ADVISED_TOLERANCE = 2.0  # times the gap, so that the confirming queries will m
 _CAUSE_OF_PART = {
     "surrogate": "the surrogate's error beside the optimum's path, where g may be rough",
     "grid": "the controls' grid, which could not be made fine enough: a control may chatter",
-    "solver": "what the optimiser could not gain, as at a corner of the dynamics",
+    "solver": "what the optimiser could not gain, as at a corner of the dynamics or in a program's jitter",
 }
 
 

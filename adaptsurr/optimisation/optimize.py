@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
 from typing import Any, Unpack, cast
 
-from adaptsurr.descriptions.terms import Terms
+from adaptsurr.descriptions.answers import AnswerLayout
 from adaptsurr.errors import InputError
 from adaptsurr.observations.store import StorePath
 from adaptsurr.optimisation.ode_family import OdeFamily
 from adaptsurr.optimisation.optimised_ode import OptimisedOde
+from adaptsurr.optimisation.optimised_program import OptimisedProgram
 from adaptsurr.optimisation.optimum import Optimum
 from adaptsurr.optimisation.specification import Specification
 from adaptsurr.refinement.options import LoopOptions, Options
@@ -21,20 +21,19 @@ from adaptsurr.runs.callbacks import Callback
 from adaptsurr.runs.querying import dispatchers_for, run_to_the_end
 from adaptsurr.runs.run import Run
 from adaptsurr.simulators.evaluation import Truth
-from adaptsurr.statement.form import StandardForm
-from adaptsurr.statement.problem import Problem, standard_form
+from adaptsurr.statement.any_problem import AnyProblem, terms_of
+from adaptsurr.statement.problem import standard_form
+from adaptsurr.statement.program import Program, program_form
 from adaptsurr.surrogates.gaussian_process import GaussianProcess
 from adaptsurr.surrogates.interface import Surrogate
 from adaptsurr.systems.kinds import model_of
+from adaptsurr.systems.problem_model import ProblemModel
 
 Constraints = Mapping[str, tuple[float | None, float | None]] | None
 
-# A share of each variable's range that is irrational, so that an input which it moves is hardly ever whole there.
-_IRRATIONAL_SHARE = 0.5**0.5
-
 
 def optimize(
-    problem: Problem,
+    problem: AnyProblem,
     truth: Truth | Mapping[str, Truth],
     surrogate: Surrogate | Mapping[str, Surrogate] = GaussianProcess(),
     *,
@@ -56,13 +55,13 @@ def optimize(
     better optimum may hide within the surrogate's error.
 
     Args:
-        problem: The model, with `variables` and named answers. The variables' values are the guess.
+        problem: A `Problem` or a `Program`, with `variables` and named answers. Their values are the guess.
         truth: The expensive function, as for `refine`.
         surrogate: What to fit to the samples.
         maximize: The name of the answer to maximise. Of an ensemble, its mean counts.
         minimize: The name of the answer to minimise. Exactly one of the two must be given.
         constraints: (low, high) by an answer's name, with None for no limit. Each member of an ensemble meets them.
-        final_time: (low, high), to choose the end of t_span too.
+        final_time: (low, high), to choose the end of a Problem's t_span too.
         data: Samples to start from: (z, y), a DataFrame, or the path of a table.
         store: An SQLite file that keeps every evaluation. If it exists, the run continues from it.
         executor: Runs the queries of a batch at once.
@@ -99,7 +98,7 @@ def optimize(
         >>> best.active
         ('distance',)
     """
-    dispatchers = dispatchers_for(standard_form(problem).terms, truth, executor, timeout)
+    dispatchers = dispatchers_for(terms_of(problem), truth, executor, timeout)
     run = _start_run(
         problem,
         surrogate,
@@ -119,12 +118,12 @@ class Optimization(Refinement):
     """`optimize` for those who run the simulator themselves. It asks and is told as `Refinement` is.
 
     Args:
-        problem: The model, with `variables` and named answers. The variables' values are the guess.
+        problem: A `Problem` or a `Program`, with `variables` and named answers. Their values are the guess.
         surrogate: What to fit to the samples.
         maximize: The name of the answer to maximise. Of an ensemble, its mean counts.
         minimize: The name of the answer to minimise. Exactly one of the two must be given.
         constraints: (low, high) by an answer's name, with None for no limit. Each member of an ensemble meets them.
-        final_time: (low, high), to choose the end of t_span too.
+        final_time: (low, high), to choose the end of a Problem's t_span too.
         data: Samples to start from: (z, y), a DataFrame, or the path of a table.
         store: An SQLite file that keeps every evaluation. If it exists, the run continues from it.
         callbacks: `Callback` objects, or functions of a `Round`.
@@ -158,7 +157,7 @@ class Optimization(Refinement):
 
     def __init__(
         self,
-        problem: Problem,
+        problem: AnyProblem,
         surrogate: Surrogate | Mapping[str, Surrogate] = GaussianProcess(),
         *,
         maximize: str | None = None,
@@ -190,7 +189,7 @@ class Optimization(Refinement):
 
 
 def _start_run(
-    problem: Problem,
+    problem: AnyProblem,
     surrogate: Any,
     *,
     maximize: Any,
@@ -206,35 +205,35 @@ def _start_run(
     **loop_options: Any,
 ) -> Run:
     """Check all that the user passed, and return the run, which has made no query yet."""
-    layout = model_of(problem, goal, Q).answers
-    if goal != "qoi":
-        raise InputError('optimize bounds the answers, so goal must be "qoi".')
-    options = Options.checked(layout, **loop_options)
-    form = standard_form(problem)
-    specification = Specification.checked(
-        layout, options.target, maximize=maximize, minimize=minimize, constraints=constraints
-    )
-    family = OdeFamily(form, final_time)
-    model = OptimisedOde(_with_terms_marked(form, family), specification, family)
+    wishes = {"maximize": maximize, "minimize": minimize, "constraints": constraints}
+    build = _optimised_program if isinstance(problem, Program) else _optimised_ode
+    model, options = build(problem, wishes, final_time, goal, Q, loop_options)
     return Run(model, options, surrogate=surrogate, noise=noise, data=data, store=store, callbacks=callbacks)
 
 
-def _with_terms_marked(form: StandardForm, family: OdeFamily) -> StandardForm:
-    """Mark each term as optimised, and mark its inputs that are not whole at t0 once the variables move.
+def _optimised_ode(
+    problem: Any, wishes: dict[str, Any], final_time: Any, goal: str, Q: Any, loop_options: dict[str, Any]
+) -> tuple[ProblemModel, Options]:
+    layout = model_of(problem, goal, Q).answers
+    _check_goal(goal)
+    options = Options.checked(layout, **loop_options)
+    form = standard_form(problem)
+    specification = Specification.checked(layout, options.target, **wishes)
+    return OptimisedOde(form, specification, OdeFamily(form, final_time)), options
 
-    Such an input may be a whole number at the guess, but it must not be fitted as one that takes only whole values.
-    """
-    moved_variables = {}
-    for name, variable in family.variables.items():
-        low, high = variable.bounds
-        moved_variables[name] = replace(variable, value=low + _IRRATIONAL_SHARE * (high - low))
-    moved = standard_form(replace(family.problem, variables=moved_variables))
 
-    t0 = form.x0.new_full((len(form.x0),), form.t_span[0])
-    terms = []
-    for term, moved_term in zip(form.terms, moved.terms, strict=True):
-        z = moved_term.inputs(t0, moved.x0).reshape(-1, term.n_z)
-        is_fractional = (z != z.round()).any(0)
-        chosen = tuple(is_fractional.nonzero()[:, 0].tolist())
-        terms.append(replace(term, optimised=True, chosen=chosen))
-    return replace(form, terms=Terms(terms))
+def _optimised_program(
+    program: Any, wishes: dict[str, Any], final_time: Any, goal: str, Q: Any, loop_options: dict[str, Any]
+) -> tuple[ProblemModel, Options]:
+    _check_goal(goal)
+    if Q is not None:
+        raise InputError("Q weighs the states of a Problem. A Program has only its answers.")
+    if final_time is not None:
+        raise InputError("final_time needs the t_span of a Problem. Make a Program's duration one of its variables.")
+    options = Options.checked(AnswerLayout(is_known=False), **loop_options)
+    return OptimisedProgram(program_form(program), options.target, wishes), options
+
+
+def _check_goal(goal: Any) -> None:
+    if goal != "qoi":
+        raise InputError('optimize bounds the answers, so goal must be "qoi".')

@@ -19,6 +19,9 @@ from adaptsurr.basics.tensors import ROUNDOFF
 from adaptsurr.optimisation.search.packing import packed, unpacked
 from adaptsurr.optimisation.specification import Specification
 
+# A share of each variable's range that is irrational, so that an input which it moves is hardly ever whole there.
+IRRATIONAL_SHARE = 0.5**0.5
+
 # Shares of a variable's range. None is the middle, and no two mirror each other, so no symmetry hides a change.
 _TRIAL_LEVELS = np.array([0.88, 0.17, 0.62])
 _ROUNDING = 100 * ROUNDOFF  # a change under this share of a value's size is no change
@@ -61,6 +64,11 @@ class Scales:
         if not differences:  # a single run shows no change
             differences = [np.nan * means[0]]
         return cls(states=_median([_range(x) for x in states]), centre=_median(means), change=_median(differences))
+
+    @classmethod
+    def of_answers(cls, answers: list[np.ndarray]) -> Scales:
+        """Measure the runs of a model that has no states."""
+        return cls.of_runs([np.zeros((1, 1, 0))] * len(answers), answers)
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Scales:

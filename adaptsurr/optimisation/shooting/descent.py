@@ -127,7 +127,7 @@ def _is_stuck(program: ParameterProgram, iterates: list[np.ndarray]) -> bool:
     grows with the penalty, as the worthwhile gain does.
     """
     merits = [program.merit(p) for p in iterates[-_FLAT_ITERATES:]]
-    if len(merits) < _FLAT_ITERATES:
+    if len(merits) < _FLAT_ITERATES or np.isinf(merits).any():
         return False
     return np.ptp(merits) < _FLAT / _WORTHWHILE * _worthwhile_gain(program, iterates[-1])
 

@@ -23,7 +23,7 @@ from adaptsurr.ode.trajectory import Trajectory
 from adaptsurr.optimisation.ode_family import OdeFamily
 from adaptsurr.optimisation.search.edges import Edge
 from adaptsurr.optimisation.search.scales import ranges_for_trial_run
-from adaptsurr.optimisation.shooting.simulation import Simulation, UnitBox
+from adaptsurr.optimisation.shooting.simulation import UnitBox
 from adaptsurr.refinement.error_bounds.paths import Path
 from adaptsurr.sensitivity.functionals import read_at_nodes
 from adaptsurr.sensitivity.solution import Solution, integrate
@@ -59,9 +59,13 @@ class OdeParameters:
 
 
 @dataclass(frozen=True, kw_only=True)
-class OdeSimulation(Simulation):
-    """A simulation, with the solution that it came from."""
+class OdeSimulation:
+    """A `Simulation`, with the solution that it came from."""
 
+    values: np.ndarray
+    gradients: np.ndarray
+    bounds: np.ndarray
+    is_maximum: np.ndarray
     solution: Solution
 
     def paths(self, columns: list[int], units: np.ndarray) -> list[Path]:
@@ -69,7 +73,6 @@ class OdeSimulation(Simulation):
         return [term.path(term.absolute_weights.sum(-1)) for term in term_sensitivities(self.solution, weights_dt)]
 
     def beyond_edges(self, edges: Sequence[Edge]) -> dict[Edge, float]:
-        """Return the furthest that the inputs go beyond each edge, as a share of the width. It is negative inside."""
         system = self.solution.system
         inputs = system.surrogates.split_inputs(system.inputs(self.solution.mesh.node_times, self.solution.x))
         distances = {}

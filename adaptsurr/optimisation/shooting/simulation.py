@@ -5,9 +5,7 @@ A point p (n_p,) holds each parameter as a share, from 0 to 1, of the way betwee
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -34,34 +32,41 @@ class UnitBox:
         return (self._low + self.width * p).clip(self._low, self._high).tolist()  # rounding may pass a bound
 
 
-@dataclass(frozen=True, kw_only=True)
-class Simulation(ABC):
+class Simulation(Protocol):
     """A model, solved on the surrogates at one point.
 
     Its m columns are the model's answers, and then one for each of the simulator's edges: the furthest that the
     inputs go beyond that edge, as a share of the domain's width.
-
-    Attributes:
-        values: (n_s, m).
-        gradients: Those of the values, by p: (n_s, m, n_p).
-        bounds: On the error that the surrogates cause in the values: (n_s, m).
-        is_maximum: Which columns are the largest of several values, and so have a corner where two are tied: (m,).
     """
 
-    values: np.ndarray
-    gradients: np.ndarray
-    bounds: np.ndarray
-    is_maximum: np.ndarray
+    @property
+    def values(self) -> np.ndarray:
+        """(n_s, m)."""
 
-    @abstractmethod
+    @property
+    def gradients(self) -> np.ndarray:
+        """Those of the values, by p: (n_s, m, n_p)."""
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """On the error that the surrogates cause in the values: (n_s, m)."""
+
+    @property
+    def is_maximum(self) -> np.ndarray:
+        """Which columns are the largest of several values, and so have a corner where two are tied: (m,)."""
+
     def paths(self, columns: list[int], units: np.ndarray) -> list[Path]:
         """Return each term's path, weighed by its effect on these columns, each of which counts in its unit."""
+
+    def beyond_edges(self, edges: Sequence[Edge]) -> dict[Edge, float]:
+        """Return the furthest that the inputs go beyond each edge, as a share of the width. It is negative inside."""
 
 
 class Simulator(Protocol):
     """Simulates a model on one round's surrogates. It is asked for a point many times, so it must remember each."""
 
     edges: tuple[Edge, ...]  # of the domain, which its simulations have columns for
+    last_failure: str  # why the last trial that gave nothing did so
 
     def __call__(self, p: np.ndarray) -> Simulation | None:
         """Return the simulation at p, or None if the model has no answers or no gradients there."""
