@@ -17,6 +17,7 @@ from torch import Tensor
 
 from adaptsurr.basics.tensors import F64
 from adaptsurr.descriptions.sizes import check_length, noise_of
+from adaptsurr.descriptions.terms import TermSpec
 from adaptsurr.errors import InputError, SolveFailed
 from adaptsurr.fitting.calibrated_model import CalibratedModel
 from adaptsurr.fitting.calibration import needed_factor, with_factor
@@ -29,9 +30,15 @@ from adaptsurr.observations.store import Store, store_paths
 from adaptsurr.observations.user_data import read_data
 from adaptsurr.ode.system import OdeSystem
 from adaptsurr.ode.trial_calls import early_inputs
+from adaptsurr.programs.fast_surrogate import FastSurrogate
+from adaptsurr.programs.runner import Runner
+from adaptsurr.programs.solved import MOST_CALLS, SolvedProgram
+from adaptsurr.programs.trial import Trials
 from adaptsurr.sensitivity.solution import LOOSEST, integrate
-from adaptsurr.statement.form import StandardForm, TermForm
-from adaptsurr.statement.problem import Problem, standard_form
+from adaptsurr.statement.any_problem import AnyProblem
+from adaptsurr.statement.form import StandardForm
+from adaptsurr.statement.problem import standard_form
+from adaptsurr.statement.program import Program, ProgramForm, program_form
 from adaptsurr.surrogates.gaussian_process import GaussianProcess
 from adaptsurr.surrogates.interface import CheckedModel, Surrogate
 from adaptsurr.surrogates.scales import InputScales
@@ -42,29 +49,30 @@ _FEWEST_SAMPLES = 3  # so that two are left to fit when one is held out
 _REFITS_NEAR_PATH = 2  # the first trajectory comes from a coarse fit, so the fit moves it, and is repeated once
 
 
-def fit_tables(problem: Problem, surrogate: Any, data: Any, store: Any, noise: Any) -> Any:
+def fit_tables(problem: AnyProblem, surrogate: Any, data: Any, store: Any, noise: Any) -> Any:
     """Return a calibrated model, or a dict with one for each term. The arguments are as for `refine`.
 
     A term without a domain gets the range of its samples.
     """
-    form = standard_form(problem)
-    terms = form.terms
+    finder = _input_finder(problem)
+    terms = finder.form.terms
     surrogates = terms.from_user("surrogate", surrogate, GaussianProcess(), shared=True)
     tables = terms.from_user("data", data, None)
     samples = list(map(_read_samples, terms, tables, store_paths(terms, store)))
     noises = terms.from_user("noise", noise, 0, shared=True)
+    early = finder.before_a_model(samples)
 
     def fit_all(paths: Sequence[Tensor | None]) -> list[CalibratedModel]:
-        return list(map(partial(_fit_table, form), terms, surrogates, samples, noises, paths))
+        return list(map(_fit_table, terms, surrogates, samples, noises, early, paths))
 
     models = fit_all([None] * len(terms))
     if any(len(of_term) > MOST_FITTED for of_term in samples):
         for _ in range(_REFITS_NEAR_PATH):
-            models = fit_all(_inputs_along_trajectory(form, models))
+            models = fit_all(finder.on_models(models))
     return terms.to_user(models)
 
 
-def _read_samples(term: TermForm, data: Any, store: Path | None) -> Samples:
+def _read_samples(term: TermSpec, data: Any, store: Path | None) -> Samples:
     """Return the distinct successful evaluations in a user's table and a store, either of which may be None."""
     rows: list[tuple[Any, Any]] = []
     if data is not None:
@@ -83,26 +91,68 @@ def _read_samples(term: TermForm, data: Any, store: Path | None) -> Samples:
     return Samples(torch.tensor(inputs, dtype=F64), torch.tensor(outputs, dtype=F64))
 
 
-def _inputs_along_trajectory(form: StandardForm, models: list[CalibratedModel]) -> Sequence[Tensor | None]:
-    """Return each term's inputs (n, n_z) along a rough solution of the ODE, or as far as the solve got."""
-    try:
-        system = OdeSystem(form, models)
-        solution = integrate(system, LOOSEST)
-    except SolveFailed as error:
-        return error.inputs
-    return [z.flatten(0, -2) for z in system.surrogates.split_inputs(solution.z)]
+class _OdeInputs:
+    """Finds the inputs (n, n_z) at which an ODE uses each of its terms."""
+
+    def __init__(self, form: StandardForm) -> None:
+        self.form = form
+
+    def before_a_model(self, samples: Sequence[Samples]) -> list[Tensor]:
+        return [early_inputs(self.form, term) for term in self.form.terms]
+
+    def on_models(self, models: list[CalibratedModel]) -> Sequence[Tensor | None]:
+        """Return those along a rough solution, or as far as the solve got."""
+        try:
+            system = OdeSystem(self.form, models)
+            solution = integrate(system, LOOSEST)
+        except SolveFailed as error:
+            return error.inputs
+        return [z.flatten(0, -2) for z in system.surrogates.split_inputs(solution.z)]
+
+
+class _ProgramInputs:
+    """Finds the inputs (n, n_z) at which a program calls each of its terms."""
+
+    def __init__(self, form: ProgramForm) -> None:
+        self.form = form
+        self._runner = Runner(form)
+
+    def before_a_model(self, samples: Sequence[Samples]) -> list[Tensor]:
+        """Return those of a trial run, and then the samples'.
+
+        A trial that ends early may show only a whole number, which alone would pass for an integer input's setting.
+        """
+        trial = Trials(self._runner).best_run([of_term.y.shape[1] for of_term in samples])
+        pairs = zip(trial.points, samples, strict=True)
+        return [torch.cat([torch.tensor(points), of_term.z]) for points, of_term in pairs]
+
+    def on_models(self, models: list[CalibratedModel]) -> Sequence[Tensor | None]:
+        """Return those of one run, or as far as it got."""
+        surrogates = list(map(FastSurrogate, models, self.form.terms))
+        centres = [term.domain.mean(1).numpy()[None] for term in self.form.terms]
+        try:
+            solved = SolvedProgram(self._runner, surrogates, self.form.u, MOST_CALLS, stand_ins=centres)
+        except SolveFailed as error:
+            return error.inputs
+        return [torch.tensor(path.z) for path in solved.paths]
+
+
+def _input_finder(problem: AnyProblem) -> _OdeInputs | _ProgramInputs:
+    if isinstance(problem, Program):
+        return _ProgramInputs(program_form(problem))
+    return _OdeInputs(standard_form(problem))
 
 
 def _fit_table(
-    form: StandardForm, term: TermForm, surrogate: Surrogate, samples: Samples, noise: Any, path: Tensor | None
+    term: TermSpec, surrogate: Surrogate, samples: Samples, noise: Any, early: Tensor, path: Tensor | None
 ) -> CalibratedModel:
-    """Fit and calibrate one term. `path` (n, n_z) has its inputs along the trajectory, once they are known."""
+    """Fit and calibrate one term. `early` has inputs that need no model, and `path` those on a fit, once known."""
     z, y = samples
     if term.domain is None:
         term = replace(term, domain=torch.stack(z.aminmax(dim=0), 1))
     noise = noise_of(noise, term)
     check_length("noise", noise, y.shape[1], "output")
-    scales = _input_scales(form, term, z)
+    scales = _input_scales(term, early, z)
 
     if len(z) > MOST_FITTED:
         return _fit_near_path(term, surrogate, samples, noise, scales, path)
@@ -111,7 +161,7 @@ def _fit_table(
 
 
 def _fit_near_path(
-    term: TermForm, surrogate: Surrogate, samples: Samples, noise: Tensor, scales: InputScales, path: Tensor | None
+    term: TermSpec, surrogate: Surrogate, samples: Samples, noise: Tensor, scales: InputScales, path: Tensor | None
 ) -> CalibratedModel:
     """Fit the rows of a large table that are near `path`, or rows from all over it while there is no path."""
     no_failures = samples.z[:0]
@@ -124,7 +174,7 @@ def _fit_near_path(
 
 
 def _cross_validated_factor(
-    term: TermForm, surrogate: Surrogate, samples: Samples, noise: Tensor, scales: InputScales
+    term: TermSpec, surrogate: Surrogate, samples: Samples, noise: Tensor, scales: InputScales
 ) -> Tensor:
     """Return the factor (n_g,), at least 1, by which ε must be widened to cover most errors at held-out samples."""
     z, y = samples
@@ -141,12 +191,12 @@ def _cross_validated_factor(
     return torch.cat(needed).quantile(_QUANTILE, dim=0, interpolation="higher").clamp(min=1)
 
 
-def _input_scales(form: StandardForm, term: TermForm, z: Tensor) -> InputScales:
+def _input_scales(term: TermSpec, early: Tensor, z: Tensor) -> InputScales:
     """Choose the inputs' scales from the spacing of the samples z, which shows those that their maker saw in decades.
 
     An input that is a whole number stays linear.
     """
-    first = first_scales(term, early_inputs(form, term))
+    first = first_scales(term, early)
     equal_weights = torch.ones(len(z), dtype=F64)
     no_samples = Samples(z[:0], z[:0])
     from_spacing = scales_along(term, z, equal_weights, no_samples, first)

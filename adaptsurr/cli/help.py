@@ -5,7 +5,8 @@ from adaptsurr.cli.locations import GROUPS, bundled_choices
 OVERVIEW = """\
 usage: adaptsurr VERB [option=value ...]
 
-Solve an ODE that has one expensive term g, from few evaluations of g and with a bound on the error.
+Solve an ODE, or run any Python program, that has an expensive term g: from few evaluations of g, and with a bound on
+the error.
 
 verbs:
   refine   query g until the bound meets the tolerance
@@ -31,7 +32,7 @@ _COMMON_OPTIONS = """\
 
 _LOOP_OPTIONS = """\
   rtol=1e-3 atol=0        converged means bound <= atol + rtol*|qoi|
-  goal=qoi                or trajectory, with Q=[[...],...] as the weight of its norm
+  goal=qoi                or trajectory, with Q=[[...],...] as the weight of its norm; not for a Program
   acquisition=lookahead   {acquisition}
   batch=1                 the most queries in one round
   seed=0"""
@@ -42,7 +43,8 @@ VERBS = {
 usage: adaptsurr refine [-m] [option=value ...]
 
 Query the true g until the bound meets the tolerance. Writes result.json, samples.csv, report.html, model.npz and
-the store samples.db to `out`, and logs to MLflow.
+the store samples.db to `out`, and logs to MLflow. A Program is also rerun many times on the surrogate, and those reruns
+are counted beside the queries.
 
 {_COMMON_OPTIONS}
 {_LOOP_OPTIONS}
@@ -62,11 +64,11 @@ examples:
 usage: adaptsurr optimize [-m] [option=value ...]
 
 Choose the problem's variables for a local optimum, and query the true g where that needs it. It takes the options of
-refine, writes the same files, and adds controls.csv. A problem's YAML may set these too:
+refine, writes the same files, and adds any controls.csv. A problem's YAML may set these too:
 
   maximize=NAME           or minimize=NAME: one of the problem's answers
   constraints.NAME=[a,b]  low and high, with null for no limit; write +constraints.NAME for a new one
-  final_time=[low,high]   choose the end time too
+  final_time=[low,high]   choose the end time too; not for a Program
 
 examples:
   adaptsurr optimize problem=batch out=run1
@@ -80,7 +82,7 @@ is a surrogate fitted to `data` or `store`, or else the problem's own `model`. W
 {_COMMON_OPTIONS}
   data=FILE store=FILE    a table of samples, or a store
   size=0.01               the size of the perturbation in the paper's three problems
-  Q=[[...],...]           the weight of the trajectory's norm
+  Q=[[...],...]           the weight of the trajectory's norm; not for a Program
   out=FOLDER
 
 examples:
@@ -115,13 +117,15 @@ FOLDER/model.onnx. With terms, each gets its own FILE.TERM.onnx.
 examples:
   adaptsurr export run1""",
     "new": """\
-usage: adaptsurr new NAME [--optimize]
+usage: adaptsurr new NAME [--optimize | --program]
 
 Write a small working problem, NAME.py and NAME.yaml, into the current folder. Nothing is overwritten.
-With --optimize, it has a control to choose.
+With --optimize, it has a control to choose. With --program, it is a plain SciPy script that calls g: start there if
+your model already runs in Python.
 
 examples:
   adaptsurr new mine
+  adaptsurr new my_script --program
   adaptsurr refine problem=mine""",
 }
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import inspect
 import re
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -24,7 +25,7 @@ from adaptsurr.errors import AdaptsurrError, InputError, unknown_name
 
 if TYPE_CHECKING:
     from adaptsurr.descriptions.terms import Terms, TermSpec
-    from adaptsurr.statement.problem import Problem
+    from adaptsurr.statement.any_problem import AnyProblem
 
 OPTIMISATION_OPTIONS = ("maximize", "minimize", "constraints", "final_time")
 # These are passed on as they are built, whereas the surrogate and the data may be arranged by term.
@@ -61,12 +62,14 @@ class Job:
         return self.build(key)
 
     @cached_property
-    def problem(self) -> Problem:
-        from adaptsurr.statement.problem import Problem
+    def problem(self) -> AnyProblem:
+        from adaptsurr.statement.any_problem import AnyProblem
 
         problem = self.build("problem")
-        if not isinstance(problem, Problem):
-            raise InputError("The problem's file needs `problem:` with a `_target_` that returns an adaptsurr.Problem.")
+        if not isinstance(problem, AnyProblem):
+            raise InputError(
+                "The problem's file needs `problem:` with a `_target_` that returns an adaptsurr.Problem or Program."
+            )
         return problem
 
     @cached_property
@@ -90,7 +93,7 @@ class Job:
         from adaptsurr import Optimization, Refinement
 
         optimisation_options = self.optimisation_options()
-        loop_class = Optimization if optimisation_options else Refinement
+        loop_class: Callable[..., Any] = Optimization if optimisation_options else Refinement
         problem = self.problem  # first, so that a fault in it is reported before one in an option
         options = self.loop_options() | optimisation_options | changes
         return loop_class(problem, **options)

@@ -19,7 +19,7 @@ from adaptsurr.descriptions.terms import Terms, TermSpec
 from adaptsurr.errors import InputError
 from adaptsurr.observations.store import Store, store_paths
 from adaptsurr.refinement.stopping.verdict import Status
-from adaptsurr.reporting.headlines import answer_lines, count_evaluations
+from adaptsurr.reporting.headlines import answer_lines, count_evaluations, describe_reruns
 from adaptsurr.reporting.progress import Progress
 from adaptsurr.reporting.tables import variable_table
 from adaptsurr.reporting.tracking.logger import MLflowLogger
@@ -78,6 +78,8 @@ def _describe_counts(result: Result) -> str:
     if result.terms:
         by_term = [f"{name}: {len(term_result.samples)}" for name, term_result in result.terms.items()]
         text += f" ({', '.join(by_term)})"
+    if reruns := describe_reruns(result):
+        text += f", {reruns}"
     return text
 
 

@@ -60,6 +60,16 @@ def count_evaluations(result: Result) -> Totals:
     )
 
 
+def rerun_figures(result: Result) -> dict[str, float]:
+    """Return how often a program was run and for how long, by their names in files. An ODE has neither."""
+    return {"n_reruns": result.n_reruns, "rerun_seconds": result.rerun_seconds} if result.n_reruns else {}
+
+
+def describe_reruns(result: Result) -> str:
+    """Return the same as "120 reruns in 3.5 s", or nothing."""
+    return f"{result.n_reruns} reruns in {result.rerun_seconds:.1f} s" if result.n_reruns else ""
+
+
 def answer_lines(result: Result) -> list[str]:
     """Return a line "name = value ± bound" for each answer, or one for the bound on the trajectory."""
     if result.trajectory_bound:

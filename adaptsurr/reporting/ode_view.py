@@ -1,8 +1,7 @@
 """All that the reports read of the ODE behind a `Result`.
 
-No other module here touches `result.form`, `result.solution` or `result.analysis`. What concerns only the terms comes
-from `result.term_results`. Times are the user's, and arrays keep every axis: n_s members of an ensemble, n_t nodes of
-the mesh, n_x states and n_q answers.
+Times are the user's, and arrays keep every axis: n_s members of an ensemble, n_t nodes of the mesh, n_x states and n_q
+answers.
 """
 
 from __future__ import annotations
@@ -17,6 +16,7 @@ from adaptsurr.analysis.regions import Region
 from adaptsurr.basics.tensors import F64, TINY
 from adaptsurr.bounds.envelope import envelope
 from adaptsurr.errors import InputError
+from adaptsurr.statement.form import StandardForm
 from adaptsurr.systems.result import Result
 
 # The envelope's work is estimated as n_s n_t² n_x n_g (fixed part + n_x / states per unit).
@@ -25,57 +25,42 @@ _ENVELOPE_STATES_PER_UNIT = 15
 _MOST_ENVELOPE_WORK = 5e9  # about ten seconds, which is as long as a plot may take
 
 
-def is_solved(result: Result) -> bool:
-    """Return whether the run got as far as an answer."""
-    return result.solution is not None
+class OdeView:
+    """The `ModelView` of a `Problem`."""
+
+    limits_on_accuracy = "g"
+
+    def __init__(self, result: Result, form: StandardForm) -> None:
+        self._result = result
+        self._form = form
+        self.t_span: tuple[float, float] | None = result.problem.t_span
+        self.is_solved = result.solution is not None
+        self.n_members = len(form.x0)
+        self.answer_labels = [column.label for column in form.columns]
+        self.answer_names = [column.name for column in form.columns]
+
+    def has_missing_answer(self) -> bool:
+        solution = self._result.solution
+        return solution is not None and bool(solution.missed.any())
+
+    def event_times(self) -> Any:
+        analysis = self._result.analysis
+        return analysis.events if analysis is not None and self._form.events else None
+
+    def member_in_front(self) -> int | None:
+        return _worst_member(self._result, self.n_members) if self.is_solved and self._form.is_ensemble else None
+
+    def ranked_regions(self) -> list[Region]:
+        if self._result.trajectory_bound:
+            return self._result.trajectory_bound.regions
+        return self._result.analysis.regions() if self._result.analysis else []
 
 
-def has_missing_answer(result: Result) -> bool:
-    """Return whether some answer's event or time never came."""
-    return result.solution is not None and bool(result.solution.missed.any())
-
-
-def is_ensemble(result: Result) -> bool:
-    return result.form.is_ensemble  # type: ignore
-
-
-def count_members(result: Result) -> int:
-    """Return n_s, which is 1 without an ensemble."""
-    return len(result.form.x0)  # type: ignore
-
-
-def answer_labels(result: Result) -> list[str]:
-    """Return a label for each of the n_q answers. Each time of an `At` has its own.
-
-    The list is empty for a single unnamed `QoI`, as is that of `answer_names`.
-    """
-    return [column.label for column in result.form.columns]  # type: ignore
-
-
-def answer_names(result: Result) -> list[str]:
-    """Return, for each of the n_q answers, its key in the problem's qoi. The times of an `At` share one."""
-    return [column.name for column in result.form.columns]  # type: ignore
-
-
-def event_times(result: Result) -> Any:
-    """Return `Analysis.events`, or None if the problem has no events or was not solved."""
-    if result.analysis is None or not result.form.events:  # type: ignore
-        return None
-    return result.analysis.events
-
-
-def ranked_regions(result: Result) -> list[Region]:
-    """Return stretches of time, ranked by their share of the bound that was the run's goal."""
-    if result.trajectory_bound:
-        return result.trajectory_bound.regions
-    return result.analysis.regions() if result.analysis else []
-
-
-def worst_member(result: Result) -> int:
+def _worst_member(result: Result, n_s: int) -> int:
     """Return the member of a solved ensemble that has the largest ratio of a bound to its tolerance."""
     ratios = torch.as_tensor(result.bound, dtype=F64) / result.tolerance
     # A ratio such as 0 / 0 is NaN, which would be taken for the largest.
-    by_member = ratios.reshape(count_members(result), -1).nan_to_num(0).amax(1)
+    by_member = ratios.reshape(n_s, -1).nan_to_num(0).amax(1)
     return int(by_member.argmax())
 
 
@@ -86,25 +71,25 @@ class TrajectoryView:
         t: The nodes of the mesh (n_t,).
         x: The states there (n_s, n_t, n_x).
         state_labels: The states' names.
-        member: The member of the ensemble that the plots show in front, which is the `worst_member`.
+        member: The member of the ensemble that the plots show in front, whose bound is worst.
         site_counts: For each term, the number of places, such as cells, at which the ODE evaluates it.
         has_sites: For each term, whether the user gave its inputs an axis of sites, even of length one.
         has_cells: Whether the states are likely to be fields over a row of cells.
     """
 
     def __init__(self, result: Result) -> None:
-        if result.solution is None:
+        if result.form is None or result.solution is None:
             raise InputError("The ODE has not been solved, so there is no trajectory to draw.")
         self._solution = result.solution
         self._form = result.form
         self._trajectory_bound = result.trajectory_bound
-        self.t = result.form.user_time(result.solution.mesh.t)  # type: ignore
+        self.t = result.form.user_time(result.solution.mesh.t)
         self.x = result.solution.x
-        self.state_labels = result.form.state_labels  # type: ignore
-        self.member = worst_member(result)
-        self.site_counts = [term.sites for term in result.form.terms]  # type: ignore
-        self.has_sites = [term.has_sites for term in result.form.terms]  # type: ignore
-        self.has_cells = result.form.large or max(self.site_counts) > 1  # type: ignore
+        self.state_labels = result.form.state_labels
+        self.member = _worst_member(result, len(self.x))
+        self.site_counts = [term.sites for term in result.form.terms]
+        self.has_sites = [term.has_sites for term in result.form.terms]
+        self.has_cells = result.form.large or max(self.site_counts) > 1
 
     def term_inputs(self, position: int) -> Tensor:
         """Return the inputs of one term at the nodes (n_s, sites, n_t, n_z)."""
@@ -118,8 +103,8 @@ class TrajectoryView:
 
     def peak_times(self) -> list[tuple[str, float]]:
         """Return the name and time of each answer that is a `Peak`, for the member in front."""
-        times = self._form.user_time(self._solution.read_at[self.member]).tolist()  # type: ignore
-        columns = zip(self._form.columns, times, strict=False)  # a single unnamed QoI has no columns  # type: ignore
+        times = self._form.user_time(self._solution.read_at[self.member]).tolist()
+        columns = zip(self._form.columns, times, strict=False)  # a single unnamed QoI has no columns
         return [(column.name, time) for column, time in columns if column.kind == "peak"]
 
     def envelope_if_quick(self) -> Tensor | None:

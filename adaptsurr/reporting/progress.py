@@ -59,6 +59,8 @@ class Progress(Callback):
     def on_round(self, round_: Round) -> None:
         self._stop_clock()
         counts = f"round {round_.index:3d}  queries {round_.n_queries:3d}  samples {round_.n_samples:3d}"
+        if round_.n_reruns:
+            counts += f"  reruns {round_.n_reruns:4d}"
         figures = optimisation_line(round_) if round_.objective else refinement_line(round_)
         _print(self._stream, f"{counts}  {figures} {round_.note}".rstrip())
 

@@ -19,8 +19,9 @@ from adaptsurr.basics.formatting import format_numbers
 from adaptsurr.errors import InputError
 from adaptsurr.refinement.stopping.verdict import Status
 from adaptsurr.refinement.summary import TermResult
-from adaptsurr.reporting import ode_view, tables
-from adaptsurr.reporting.headlines import answer_lines, count_evaluations, worst_answer
+from adaptsurr.reporting import tables
+from adaptsurr.reporting.headlines import answer_lines, count_evaluations, describe_reruns, worst_answer
+from adaptsurr.reporting.view import ModelView, view_of
 from adaptsurr.systems.result import Result
 
 _DOTS_PER_INCH = 120  # a figure is then a little wider than the page's column, and the file stays small
@@ -28,7 +29,7 @@ _DOTS_PER_INCH = 120  # a figure is then a little wider than the page's column, 
 _NEXT_STEP = {
     Status.converged: "Use the answer. For a smaller bound, continue from the same store with a smaller rtol.",
     Status.budget: "Do not rely on the bound yet. Continue from the same store: no query is repeated.",
-    Status.stalled: "More queries will not help. Accept the tolerance named above, or make g more accurate.",
+    Status.stalled: "More queries will not help. Accept the tolerance named above, or make {limits} more accurate.",
     Status.blocked: "Do not rely on the bound. Mend what is named above: the domain, the simulator or a constraint. "
     "Then continue from the same store, with retry=true to try the failed points again.",
 }
@@ -55,45 +56,50 @@ def write_report(
 
     source = files("adaptsurr.reporting").joinpath("report.html.j2").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
+    view = view_of(result)
     page = template.render(
         title=title,
         command=command,
         version=__version__,
         result=result,
-        **_header(result),
-        **_run_sections(result),
+        **_header(result, view),
+        **_run_sections(result, view),
         term_sections=[_term_section(result, term_result) for term_result in result.term_results],
     )
     Path(path).write_text(page, encoding="utf-8", errors="replace")
 
 
-def _header(result: Result) -> dict[str, Any]:
+def _header(result: Result, view: ModelView) -> dict[str, Any]:
     """Return what the template shows at the top: the answers, and what to do next."""
     worst = worst_answer(result)
-    next_step = _NEXT_STEP_IF_ANSWER_MISSING if ode_view.has_missing_answer(result) else _NEXT_STEP[result.status]
+    next_step = _NEXT_STEP_IF_ANSWER_MISSING if view.has_missing_answer() else _NEXT_STEP[result.status]
     return {
-        "solved": ode_view.is_solved(result),
+        "solved": view.is_solved,
         "lines": answer_lines(result),
         "qoi": format_numbers(worst.qoi),
         "tolerance": format_numbers(worst.tolerance, 3),
         "totals": count_evaluations(result),
-        "next_step": next_step,
+        "reruns": describe_reruns(result),
+        "next_step": next_step.format(limits=view.limits_on_accuracy),
         "answers": tables.answer_table(result),
     }
 
 
-def _run_sections(result: Result) -> dict[str, Any]:
+def _run_sections(result: Result, view: ModelView) -> dict[str, Any]:
     """Return the tables and pictures that concern the whole run."""
     from adaptsurr.reporting import plots
 
-    run_plots = (plots.convergence, plots.states, plots.density, plots.controls, plots.objective)
-    shows_one_member = ode_view.is_solved(result) and ode_view.is_ensemble(result)
+    has_time = view.t_span is not None
+    run_plots = [plots.convergence, plots.density, plots.objective]
+    if has_time:
+        run_plots += [plots.states, plots.controls]
     return {
+        "has_time": has_time,
         "variables": tables.variable_table(result),
         "constraints": tables.constraint_table(result),
         "terms": tables.term_table(result),
-        "regions": tables.region_table(ode_view.ranked_regions(result)),
-        "member": ode_view.worst_member(result) if shows_one_member else None,
+        "regions": tables.region_table(view.ranked_regions()),
+        "member": view.member_in_front(),
         "pictures": {plot.__name__: _picture(plot, result) for plot in run_plots},
     }
 

@@ -18,8 +18,8 @@ from adaptsurr.interop.model_files import save_model
 from adaptsurr.observations.sample_table import write_table
 from adaptsurr.optimisation.optimum import Optimum
 from adaptsurr.refinement.summary import TermResult
-from adaptsurr.reporting import ode_view
-from adaptsurr.reporting.headlines import count_evaluations
+from adaptsurr.reporting.headlines import count_evaluations, rerun_figures
+from adaptsurr.reporting.view import view_of
 from adaptsurr.statement.control import LINEAR_COLUMN, Control
 from adaptsurr.systems.result import Result
 
@@ -59,12 +59,13 @@ def _summary(result: Result) -> dict[str, Any]:
         "tolerance": result.tolerance,
         "n_queries": result.n_queries,
         "n_samples": count_evaluations(result).n_samples,
+        **rerun_figures(result),
     }
     if result.answers:
         summary["answers"] = {
             name: {"value": answer.value, "bound": answer.bound} for name, answer in result.answers.items()
         }
-    events = ode_view.event_times(result)
+    events = view_of(result).event_times()
     if events is not None:
         summary["events"] = events
     if isinstance(result, Optimum):
@@ -79,14 +80,17 @@ def _summary(result: Result) -> dict[str, Any]:
 
 def _optimum_summary(optimum: Optimum) -> dict[str, Any]:
     controls = _chosen_controls(optimum)
-    return {
+    summary: dict[str, Any] = {
         "objective": optimum.objective,
         "gap": optimum.gap,
         "constraints": optimum.constraints,
         "active": optimum.active,
         "variables": {name: _CONTROLS_FILE if name in controls else value for name, value in optimum.variables.items()},
-        "final_time": optimum.problem.t_span[1],
     }
+    t_span = view_of(optimum).t_span
+    if t_span is not None:
+        summary["final_time"] = t_span[1]
+    return summary
 
 
 def _named_term_summary(term_result: TermResult) -> dict[str, Any]:

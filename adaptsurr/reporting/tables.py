@@ -13,7 +13,7 @@ from adaptsurr.basics.tensors import F64
 from adaptsurr.descriptions.rounding import rounded
 from adaptsurr.optimisation.optimum import Optimum
 from adaptsurr.refinement.summary import TermResult
-from adaptsurr.reporting import ode_view
+from adaptsurr.reporting.view import view_of
 from adaptsurr.statement.control import Control
 from adaptsurr.systems.result import Result
 
@@ -28,8 +28,9 @@ def answer_table(result: Result) -> Table:
     """Return a row for each member and QoI, or nothing at all if the run has a single answer."""
     if not isinstance(result.qoi, Tensor):
         return []
-    n_s = ode_view.count_members(result)
-    labels = ode_view.answer_labels(result)
+    view = view_of(result)
+    n_s = view.n_members
+    labels = view.answer_labels
     figures = [_by_member(values, n_s) for values in (result.qoi, _printed_widths(result, n_s), result.tolerance)]
     by_member = torch.stack(torch.broadcast_tensors(*figures), -1).tolist()
 
@@ -44,7 +45,7 @@ def answer_table(result: Result) -> Table:
 
 def _printed_widths(result: Result, n_s: int) -> Tensor | float:
     """Return what is printed after each answer's ±. It is the bound, except that an objective may have its own."""
-    if not isinstance(result, Optimum) or not ode_view.is_solved(result):
+    if not isinstance(result, Optimum) or not view_of(result).is_solved:
         return result.bound
     widths = [getattr(answer, "printed_width", answer.bound) for answer in result.answers.values()]
     return torch.cat([_by_member(width, n_s) for width in widths], 1)
@@ -55,7 +56,7 @@ def _by_member(values: Tensor | float, n_s: int) -> Tensor:
 
 
 def variable_table(result: Result) -> Table:
-    """Return a row for each variable that an optimisation chose, and one for the final time."""
+    """Return a row for each variable that an optimisation chose, and one for any final time."""
     rows = [["variable", "value", "bounds"]]
     if not isinstance(result, Optimum):
         return rows
@@ -68,8 +69,10 @@ def variable_table(result: Result) -> Table:
         else:
             shown = _round_to_range(variable.value, high - low)
         rows.append([name, shown, f"{low:.12g} to {high:.12g}"])
-    t0, tf = result.problem.t_span
-    rows.append(["final time", _round_to_range(tf, abs(tf - t0)), ""])
+    t_span = view_of(result).t_span
+    if t_span is not None:
+        t0, tf = t_span
+        rows.append(["final time", _round_to_range(tf, abs(tf - t0)), ""])
     return rows
 
 
@@ -125,11 +128,20 @@ def region_table(ranked: list[Region]) -> Table:
     """Return a row for each of the first few regions, or nothing at all if there are none."""
     if not ranked:
         return []
-    rows = [["share", "time", *ranked[0].inputs, "output"]]
-    for region in ranked[:_REGIONS_SHOWN]:
-        ranges = [f"{start:.4g} to {end:.4g}" for start, end in (region.times, *region.inputs.values())]  # type: ignore
-        rows.append([f"{region.share:.0%}", *ranges, region.output])
+    shown = ranked[:_REGIONS_SHOWN]
+    has_times = shown[0].times is not None
+    labels = list(dict.fromkeys(label for region in shown for label in region.inputs))
+    rows = [["share", *(["time"] if has_times else []), *labels, "output"]]
+    for region in shown:
+        times = [_format_range(region.times)] if has_times else []
+        inputs = [_format_range(region.inputs.get(label)) for label in labels]
+        rows.append([f"{region.share:.0%}", *times, *inputs, region.output])
     return rows
+
+
+def _format_range(ends: tuple[float, float] | None) -> str:
+    """A program's region is of one term, and has no range for another's inputs."""
+    return "" if ends is None else f"{ends[0]:.4g} to {ends[1]:.4g}"
 
 
 def as_text(table: Table) -> str:

@@ -31,7 +31,7 @@ from adaptsurr.simulators.subprocesses.child import Child, describe_exit
 
 if TYPE_CHECKING:
     from adaptsurr.descriptions.terms import TermSpec
-    from adaptsurr.statement.problem import Problem
+    from adaptsurr.statement.any_problem import AnyProblem
 
 _STDIN = "stdin.txt"
 _STDOUT = "stdout.txt"
@@ -107,11 +107,11 @@ class Command:
     def __repr__(self) -> str:
         return f"Command({' '.join(self._arguments)!r})"
 
-    def for_problem(self, problem: Problem, term: str | None = None) -> Command:
+    def for_problem(self, problem: AnyProblem, term: str | None = None) -> Command:
         """Return a copy that knows the problem's names, and so can be called by hand. `refine` does this itself.
 
         Args:
-            problem: The problem whose g this program computes.
+            problem: The `Problem` or `Program` whose g this command computes.
             term: The name of the term, if the problem has several.
 
         Returns:

@@ -29,7 +29,7 @@ from adaptsurr.simulators.server_queue import ServerQueue
 
 if TYPE_CHECKING:
     from adaptsurr.descriptions.terms import TermSpec
-    from adaptsurr.statement.problem import Problem
+    from adaptsurr.statement.any_problem import AnyProblem
 
 _BUSY_STATUSES = (HTTPStatus.TOO_MANY_REQUESTS, HTTPStatus.SERVICE_UNAVAILABLE)
 _QUESTION_TIMEOUT_SECONDS = 30.0  # a question runs no model, so this only has to allow for a slow network or server
@@ -95,11 +95,11 @@ class UMBridge:
     def __repr__(self) -> str:
         return f"UMBridge({self._url!r}, {self._model['name']!r})"
 
-    def for_problem(self, problem: Problem, term: str | None = None) -> UMBridge:
+    def for_problem(self, problem: AnyProblem, term: str | None = None) -> UMBridge:
         """Check the model's name and sizes against the problem. `refine` does this itself.
 
         Args:
-            problem: The problem whose g this model computes.
+            problem: The `Problem` or `Program` whose g this model computes.
             term: The name of the term, if the problem has several.
 
         Returns:

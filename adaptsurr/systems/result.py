@@ -38,11 +38,12 @@ class Result:
         checks: For each successful query that a round asked for, the surrogate's `error` beside its claimed `epsilon`.
         jumps: The jumps of g that the trajectory crosses, each with `before`, `after` and `size`.
         input_scales, output_scales: The scales that the surrogate was fitted on.
-        analysis: The last trajectory with its sensitivities. None while the ODE cannot be solved.
+        analysis: The last trajectory with its sensitivities. For a `Program`, a `ProgramAnalysis` of its last run.
+            None while there is no answer.
         rounds: A `Round` for each round of this call.
-        problem: The problem that was solved.
+        problem: The problem or program that was solved.
         trajectory_bound: For goal="trajectory", the worst case behind `bound`.
-        answers: If the problem's qoi is a dict, each answer's `value` and `bound` by name.
+        answers: If the problem's qoi or what the program returns is a dict, each answer's `value` and `bound` by name.
         n_reruns: For a `Program`, how often this call ran it.
         rerun_seconds: The wall time of those runs.
 
@@ -71,7 +72,7 @@ class Result:
     trajectory_bound: TrajectoryBound | None = None
     n_reruns: int = 0
     rerun_seconds: float = 0.0
-    # Private: the same with every axis, for the reports.
+    # Private: the same with every axis, for the reports. A program has no form and no solution.
     term_results: tuple[TermResult, ...] = ()
     form: StandardForm | None = None
     solution: Solution | None = None
@@ -100,7 +101,8 @@ class Result:
         return {result.term.name: result for result in self.term_results if result.term.name}
 
     def __repr__(self) -> str:
+        reruns = f", n_reruns={self.n_reruns}" if self.n_reruns else ""
         return (
             f"Result({self.status}: qoi={format_numbers(self.qoi)}, bound={format_numbers(self.bound, 3)}, "
-            f"tolerance={format_numbers(self.tolerance, 3)}, n_queries={self.n_queries})"
+            f"tolerance={format_numbers(self.tolerance, 3)}, n_queries={self.n_queries}{reruns})"
         )

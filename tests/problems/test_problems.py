@@ -62,6 +62,12 @@ def test_the_launch_reaches_the_reference_apogee_in_rocketpy():
     assert apogee == pytest.approx(TRUE_QOI["launch"], abs=1e-2)
 
 
+def test_the_launch_is_refined_with_rocketpy_in_the_loop():
+    result = asr.refine(launch.problem(), launch.truth, budget=3)
+    assert (result.status, result.n_queries) == ("budget", 3)
+    assert abs(result.qoi - TRUE_QOI["launch"]) <= result.bound
+
+
 def test_a_missing_extra_gives_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "cantera", None)
     with pytest.raises(asr.InputError, match=r'pip install ".\[cantera\]"'):

@@ -71,3 +71,15 @@ def test_the_report_shows_its_status_its_next_step_and_six_pictures(browser, sta
 def test_a_run_with_no_sample_says_that_it_has_no_answer(browser):
     page = opened(browser, asr.refine(integral(), wave, budget=0))
     assert "No answer yet" in page.inner_text("header")
+
+
+def test_a_programs_report_has_its_reruns_and_nothing_over_time(browser):
+    script = asr.Program(lambda g: g(np.linspace(0, 1, 50)[:, None]).mean(), domain=[(0, 1)], input_names=[MARKUP])
+    result = asr.refine(script, wave)
+    page = opened(browser, result)
+    assert f"{result.n_queries} queries and {result.n_reruns} reruns in" in page.inner_text("header")
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 500)") == [True] * 5
+    assert "States" not in page.locator("h2").all_inner_texts()
+    assert page.locator("th").all_inner_texts()[:3] == ["share", MARKUP, "output"]
+
+    assert "No answer yet" in opened(browser, asr.refine(script, wave, budget=0)).inner_text("header")

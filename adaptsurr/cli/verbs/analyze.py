@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,11 +12,13 @@ from torch import Tensor
 from adaptsurr.analysis.analysis import Analysis
 from adaptsurr.analysis.analyze import analyze
 from adaptsurr.analysis.from_table import fit_tables
+from adaptsurr.analysis.program_analysis import ProgramAnalysis
 from adaptsurr.analysis.regions import Region
 from adaptsurr.basics.formatting import format_numbers
 from adaptsurr.basics.tensors import F64
 from adaptsurr.cli.exit_status import DONE
 from adaptsurr.cli.job import Job
+from adaptsurr.descriptions.answers import Answer
 from adaptsurr.descriptions.terms import Terms, TermSpec
 from adaptsurr.errors import InputError
 from adaptsurr.fitting.calibrated_model import CalibratedModel
@@ -24,6 +26,8 @@ from adaptsurr.fitting.query_region import QueryRegion, describe_excursions
 from adaptsurr.reporting.result_files import write_json
 from adaptsurr.reporting.tables import as_text, region_table
 from adaptsurr.reporting.tracking import TrackedRun
+from adaptsurr.statement.problem import Problem
+from adaptsurr.statement.program import Program
 
 # Smaller values of these two would warn of what is harmless, and larger ones would miss what is not.
 _LARGEST_LINEAR_REPLAY = 1.05  # times the bound. Beyond it, first order is not enough
@@ -32,28 +36,41 @@ _EXTRAPOLATION_MARGIN = 0.01  # the share of the samples' range by which the tra
 _DIGITS = 5  # of a printed bound
 
 
+class _Findings(NamedTuple):
+    """What is printed and saved. The regions are by the name of the bound that they share."""
+
+    figures: dict[str, Any]
+    answers: dict[str, Answer]
+    regions: dict[str, list[Region]]
+
+
 def run(job: Job) -> int:
-    analysis = analyze(job.problem, _model_to_analyze(job))
+    problem = job.problem
+    findings = _study_program(job, problem) if isinstance(problem, Program) else _study_ode(job, problem)
+    print(job.name)
+    _print_findings(findings)
+    _save(job, findings)
+    print(f"\nFiles: {job.out}")
+    return DONE
+
+
+def _study_ode(job: Job, problem: Problem) -> _Findings:
+    analysis = analyze(problem, _model_to_analyze(job))
     _warn_if_extrapolating(analysis, job.terms)
     trajectory = analysis.trajectory_bound(job.build("Q"))
     figures = {"trajectory_bound": trajectory.upper, "trajectory_attained": trajectory.attained}
     regions = {"trajectory": trajectory.regions}
+    if problem.qoi is None:
+        return _Findings(figures, {}, regions)
+    return _Findings(figures | _qoi_figures(analysis), analysis.answers, {"QoI": analysis.regions(), **regions})
 
-    print(job.name)
-    if job.problem.qoi is not None:
-        figures |= _qoi_figures(analysis)
-        regions = {"QoI": analysis.regions(), **regions}
-        _print_qoi(analysis, figures["bound"], figures["replay"])
-    print(
-        f"trajectory bound  {format_numbers(trajectory.upper, _DIGITS)} "
-        f"(attained: {format_numbers(trajectory.attained, _DIGITS)})"
-    )
-    for name, ranked in regions.items():
-        print(f"\nRegions by their share of the {name} bound\n{as_text(region_table(ranked))}")
 
-    _save(job, analysis, figures, regions)
-    print(f"\nFiles: {job.out}")
-    return DONE
+def _study_program(job: Job, program: Program) -> _Findings:
+    if job.config.Q is not None or job.config.goal == "trajectory":
+        raise InputError("Q and goal=trajectory need the states of a Problem. A Program has only its answers.")
+    analysis = analyze(program, _model_to_analyze(job))
+    _warn_if_extrapolating(analysis, job.terms)
+    return _Findings(_qoi_figures(analysis), analysis.answers, {"QoI": analysis.regions()})
 
 
 def _model_to_analyze(job: Job) -> Any:
@@ -65,7 +82,7 @@ def _model_to_analyze(job: Job) -> Any:
     return job.build("model")
 
 
-def _qoi_figures(analysis: Analysis) -> dict[str, Any]:
+def _qoi_figures(analysis: Analysis | ProgramAnalysis) -> dict[str, Any]:
     return {
         "qoi": analysis.qoi,
         "bound": analysis.qoi_bound + analysis.integration_error,
@@ -74,25 +91,39 @@ def _qoi_figures(analysis: Analysis) -> dict[str, Any]:
     }
 
 
-def _print_qoi(analysis: Analysis, bound: Any, replay: Any) -> None:
-    for name, answer in analysis.answers.items():
+def _print_findings(findings: _Findings) -> None:
+    figures = findings.figures
+    if "qoi" in figures:
+        _print_qoi(findings.answers, figures["qoi"], figures["bound"], figures["replay"])
+    if "trajectory_bound" in figures:
+        print(
+            f"trajectory bound  {format_numbers(figures['trajectory_bound'], _DIGITS)} "
+            f"(attained: {format_numbers(figures['trajectory_attained'], _DIGITS)})"
+        )
+    for name, ranked in findings.regions.items():
+        print(f"\nRegions by their share of the {name} bound\n{as_text(region_table(ranked))}")
+
+
+def _print_qoi(answers: dict[str, Answer], qoi: Any, bound: Any, replay: Any) -> None:
+    for name, answer in answers.items():
         print(f"{name} = {answer}")
-    print(f"QoI               {format_numbers(analysis.qoi)}")
+    print(f"QoI               {format_numbers(qoi)}")
     print(f"QoI bound         {format_numbers(bound, _DIGITS)}")
     print(f"nonlinear replay  {format_numbers(replay, _DIGITS)}")
     if torch.as_tensor(replay > _LARGEST_LINEAR_REPLAY * bound).any():
         print(
-            f"warning: first order is not enough. In the nonlinear ODE the worst case moves the QoI by "
+            f"warning: first order is not enough. In the nonlinear model the worst case moves the QoI by "
             f"{format_numbers(replay, 4)}, more than the bound of {format_numbers(bound, 4)}.",
             file=sys.stderr,
         )
 
 
-def _save(job: Job, analysis: Analysis, figures: dict[str, Any], regions: dict[str, list[Region]]) -> None:
+def _save(job: Job, findings: _Findings) -> None:
     """Write result.json, and log it to MLflow with the largest entry of each figure as a metric."""
+    figures, answers, regions = findings
     content = {"status": "analyzed", "n_queries": 0, **figures}
-    if job.problem.qoi is not None and analysis.answers:
-        content["answers"] = {name: vars(answer) for name, answer in analysis.answers.items()}
+    if answers:
+        content["answers"] = {name: vars(answer) for name, answer in answers.items()}
     content["regions"] = {name.lower(): [asdict(region) for region in ranked] for name, ranked in regions.items()}
     path = job.out / "result.json"
     write_json(content, path)
@@ -103,7 +134,7 @@ def _save(job: Job, analysis: Analysis, figures: dict[str, Any], regions: dict[s
     tracked.end()
 
 
-def _warn_if_extrapolating(analysis: Analysis, terms: Terms[TermSpec]) -> None:
+def _warn_if_extrapolating(analysis: Analysis | ProgramAnalysis, terms: Terms[TermSpec]) -> None:
     """Warn of each fitted term whose inputs leave the box round its samples."""
     models = terms.from_user("model", analysis.model)
     inputs = terms.from_user("z", analysis.z)

@@ -10,15 +10,17 @@ from pathlib import Path
 
 from adaptsurr.cli.exit_status import DONE
 from adaptsurr.cli.locations import bundled_choices
-from adaptsurr.errors import InputError
+from adaptsurr.errors import InputError, unknown_name
 
 _HYDRA_LITERALS = ("null", "true", "false", "nan", "inf")  # problem=NAME would read these as values
-_STARTER_FOR_VERB = {"refine": "starter", "optimize": "optimum"}
+_STARTER_FOR_FLAG = {"--optimize": "optimum", "--program": "program"}
 
 
 def run(arguments: list[str]) -> int:
-    verb = "optimize" if "--optimize" in arguments else "refine"
-    names = [argument for argument in arguments if argument != "--optimize"]
+    flags = {argument for argument in arguments if argument.startswith("--")}
+    starter = _starter_for(flags)
+    verb = "optimize" if "--optimize" in flags else "refine"
+    names = [argument for argument in arguments if argument not in flags]
     if len(names) != 1:
         raise InputError("Give one name, as in: adaptsurr new mine")
     name = names[0]
@@ -26,11 +28,20 @@ def run(arguments: list[str]) -> int:
     _check_name(name, paths)
 
     for path in paths:
-        template = files("adaptsurr.cli").joinpath("starter", _STARTER_FOR_VERB[verb] + path.suffix)
+        template = files("adaptsurr.cli").joinpath("starter", starter + path.suffix)
         _write_new_file(path, template.read_text(encoding="utf-8").replace("NAME", name))
     print(f"Wrote {paths[0]} and {paths[1]}. Run them as they are, then edit them:")
     print(f"  adaptsurr {verb} problem={name} out=run1")
     return DONE
+
+
+def _starter_for(flags: set[str]) -> str:
+    for flag in flags:
+        if flag not in _STARTER_FOR_FLAG:
+            raise unknown_name("option", flag, _STARTER_FOR_FLAG)
+    if len(flags) > 1:
+        raise InputError("No starter has both --program and --optimize. Take --program, and give it `variables`.")
+    return next((_STARTER_FOR_FLAG[flag] for flag in flags), "starter")
 
 
 def _check_name(name: str, paths: list[Path]) -> None:

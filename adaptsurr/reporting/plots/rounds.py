@@ -14,9 +14,9 @@ from torch import Tensor
 from adaptsurr.basics.tensors import F64
 from adaptsurr.errors import InputError
 from adaptsurr.optimisation.optimum import Optimum
-from adaptsurr.reporting import ode_view
 from adaptsurr.reporting.headlines import worst_answer
 from adaptsurr.reporting.plots.layout import BLUE, ORANGE, escaped, panel_grid, use_whole_ticks
+from adaptsurr.reporting.view import view_of
 from adaptsurr.systems.result import Result
 
 
@@ -66,7 +66,7 @@ def objective(result: Result) -> Figure:
     rounds = [round_ for round_ in result.rounds if isinstance(round_.qoi, Tensor)]
     if not isinstance(result, Optimum) or not rounds:
         raise InputError("No round has an optimum yet.")
-    names = ode_view.answer_names(result)
+    names = view_of(result).answer_names
     column = names.index(result.objective)
 
     def mean_over_members(by_round: Sequence[Any]) -> Tensor:

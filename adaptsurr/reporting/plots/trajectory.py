@@ -13,7 +13,8 @@ from torch import Tensor
 from adaptsurr.analysis.regions import Region
 from adaptsurr.basics.spacing import evenly_spaced
 from adaptsurr.errors import InputError
-from adaptsurr.reporting.ode_view import TrajectoryView, ranked_regions
+from adaptsurr.reporting.ode_view import TrajectoryView
+from adaptsurr.reporting.plots import calls
 from adaptsurr.reporting.plots.layout import (
     BLUE,
     GREY,
@@ -27,6 +28,7 @@ from adaptsurr.reporting.plots.layout import (
     escaped,
     panel_grid,
 )
+from adaptsurr.reporting.view import view_of
 from adaptsurr.statement.control import Control
 from adaptsurr.systems.result import Result
 
@@ -46,8 +48,9 @@ def states(result: Result) -> Figure:
         result: What `refine` or `optimize` returned.
 
     Raises:
-        InputError: If the ODE has not been solved.
+        InputError: If the ODE has not been solved, or the result is of a `Program`.
     """
+    _require_time(result, "plots.states")
     view = TrajectoryView(result)
     if len(view.state_labels) > MOST_PANELS and view.has_cells:
         figure, axes = _draw_state_maps(view)
@@ -55,6 +58,11 @@ def states(result: Result) -> Figure:
         figure, axes = _draw_state_curves(view)
     _mark_events_and_peaks(figure, axes, view)
     return figure
+
+
+def _require_time(result: Result, plot: str) -> None:
+    if view_of(result).t_span is None:
+        raise InputError(f"{plot} needs the time and states of a Problem. A Program has only its answers.")
 
 
 def _draw_state_curves(view: TrajectoryView) -> tuple[Figure, Sequence[Any]]:
@@ -134,8 +142,9 @@ def controls(result: Result) -> Figure:
         result: What `optimize` or `refine` returned.
 
     Raises:
-        InputError: If the problem has no control that changes over time.
+        InputError: If the problem has no control that changes over time, or is a `Program`.
     """
+    _require_time(result, "plots.controls")
     variables = result.problem.variables or {}
     shown = [
         (name, variable.value, variable.bounds)
@@ -156,14 +165,19 @@ def controls(result: Result) -> Figure:
 def density(result: Result) -> Figure:
     """Plot the rate at which the bound grows over time, by term, and shade the regions that have most of it.
 
-    A term with several sites also gets a heat map over time and site.
+    A term with several sites also gets a heat map over time and site. For a `Program`, it is the share of the bound
+    over the inputs of g, with the samples marked.
 
     Args:
         result: What `refine` or `optimize` returned.
 
     Raises:
-        InputError: If the ODE has not been solved.
+        InputError: If the run has no answer yet.
     """
+    return calls.draw_density(result) if view_of(result).t_span is None else _draw_density_over_time(result)
+
+
+def _draw_density_over_time(result: Result) -> Figure:
     view = TrajectoryView(result)
     names = [term_result.term.name for term_result in result.term_results]
     rates = view.bound_rates()
@@ -173,7 +187,7 @@ def density(result: Result) -> Figure:
     colours = [BLUE, *(f"C{number}" for number in range(2, len(names) + 1))]  # C0 is blue too, and C1 is orange
     over_all_sites = [rate.sum(-1) for rate in rates]
     ax.stackplot(view.t, *over_all_sites, labels=[str(name) for name in names], colors=colours)
-    _shade_regions(ax, ranked_regions(result)[:_REGIONS_SHADED])
+    _shade_regions(ax, view_of(result).ranked_regions()[:_REGIONS_SHADED])
     ax.set(xlabel="t", ylabel="bound per unit of time", ylim=(0, None))
 
     for map_ax, position in zip(map_axes, mapped_terms, strict=True):
@@ -188,7 +202,8 @@ def density(result: Result) -> Figure:
 def _shade_regions(ax: Any, regions: list[Region]) -> None:
     """Shade each region, and write its rank and share just above the panel."""
     for rank, region in enumerate(regions, 1):
-        ax.axvspan(*region.times, color=ORANGE, alpha=_FIRST_REGION_OPACITY / rank, linewidth=0, zorder=0)  # type: ignore
-        middle = sum(region.times) / 2  # type: ignore
+        assert region.times is not None  # an ODE's regions are stretches of time
+        ax.axvspan(*region.times, color=ORANGE, alpha=_FIRST_REGION_OPACITY / rank, linewidth=0, zorder=0)
+        middle = sum(region.times) / 2
         label = f"#{rank}\n{region.share:.0%}"
         ax.text(x=middle, y=1.01, s=label, ha="center", va="bottom", transform=ax.get_xaxis_transform())

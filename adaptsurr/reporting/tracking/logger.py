@@ -17,7 +17,7 @@ from torch import Tensor
 from adaptsurr.errors import InputError
 from adaptsurr.interop.model_files import save_model
 from adaptsurr.refinement.summary import Round, TermResult
-from adaptsurr.reporting.headlines import TRAJECTORY_LABELS, worst_answer
+from adaptsurr.reporting.headlines import TRAJECTORY_LABELS, rerun_figures, worst_answer
 from adaptsurr.reporting.report import write_report
 from adaptsurr.reporting.result_files import write_result
 from adaptsurr.reporting.tracking.tracked_run import TrackedRun
@@ -32,8 +32,9 @@ class MLflowLogger(Callback):
     """A callback that logs a run's rounds to MLflow, and then its files and model.
 
     The metrics are `qoi`, `bound`, `tolerance`, `n_samples` and `n_queries`, with the round as step. With an ensemble
-    or several QoIs, they follow whichever is furthest from its tolerance. Trouble with MLflow gives a warning, and the
-    run goes on. Only a tracking URI that makes no sense raises InputError, before the first query.
+    or several QoIs, they follow whichever is furthest from its tolerance. A `Program` adds `n_reruns`, and at the end
+    `rerun_seconds`. Trouble with MLflow gives a warning, and the run goes on. Only a tracking URI that makes no sense
+    raises InputError, before the first query.
 
     Args:
         experiment: The experiment's name in MLflow.
@@ -85,6 +86,8 @@ class MLflowLogger(Callback):
             files = self._write_files(result, Path(self._out or scratch))
             run = self._ensure_run()
             self._open_run = None
+            if reruns := rerun_figures(result):
+                run.log_metrics(reruns, step=result.rounds[-1].index if result.rounds else 0)
             run.log_files(files)
             for term_result in result.term_results:
                 if term_result.model is not None and run.is_keeping_up:
@@ -125,6 +128,8 @@ def _round_metrics(round_: Round) -> dict[str, float]:
         "n_samples": round_.n_samples,
         "n_queries": round_.n_queries,
     }
+    if round_.n_reruns:
+        metrics["n_reruns"] = round_.n_reruns
     if round_.gap is not None:
         metrics["gap"] = round_.gap
     return metrics | _metrics_by_answer(round_)

@@ -1,0 +1,50 @@
+"""What the reports ask of the model behind a `Result`, be it an ODE or a program.
+
+Only the views touch `result.form`, `result.solution` and `result.analysis`. What concerns only the terms comes from
+`result.term_results`.
+"""
+
+from __future__ import annotations
+
+from typing import Any, Protocol
+
+from adaptsurr.analysis.regions import Region
+from adaptsurr.reporting.ode_view import OdeView
+from adaptsurr.reporting.program_view import ProgramView
+from adaptsurr.systems.result import Result
+
+
+class ModelView(Protocol):
+    """The parts of a run that depend on its kind of model.
+
+    Attributes:
+        t_span: The model's span of time. None if it shows no time, and so no states or controls either.
+        is_solved: Whether the run got as far as an answer.
+        n_members: The size of the ensemble, which is 1 without one.
+        answer_labels: A label for each of the n_q answers. It is empty for a single one without a name.
+        answer_names: For each of those, its key in the user's dict. The times of an `At` share one.
+        limits_on_accuracy: What may be too inaccurate when a run stalls, in words.
+    """
+
+    t_span: tuple[float, float] | None
+    is_solved: bool
+    n_members: int
+    answer_labels: list[str]
+    answer_names: list[str]
+    limits_on_accuracy: str
+
+    def has_missing_answer(self) -> bool:
+        """Return whether some answer's event or time never came."""
+
+    def event_times(self) -> Any:
+        """Return `Analysis.events`, or None if the model has no events or was not solved."""
+
+    def member_in_front(self) -> int | None:
+        """Return the member that the plots single out, or None unless this is a solved ensemble."""
+
+    def ranked_regions(self) -> list[Region]:
+        """Return the regions, ranked by their share of the bound that was the run's goal."""
+
+
+def view_of(result: Result) -> ModelView:
+    return ProgramView(result) if result.form is None else OdeView(result, result.form)
