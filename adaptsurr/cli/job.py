@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import inspect
 import re
-from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -93,7 +92,7 @@ class Job:
         from adaptsurr import Optimization, Refinement
 
         optimisation_options = self.optimisation_options()
-        loop_class: Callable[..., Any] = Optimization if optimisation_options else Refinement
+        loop_class = Optimization if optimisation_options else Refinement
         problem = self.problem  # first, so that a fault in it is reported before one in an option
         options = self.loop_options() | optimisation_options | changes
         return loop_class(problem, **options)

@@ -19,6 +19,13 @@ def problem():
     simulate = lambda g: g(np.linspace(0, 1, 40)[:, None]).mean()
     return asr.Program(simulate, domain=[(0, 1)], input_names=["z"], output_names=["y"])
 
+def design():
+    simulate = lambda g, u: {"cost": g(u)[0] - 2 * u[0]}
+    return asr.Program(simulate, domain=[(0, 1)], variables={"x": asr.Variable(0.2, (0, 1))})
+
+def truth(z):
+    return np.exp(z)
+
 def model():
     return asr.Approximation(lambda z: z.exp(), lambda z: 0.01 + 0 * z)
 """
@@ -70,6 +77,7 @@ def test_flags_for_which_there_is_no_starter_are_refused(cli, flags, message):
     assert not list(Path().iterdir())
 
 
+@pytest.mark.slow
 def test_asking_and_telling_in_turn_converges(cli, mine):
     for _ in range(10):
         outcome = cli("ask", mine, "store=s.db", "batch=4", "out=run")
@@ -101,3 +109,19 @@ def test_analyze_refuses_what_needs_states(cli, mine, option):
     outcome = cli("analyze", mine, option)
     assert outcome.status == 2
     assert "need the states of a Problem" in outcome.err
+
+
+def test_its_optimum_is_reported_without_a_final_time(cli, mine):
+    job = (mine, "problem._target_=mine.design", "+truth={_target_:mine.truth,_partial_:true}", "minimize=cost")
+    outcome = cli("optimize", *job, "out=run")
+    result = saved("run")
+    assert outcome.status == 0
+    assert result["variables"]["x"] == pytest.approx(np.log(2), abs=0.03)
+    assert f"{result['n_reruns']} reruns" in outcome.out
+    assert "final_time" not in result
+    assert "final time" not in outcome.out
+    assert "The objective, its bound and the gap" in Path("run/report.html").read_text()
+
+    refused = cli("optimize", *job, "final_time=[1,2]")
+    assert refused.status == 2
+    assert "final_time" in refused.err
