@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from scipy.integrate import LSODA
@@ -18,7 +19,7 @@ class Discarded(Refusal):
 
 
 class Integrator:
-    """Integrates x' = rates(t, x) from (t, x) to `end`, and never evaluates beyond that.
+    """Integrates x' = rates(t, x) from (t, x) to `end`, and never evaluates beyond that. Its owner must `close` it.
 
     Args:
         rates: What it raises is raised by `step`, and never passes through LSODA's compiled code.
@@ -50,6 +51,7 @@ class Integrator:
             if tried <= 0:
                 break
             first_step = _SHORTENING * tried
+            self.close()
             self._solver = LSODA(self._rates, self.t, self.x.copy(), self._end, first_step=first_step, **self._options)
         if raised is not None:
             raise raised
@@ -61,6 +63,13 @@ class Integrator:
     def interpolant(self) -> Callable[[float], np.ndarray]:
         """Return the states as a function of the time, within the last step."""
         return self._solver.dense_output()
+
+    def close(self) -> None:
+        """Empty the solver's work arrays. SciPy 1.17 never frees them, and each event of each run has a new solver."""
+        with suppress(AttributeError):  # they are private, and another version may keep them elsewhere
+            compiled = self._solver._lsoda_solver._integrator  # noqa: SLF001
+            for array in (compiled.rwork, compiled.iwork):
+                array.resize(0, refcheck=False)
 
 
 class _Guarded:

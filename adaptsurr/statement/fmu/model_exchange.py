@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import closing, suppress
 from ctypes import c_double
 from functools import partial
 from typing import Any, NamedTuple
@@ -50,6 +50,7 @@ class ModelExchange:
         description = run.description
         t0, tf = run.t_span
         self._run = run
+        self._last_applied: tuple[float, list[float]] | None = None
         self._n_x = sum(map(entry_count, description.states))
         # FMPy's count for FMI 3 is from before any structural parameter resized the arrays.
         declared = sum(entry_count(unknown.variable) for unknown in description.model.eventIndicators)
@@ -103,6 +104,7 @@ class ModelExchange:
 
     def _integrate(self, g: TermFunction, t: float, end: float) -> _Stop:
         """Integrate to `end`, or to the first state or step event before it. The instance is left there."""
+        self._last_applied = None  # a start or an event has set g's outputs since
         x = self._states()
         if end - t <= self._resolution:  # too short for the solver, and for the states to move
             self._move(end, x)
@@ -110,7 +112,11 @@ class ModelExchange:
             return _Stop(end, *self._run.binary.native.completedIntegratorStep(True))
 
         domains = self._domains_at(g, t, x)
-        integrator = Integrator(partial(self._rates, g), t, x, end, **self._options)
+        with closing(Integrator(partial(self._rates, g), t, x, end, **self._options)) as integrator:
+            return self._take_steps(g, integrator, end, domains)
+
+    def _take_steps(self, g: TermFunction, integrator: Integrator, end: float, domains: list[bool]) -> _Stop:
+        t = integrator.t
         while t < end:
             integrator.step()
             crossed = self._domains_at(g, integrator.t, integrator.x) != domains
@@ -158,7 +164,7 @@ class ModelExchange:
         rates = (c_double * self._n_x)()
         try:
             self._move(t, x)
-            run.apply(g)
+            self._apply_at(g, t)
             run.binary.version.get_rates(run.binary.native, rates)
         except run.call_error as error:
             if getattr(error, "status", None) == DISCARD:
@@ -172,11 +178,22 @@ class ModelExchange:
     def _domains_at(self, g: TermFunction, t: float, x: np.ndarray) -> list[bool]:
         """Move the instance to a point, and return which of its event indicators are positive there."""
         self._move(t, x)
-        self._run.apply(g)
+        self._apply_at(g, t)
         indicators = (c_double * self._n_indicators)()
         if self._n_indicators:
             self._run.binary.native.getEventIndicators(indicators, self._n_indicators)
         return [indicator > 0 for indicator in indicators]
+
+    def _apply_at(self, g: TermFunction, t: float) -> None:
+        """Set g's outputs, unless they were last set at the same time and inputs.
+
+        The solver's Jacobian moves one state at a time, and most of those leave g's inputs as they are.
+        """
+        z = self._run.read(self._run.inputs)
+        point = (t, z.tolist())
+        if point != self._last_applied:
+            self._run.set_outputs(self._run.evaluate(g, z))
+            self._last_applied = point
 
     def _refuse_changed_inputs(self, before: list[np.ndarray]) -> None:
         run = self._run

@@ -68,7 +68,7 @@ class Run:
 
     def apply(self, g: TermFunction) -> np.ndarray:
         """Evaluate g where the instance is, set its outputs, and return them."""
-        values = self._evaluate(g, self.read(self.inputs))
+        values = self.evaluate(g, self.read(self.inputs))
         self.set_outputs(values)
         return values
 
@@ -126,9 +126,9 @@ class Run:
         """
 
         def residual_at(outputs: np.ndarray) -> np.ndarray:
-            return self._evaluate(g, self.start(outputs)) - outputs
+            return self.evaluate(g, self.start(outputs)) - outputs
 
-        outputs = self._evaluate(g, self.start(stand_in))
+        outputs = self.evaluate(g, self.start(stand_in))
         residual = residual_at(outputs)
         scale = np.maximum(abs(outputs), abs(outputs + residual))
         scale[scale == 0] = 1.0
@@ -149,7 +149,7 @@ class Run:
             return Initialisation(set_start_values(*arguments), settled=True, next_time_event=None)
         return initialise(*arguments)
 
-    def _evaluate(self, g: TermFunction, z: np.ndarray) -> np.ndarray:
+    def evaluate(self, g: TermFunction, z: np.ndarray) -> np.ndarray:
         """Return g(z), if it is safe to hand to native code."""
         values = np.asarray(g(z), dtype=np.float64).reshape(-1)
         if len(values) != self._n_g:

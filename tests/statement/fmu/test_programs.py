@@ -3,6 +3,7 @@
 import gc
 import pickle
 import subprocess
+import tracemalloc
 from pathlib import Path
 from zipfile import ZipFile
 
@@ -15,6 +16,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import adaptsurr as asr
+from adaptsurr.statement.fmu.integrator import Integrator
 from tests.helpers import holds, program
 
 HERE = Path(__file__).parent
@@ -209,6 +211,19 @@ def test_it_is_loaded_once_and_all_is_freed(ball):
     gc.collect()
     assert calls() == "L" + "IF" * 7
     assert not folder.exists()
+
+
+def test_a_closed_solver_keeps_no_work_array():
+    n_x = 200
+    tracemalloc.start()
+    integrator = Integrator(lambda t, x: -x, 0.0, np.ones(n_x), 1.0)
+    integrator.step()
+    integrator.close()
+    del integrator
+    gc.collect()
+    kept, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert kept < 8 * n_x**2 < peak  # the bytes of a Jacobian
 
 
 def test_an_fmu_that_allows_one_instance_gets_one(ball):
