@@ -19,7 +19,7 @@ from adaptsurr.programs.weights import Weights
 from adaptsurr.refinement.error_bounds.paths import Path
 from adaptsurr.systems.program_model import ProgramModel
 
-_CALLS_GROWTH = 10  # times the calls of g in the longest trial so far, which the next may make
+_CALLS_GROWTH = 10  # times the calls of g in a round's first trial, which the others may make
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,8 @@ class Reruns:
         if run.answers is None or not run.n_calls:
             self.failures.append((p.copy(), run.failure.rstrip(".") or "never called g"))
             return None
-        self._call_limit = max(self._call_limit, _CALLS_GROWTH * run.n_calls)
+        if not self._trials:
+            self._call_limit = max(self._call_limit, _CALLS_GROWTH * run.n_calls)
         return Trial(
             answers=run.answers,
             points=[merged_points(z) if len(z) else z for z in run.points],
