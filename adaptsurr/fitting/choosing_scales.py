@@ -177,6 +177,8 @@ def _small_of_input(values: Tensor, weights: Tensor, last: float, *, is_requeste
     largest = sizes[-1].item()
     if not largest:  # the input is zero all along the path, which gives no size to go by
         return last if is_requested else 0.0
+    # Below the smallest size that is not zero there is nothing to resolve, however much weight zero itself has.
+    sizes = sizes.clamp(min=sizes[sizes > 0][0])
     cumulative_share = weights[order].cumsum(0) / weights.sum()
     quantiles = torch.searchsorted(cumulative_share, cumulative_share.new_tensor([_NEGLIGIBLE_SHARE, _LOW_SHARE]))
     # If the weights are all zero, the shares are NaN, and the search may run past the end.

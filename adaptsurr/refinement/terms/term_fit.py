@@ -21,6 +21,9 @@ from adaptsurr.refinement.terms.term_state import TermState
 from adaptsurr.surrogates.interface import WarmStart
 from adaptsurr.surrogates.scales import InputScales
 
+_FAR_OUTSIDE = 1.0  # widths of the window. No solution that the loop could bound goes that far
+_WEIGHTLESS = 1e-3  # of a path's mean weight
+
 
 class FitSetup(NamedTuple):
     """What a fit is made for, which follows the path from round to round.
@@ -75,6 +78,11 @@ class TermFit:
         """Return the setup for a path's inputs (m, n_z) and weights (m,). It is `self.setup` if that still suits."""
         stored = self.term.stored
         scales, focus = self.setup
+        if weights is not None:
+            # A solver's wild trials would make an input seem to span decades.
+            kept = (weights > _WEIGHTLESS * weights.mean()) | ~self.region.outside(z, _FAR_OUTSIDE)
+            z = z[kept]
+            weights = weights[kept]
         samples = self.uncalibrated.samples if stored.is_large_table else stored.samples
         wanted = scales_along(self.term.spec, z, weights, samples, scales)
         if stored.is_large_table and (focus is None or not self.region.on_path(self.region.clip(z), focus).all()):
