@@ -30,7 +30,7 @@ from adaptsurr.statement.program import ProgramForm
 from adaptsurr.surrogates.interface import Model
 
 # A given model shows nothing of how finely its error varies, so `analyze` measures more finely than a round does.
-_EFFORT = Effort(least_cells=24, most_cells=128)
+_EFFORT = Effort(least_cells=40, most_cells=200)
 _REGIONS = 10
 _NOTIONAL_RTOL = 1e-3  # the default of `refine`, so that both take the same step
 _VISIBLE_JITTER = 1e-9  # of the answer. Less is only rounding, and not worth a warning

@@ -29,7 +29,7 @@ _PLAUSIBLE_EXCESS = 0.25  # of all cells' responses together, by which a half's 
 _AGREEMENT = 0.3  # between opposite steps. Curvature parts them by a few per cent, and a failed solve by far more
 _DECIDING_STEP = 0.03  # times the step
 _REAL_CHANGE = 0.2  # of a cell's part of the bound. A split that changes it by less has found nothing new
-_NEGLIGIBLE = 0.01  # of the whole bound. A smaller change is not worth the reruns of two more splits
+_NEGLIGIBLE = 0.15  # of an average cell's part. A smaller change is not worth the reruns of two more splits
 _WORTH_LOCATING = 0.1  # of the whole bound. A cell with less hardly misleads the queries, however uneven its ε
 _DOUBT = 2.0  # the factor on a cell whose part was still growing when the reruns ran out
 
@@ -143,7 +143,9 @@ class _Measurement:
         responses.remove(parent)
         before = self._part(parent)
         after = self._part(halves[0]) + self._part(halves[1])
-        least_change = np.maximum(_REAL_CHANGE * np.maximum(before, after), _NEGLIGIBLE * (self._bound() + after))
+        least_change = np.maximum(
+            _REAL_CHANGE * np.maximum(before, after), _NEGLIGIBLE * (self._bound() + after) / (len(responses) + 2)
+        )
         grew = bool((after - before > least_change).any())
         is_open = grew or bool((before - after > least_change).any())
         responses += [replace(half, is_open=is_open, grew=grew) for half in halves]

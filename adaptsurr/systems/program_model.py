@@ -16,12 +16,12 @@ from adaptsurr.descriptions.answers import Answer, AnswerLayout
 from adaptsurr.errors import InputError, SolveFailed
 from adaptsurr.fitting.calibrated_model import CalibratedModel
 from adaptsurr.programs.fast_surrogate import FastSurrogate
-from adaptsurr.programs.replay import jitter, replay
-from adaptsurr.programs.responses import LARGEST_STEP, Effort
+from adaptsurr.programs.measurements import Measurements
+from adaptsurr.programs.replay import is_weightless, replay
 from adaptsurr.programs.runner import Runner
 from adaptsurr.programs.solved import LEAST_CALLS, SolvedProgram, merged_points
 from adaptsurr.programs.trial import Trials
-from adaptsurr.programs.weights import SURVEY, Weights, thorough_effort
+from adaptsurr.programs.weights import Weights
 from adaptsurr.refinement.error_bounds.assessment import Assessment, Replay
 from adaptsurr.refinement.error_bounds.bound_rule import Target
 from adaptsurr.refinement.error_bounds.term_sensitivity import TermSensitivity
@@ -32,43 +32,8 @@ from adaptsurr.statement.program import ProgramForm
 from adaptsurr.systems.problem_model import ProblemModel
 from adaptsurr.systems.result import Result
 
-# An adaptive solver jitters less under smaller changes of g. So jitter that matters is measured again as ε falls.
-_JITTER_MATTERS = 0.25  # share of the tolerance
-_EPSILON_FALLEN = 0.5  # share of the bound at which the jitter was measured
-_JITTER_SHOWS = 0.02  # share of the tolerance. Less adds little to the bound, even through all the cells' responses
+_MOSTLY_WEIGHTLESS = 0.3  # share of the calls. With more, the answers may hinge on a comparison that no weight shows
 _OFF_CENTRE = 0.618  # of the domain, for a point that is no whole number and no special value
-
-
-@dataclass
-class Measurements:
-    """What reruns have shown of one run. The check before a stop improves them, and the next round starts from that.
-
-    Attributes:
-        jitter: The program's own (n_q,). Zero until it is first measured.
-        bound_at_jitter: The surrogates' bound at that time (n_q,).
-    """
-
-    weights: Weights
-    jitter: np.ndarray
-    bound_at_jitter: np.ndarray
-
-    def measure_jitter(self, solved: SolvedProgram) -> None:
-        self.jitter = jitter(solved, self.weights.cover)
-        self.bound_at_jitter = self.weights.bound(solved)
-
-    def measure_weights(
-        self, solved: SolvedProgram, tolerance: np.ndarray, efforts: Sequence[Effort], n_samples: int
-    ) -> None:
-        step = self.weights.step_for(solved, tolerance)
-        jitters = bool((self.jitter > _JITTER_SHOWS * tolerance).any())
-        self.weights = Weights.measured(solved, step, efforts, n_samples, jitters)
-
-    def to_json(self) -> dict[str, Any]:
-        return {
-            "weights": self.weights.to_json(),
-            "jitter": self.jitter.tolist(),
-            "bound_at_jitter": self.bound_at_jitter.tolist(),
-        }
 
 
 def term_sensitivities(solved: SolvedProgram, weights: Weights) -> list[TermSensitivity]:
@@ -100,13 +65,11 @@ class ProgramAssessment(Assessment):
         return Replay(_as_row((change - self.measurements.jitter / 2).clip(min=0)))
 
     def final_replay(self) -> Replay:
-        """Measure the weights and the jitter afresh, and replay with the new signs. The largest change counts."""
+        """Measure the weights afresh, and replay with the new signs. The largest change counts."""
         solved = self.solved
         measurements = self.measurements
-        efforts = [thorough_effort(n) for n in self.n_samples]
         try:
-            measurements.measure_jitter(solved)
-            measurements.measure_weights(solved, self.tolerance[0].numpy(), efforts, sum(self.n_samples))
+            measurements.measure_thoroughly(solved, self.tolerance[0].numpy(), self.n_samples)
         except SolveFailed as failure:
             return Replay(torch.full_like(self.value, math.inf), failure=failure)
 
@@ -115,6 +78,14 @@ class ProgramAssessment(Assessment):
         change = torch.maximum(self.target.rule.bound(terms), replayed.change)
         new_jitter = (_as_row(measurements.jitter) - self.solver_error).clamp(min=0)
         return Replay(change + new_jitter, [terms], replayed.failure)
+
+    def may_hide_a_threshold(self) -> bool:
+        """A program that takes a maximum or tests a limit gives no weight to most of the points that it looks at."""
+        for path, weights in zip(self.solved.paths, self.measurements.weights.at_points, strict=True):
+            weightless = is_weightless(weights / path.counts[:, None, None]).all(-1)
+            if path.counts[weightless].sum() > _MOSTLY_WEIGHTLESS * path.counts.sum():
+                return True
+        return False
 
     def remark(self) -> str:
         names = [str(self.solved.runner.form.terms[k].name) for k in self.solved.unused]
@@ -190,7 +161,9 @@ class ProgramModel(ProblemModel):
         target = target.for_answers(self.answers)
         tolerance = target.tolerance(value)[0].numpy()
 
-        measurements = self._measurements = _measurements_for(solved, tolerance, settings)
+        measurements = self._measurements = Measurements.for_round(
+            solved, tolerance, sum(settings.n_samples), settings.memory
+        )
         terms = term_sensitivities(solved, measurements.weights)
         return ProgramAssessment(
             value=value,
@@ -250,26 +223,6 @@ def program_model(form: ProgramForm, goal: str, Q: Any) -> ProgramModel:
     if Q is not None:
         raise InputError("Q weighs the states of a Problem. A Program has only its answers.")
     return ProgramModel(form)
-
-
-def _measurements_for(solved: SolvedProgram, tolerance: np.ndarray, settings: SolverSettings) -> Measurements:
-    """Reuse the last round's measurements, and repeat those that are out of date."""
-    n_samples = sum(settings.n_samples)
-    surveys = [SURVEY] * len(solved.paths)
-    memory = settings.memory or {}
-    weights = Weights.reused(solved, memory["weights"]) if "weights" in memory else None
-    if weights is None:
-        none_yet = np.zeros_like(solved.answers)
-        return Measurements(Weights.measured(solved, LARGEST_STEP, surveys, n_samples), none_yet, none_yet)
-
-    measurements = Measurements(weights, np.array(memory["jitter"]), np.array(memory["bound_at_jitter"]))
-    if weights.are_stale(solved, n_samples):
-        measurements.measure_weights(solved, tolerance, surveys, n_samples)
-    matters = measurements.jitter > _JITTER_MATTERS * tolerance
-    has_fallen = measurements.weights.bound(solved) < _EPSILON_FALLEN * measurements.bound_at_jitter
-    if (matters & has_fallen).any():
-        measurements.measure_jitter(solved)
-    return measurements
 
 
 def _as_row(answers: np.ndarray) -> Tensor:
