@@ -23,6 +23,7 @@ class TermSpec:
         cost: The price of a call, in any unit that the terms share.
         chosen: The inputs that an optimiser moves. If they are whole numbers, that is only by chance.
         optimised: Whether an optimiser may take the next round's inputs anywhere in the domain.
+        rough_weights: Whether the answers' sensitivity to it is known only for whole stretches of its path.
     """
 
     name: str | None = None
@@ -35,6 +36,7 @@ class TermSpec:
     cost: float = 1.0
     chosen: tuple[int, ...] = ()
     optimised: bool = False
+    rough_weights: bool = False
 
     @property
     def n_z(self) -> int:

@@ -26,6 +26,7 @@ from adaptsurr.surrogates.scales import InputScales
 # Whether an input is logarithmic. Its low size is that under which a share of the answer's sensitivity lies.
 _LOW_SHARE = 0.1  # a smaller share would let a part of the path that hardly matters decide
 _WIDE_RANGE = 20.0  # the largest size over the low one. An even rise from zero has half this, and stays linear
+_ROUGH_MARGIN = 2.0  # times that, before rough weights make an input logarithmic. They give the low size to about this
 _WIDE_DOMAIN = 1e3  # the same for the domain's ends, while there is no trajectory. Domains are generous, so it is more
 
 # Where its logarithm turns linear. A power law is straight only well above `small`, but each decade must be sampled.
@@ -151,10 +152,11 @@ def _small_along(term: TermSpec, z: Tensor, weights: Tensor, last: Tensor) -> Te
     small = last.clone()
     for i, scale in enumerate(term.input_scales):
         if scale == "log":
-            small[i] = _small_of_input(z[:, i], weights, last[i].item(), is_requested=True, floor=0.0)
+            small[i] = _small_of_input(z[:, i], weights, last[i].item(), least_range=0.0, floor=0.0)
         elif scale == "auto":
             floor = _floor_in_optimisation(term, i)
-            small[i] = _small_of_input(z[:, i], weights, last[i].item(), is_requested=False, floor=floor)
+            margin = _ROUGH_MARGIN if term.rough_weights and not last[i] else 1.0
+            small[i] = _small_of_input(z[:, i], weights, last[i].item(), least_range=margin * _WIDE_RANGE, floor=floor)
     return small
 
 
@@ -170,13 +172,13 @@ def _floor_in_optimisation(term: TermSpec, i: int) -> float:
     return max(_OVERSHOOT * across_zero, _AT_REST * (high - low))
 
 
-def _small_of_input(values: Tensor, weights: Tensor, last: float, *, is_requested: bool, floor: float) -> float:
-    """Return one input's `small`. Unless a logarithm `is_requested`, it is zero if the answer draws on few decades."""
+def _small_of_input(values: Tensor, weights: Tensor, last: float, *, least_range: float, floor: float) -> float:
+    """Return one input's `small`. It is zero if its largest size is less than `least_range` times its low one."""
     sizes, order = values.abs().sort()
     least = sizes[0].item()
     largest = sizes[-1].item()
     if not largest:  # the input is zero all along the path, which gives no size to go by
-        return last if is_requested else 0.0
+        return 0.0 if least_range else last
     # Below the smallest size that is not zero there is nothing to resolve, however much weight zero itself has.
     sizes = sizes.clamp(min=sizes[sizes > 0][0])
     cumulative_share = weights[order].cumsum(0) / weights.sum()
@@ -188,7 +190,7 @@ def _small_of_input(values: Tensor, weights: Tensor, last: float, *, is_requeste
     main_sign = values[order[-1]].sign()
     overshoot = (-values * main_sign).max().item()
     floor = max(floor, _DEEPEST * largest, _OVERSHOOT * overshoot)
-    if not is_requested and largest < _WIDE_RANGE * max(low, floor):
+    if largest < least_range * max(low, floor):
         return 0.0
 
     covers_whole_path = _AFFORDABLE_RANGE * least > negligible

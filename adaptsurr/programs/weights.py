@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -100,6 +100,23 @@ class Weights:
         if (moved > _ANSWER_MOVED * np.maximum(np.abs(solved.answers), np.abs(self.answers))).all():
             return True
         return not all(term.cover_path(path) for term, path in zip(self.remembered, solved.paths, strict=True))
+
+    def away_from_zero(self, solved: SolvedProgram) -> Weights:
+        """Share each cell's weight among its points in proportion to the sizes of their inputs.
+
+        Only a cell's sum is measured, and an adaptive solver crowds its first calls into tiny steps. With an even
+        share, those would make an input that rises from zero seem to matter over many decades.
+        """
+        at_points = []
+        for weights, cells, path in zip(self.at_points, self.cover, solved.paths, strict=True):
+            factors = np.ones(len(path.z))
+            for cell in cells:
+                sizes = np.abs(path.z[cell.members])
+                relative_sizes = (sizes + TINY) / (sizes.max(0) + TINY)
+                factors[cell.members] = relative_sizes.prod(1)
+                factors[cell.members] /= max(cell.mean(factors, path), TINY)
+            at_points.append(weights * factors[:, None, None])
+        return replace(self, at_points=at_points)
 
     def bound(self, solved: SolvedProgram) -> np.ndarray:
         """Return Σ |w| ε (n_q,)."""

@@ -225,7 +225,7 @@ def _inputs_and_weights(outcome: Assessment | SolveFailed) -> list[tuple[Tensor,
         return [(z, None) for z in outcome.inputs]
     whole_effect = outcome.effect_of([term.spread for term in outcome.terms]).clamp(min=TINY)
     found: list[tuple[Tensor, Tensor | None]] = []
-    for term in outcome.terms:
+    for term in outcome.terms_for_scales():
         shares = term.absolute_weights * term.spread[..., None] / whole_effect[:, None, None, None]
         path = term.path(shares.sum(-1))
         found.append((path.z, path.weights.sum(-1) if path.weights.any() else path.measure))

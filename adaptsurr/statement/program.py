@@ -182,7 +182,7 @@ def _term_spec(name: str | None, term: Term) -> TermSpec:
         fields = term_spec_fields(_count_inputs(term), **{field: getattr(term, field) for field in _TERM_FIELDS})
     except InputError as error:
         raise InputError(f"Term {name}: {error}" if name else str(error)) from None
-    return TermSpec(name=name, cost=term.cost, **fields)
+    return TermSpec(name=name, cost=term.cost, rough_weights=True, **fields)
 
 
 def _count_inputs(term: Term) -> int:

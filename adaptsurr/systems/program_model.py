@@ -87,6 +87,9 @@ class ProgramAssessment(Assessment):
                 return True
         return False
 
+    def terms_for_scales(self) -> list[TermSensitivity]:
+        return term_sensitivities(self.solved, self.measurements.weights.away_from_zero(self.solved))
+
     def remark(self) -> str:
         names = [str(self.solved.runner.form.terms[k].name) for k in self.solved.unused]
         return f"On the surrogates the program never calls {', '.join(names)}." if names else ""

@@ -10,6 +10,7 @@ from sklearn.kernel_ridge import KernelRidge
 
 import adaptsurr as asr
 from adaptsurr.programs import runner
+from testbed.programs.named import zermelo
 from tests.helpers import Counted, holds
 
 GRID = np.linspace(0, 1, 21)[:, None]
@@ -106,6 +107,14 @@ def test_a_logarithmic_input():
 
     program = asr.Program(simulate, domain=[(1e-6, 1)], input_scales=["log"])
     assert holds(asr.refine(program, of_logarithm), simulate(of_logarithm))
+
+
+def test_a_solvers_first_tiny_steps_do_not_make_an_input_logarithmic():
+    program, current = zermelo()
+    result = asr.refine(program, current)
+    assert result.status == "converged"
+    assert result.input_scales == ("linear",)
+    assert result.n_queries <= 10
 
 
 def test_an_integer_input_is_queried_at_whole_numbers():

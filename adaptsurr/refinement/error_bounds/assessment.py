@@ -113,6 +113,10 @@ class Assessment(ABC):
         """Return each term's path, with the combined weights."""
         return [term.path(weights) for term, weights in zip(self.terms, self.combined_weights(), strict=True)]
 
+    def terms_for_scales(self) -> Sequence[TermSensitivity]:
+        """Return the sensitivities by which the scales of the inputs are chosen."""
+        return self.terms
+
     # What the stopping checks ask about the solver.
 
     def next_solver_tolerance(self) -> float | None:
