@@ -25,7 +25,7 @@ from testbed.programs.direct import run_directly
 from testbed.programs.generator import generated_program
 from testbed.programs.named import NAMED_PROGRAMS, in_solve_ivp
 
-_BOTH_WAYS = ("zermelo", "hypersonic", "glide", "van_der_pol", "arrhenius")
+_BOTH_WAYS = ("zermelo", "hypersonic", "glide", "van_der_pol", "arrhenius", "pump")
 
 
 def measured_run(program: asr.Program, truth: Callable, exact: np.ndarray, **options: Any) -> Record:

@@ -16,12 +16,18 @@ ProgramAndTruth = tuple[asr.Program, Callable]
 
 
 def in_solve_ivp(problem: asr.Problem, **tolerances: float) -> asr.Program:
-    """Write a problem with one QoI and no events as a script. A running cost becomes one more state."""
+    """Write a problem with one QoI, and at most an event that ends it, as a script. A running cost becomes a state."""
     n_x = len(problem.x0)
     # Recording the problem's functions only saves the time of torch, which would be most of each run.
     inputs = Traced(lambda t, x: torch.as_tensor(problem.inputs(t, x)))
     dynamics = Traced(lambda t, x, g: torch.as_tensor(problem.dynamics(t, x, g)))
     running = Traced(problem.qoi.running) if problem.qoi.running else lambda t, x, g: 0.0
+
+    def event(t: float, y: np.ndarray) -> float:
+        return float(problem.event(t, torch.from_numpy(y[:n_x])))
+
+    event.terminal = True
+    events = event if problem.event else None
 
     def simulate(g: Callable) -> float:
         def rates(t: float, y: np.ndarray) -> np.ndarray:
@@ -30,7 +36,7 @@ def in_solve_ivp(problem: asr.Problem, **tolerances: float) -> asr.Program:
             outputs = g(inputs(t, x))
             return np.append(dynamics(t, x, outputs), running(t, x, outputs))
 
-        end = solve_ivp(rates, problem.t_span, np.append(problem.x0, 0.0), **tolerances).y[:, -1]
+        end = solve_ivp(rates, problem.t_span, np.append(problem.x0, 0.0), events=events, **tolerances).y[:, -1]
         terminal = problem.qoi.terminal(torch.from_numpy(end[:n_x])) if problem.qoi.terminal else 0.0
         return float(terminal + end[n_x])
 
