@@ -48,7 +48,18 @@ def dense_spectrum(system: OdeSystem, trajectory: Trajectory, t: Tensor) -> Spec
     indices = evenly_spaced(len(t), max(_FEWEST_DENSE_TIMES, int(_EIGENVALUE_BUDGET / cost_per_time)))
     a = _verified_jacobians(system.jacobians, system, trajectory, t, indices).a[..., :n_x, :n_x]
     # LAPACK needs finite entries. A derivative that is not finite is reported later, by the linearisation.
-    return Spectrum(indices, torch.linalg.eigvals(a.nan_to_num(0, 0, 0)))
+    return Spectrum(indices, _eigenvalues(a.nan_to_num(0, 0, 0)))
+
+
+def _eigenvalues(a: Tensor) -> Tensor:
+    """Return the eigenvalues of matrices (..., n, n), or the diagonal of any on which LAPACK does not converge.
+
+    It may not on the wild Jacobian of a poor surrogate. They only size the mesh, whose error is then estimated anyway.
+    """
+    try:
+        return torch.linalg.eigvals(a)
+    except torch.linalg.LinAlgError:
+        return torch.stack(list(map(_eigenvalues, a))) if a.dim() > 2 else a.diagonal().to(torch.complex128)
 
 
 def sparse_spectrum(system: OdeSystem, trajectory: Trajectory, t: Tensor) -> Spectrum:
