@@ -16,6 +16,7 @@ _HOMES = {
     "errors": ["AdaptsurrError", "InputError", "IntegrationError", "SimulatorError"],
     "interop.model_files": ["load_model", "save_model"],
     "interop.onnx.export": ["export_onnx"],
+    "observations.estimate": ["Estimate"],
     "observations.samples": ["Samples"],
     "optimisation.optimum": ["Optimum"],
     "optimisation.optimize": ["Optimization", "optimize"],
@@ -61,6 +62,7 @@ if TYPE_CHECKING:  # A checker must not see __getattr__, which would make any mi
     )
     from adaptsurr.interop.model_files import load_model as load_model, save_model as save_model
     from adaptsurr.interop.onnx.export import export_onnx as export_onnx
+    from adaptsurr.observations.estimate import Estimate as Estimate
     from adaptsurr.observations.samples import Samples as Samples
     from adaptsurr.optimisation.optimize import Optimization as Optimization, optimize as optimize
     from adaptsurr.optimisation.optimum import Optimum as Optimum

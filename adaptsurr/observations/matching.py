@@ -6,12 +6,13 @@ open request that rounding could have turned into its z.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Hashable
 
 import torch
 from torch import Tensor
 
-from adaptsurr.basics.tensors import F64, domain_width
+from adaptsurr.basics.tensors import F64, TINY, domain_width
 from adaptsurr.descriptions.terms import TermSpec
 from adaptsurr.errors import InputError
 from adaptsurr.observations.observation import Observation
@@ -24,18 +25,22 @@ _SMALLEST_MAGNITUDE = 1e-9  # of the domain's width, so that the relative allowa
 
 
 def pair_with_requests(
-    observations: list[Observation], stored: list[StoreRow], term: TermSpec
+    observations: list[Observation], stored: list[StoreRow], term: TermSpec, is_random: bool = False
 ) -> list[tuple[int | None, Observation]]:
     """Return the observations that are not stored yet, each with the id of the request that it settles, or None.
 
-    An observation keeps its own z, since that is where the simulator ran.
+    An observation keeps its own z, since that is where the simulator ran. If g `is_random`, equal values at one
+    point may be replicates, as counts often are.
     """
     stored_outputs = [row.y for row in stored if row.y is not None]
     n_g = len(stored_outputs[0]) if stored_outputs else len(term.output_names or ())
     _check_output_lengths(observations, n_g)
 
-    new = _without_repeats(observations, stored)
+    if observations and all(observation.request is not None for observation in observations):
+        return [(observation.request, observation) for observation in observations]
+
     open_requests = [row for row in stored if row.y is None]  # pending or failed
+    new = _new_replicates(observations, stored, term.domain) if is_random else _without_repeats(observations, stored)
     request_ids = _nearest_requests(new, open_requests, term.domain)
     pairs = list(zip(request_ids, new, strict=True))
 
@@ -70,6 +75,25 @@ def _without_repeats(observations: list[Observation], stored: list[StoreRow]) ->
     return new
 
 
+def _new_replicates(observations: list[Observation], stored: list[StoreRow], domain: Tensor) -> list[Observation]:
+    """Return the observations of a random g that are not stored yet.
+
+    If each answers a pending request, all are new. Otherwise they may be a table that is told again, perhaps with more
+    rows, and each stored row accounts for one that equals it.
+    """
+    pending = [row for row in stored if row.pending]
+    if len(observations) <= len(pending) and None not in _nearest_requests(observations, pending, domain):
+        return observations
+    unaccounted = Counter(_repeat_key(row) for row in stored if not row.pending)
+    new = []
+    for observation in observations:
+        key = _repeat_key(observation)
+        unaccounted[key] -= 1
+        if unaccounted[key] < 0:
+            new.append(observation)
+    return new
+
+
 def _repeat_key(record: Observation | StoreRow) -> Hashable:
     """Return what two records share if one repeats the other: the inputs, and the outputs or the lack of them."""
     outputs = None if record.y is None else tuple(record.y)
@@ -88,6 +112,7 @@ def _nearest_requests(observations: list[Observation], requests: list[StoreRow],
     distances = torch.stack([_distance_in_roundings(each.z, requested_z, domain) for each in observations])
     has_failed = torch.tensor([not request.pending for request in requests])
     distances[has_failed & (distances > 0)] = torch.inf  # only the very same point takes a failure back
+    distances[has_failed & (distances == 0)] = TINY  # and a pending replicate of it goes first
 
     while distances.min() <= 1:
         observation_index, request_index = divmod(int(distances.argmin()), len(requests))

@@ -7,12 +7,14 @@ import math
 import os
 import warnings
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import TextIO
 
 from adaptsurr.descriptions.terms import TermSpec
 from adaptsurr.errors import InputError
 from adaptsurr.observations.observation import MAX_OUTPUTS, Observation
 from adaptsurr.observations.store import MAX_SAMPLES
+from adaptsurr.tables.header import missing_names
 from adaptsurr.tables.text_table import Table, read_table
 
 _FORMULA_SIGNS = ("=", "+", "-", "@")  # a spreadsheet runs a cell that begins with one of these
@@ -30,12 +32,38 @@ def read_samples(path: str | os.PathLike[str], term: TermSpec) -> list[Observati
         first_output, *further_outputs = term.output_labels(MAX_OUTPUTS)
         table = read_table(path, [*inputs, first_output], MAX_SAMPLES, more=further_outputs)
 
+    errors = _errors_by_line(table, path, term)
     observations = []
-    for index in range(len(table.rows)):
+    for index, line in enumerate(table.lines):
         observation = _observation_in_row(table, index, n_z=len(inputs))
         if observation is not None:
-            observations.append(observation)
+            observations.append(replace(observation, error=errors.get(line) if observation.y else None))
     return observations
+
+
+def error_names(outputs: Sequence[str], term: TermSpec) -> list[str]:
+    """Return the names of the columns for these outputs' errors. There are none if one is an input or output itself."""
+    names = [f"{output}_error" for output in outputs]
+    return [] if set(names) & {*term.input_labels, *outputs} else names
+
+
+def _errors_by_line(table: Table, path: str | os.PathLike[str], term: TermSpec) -> dict[int, tuple[float, ...]]:
+    """Read the columns NAME_error of the file from which the table came. A row may leave them empty."""
+    names = error_names(table.names[term.n_z :], term)
+    absent = missing_names(table.header, names)
+    if len(absent) == len(names):
+        return {}
+    if absent:
+        raise InputError(f"{table.path} has errors for some outputs, but lacks the columns {absent}.")
+    with_errors = read_table(path, [*table.names, *names], MAX_SAMPLES)
+    errors = {}
+    for index, (line, row) in enumerate(zip(with_errors.lines, with_errors.rows, strict=True)):
+        stated = [cell for cell in row[len(table.names) :] if cell is not None and math.isfinite(cell)]
+        if stated and min(stated) < 0:
+            raise InputError(f"{with_errors.place(index, row.index(min(stated), len(table.names)))} is negative.")
+        if len(stated) == len(names):
+            errors[line] = tuple(stated)
+    return errors
 
 
 def _observation_in_row(table: Table, index: int, n_z: int) -> Observation | None:

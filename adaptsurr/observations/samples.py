@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
+
+from adaptsurr.basics.tensors import F64
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +21,7 @@ class Samples:
     Attributes:
         z: The inputs (n, n_z).
         y: The outputs (n, n_g).
+        error: Their standard errors (n, n_g), with NaN where none was stated. None if none ever was.
 
     Example:
         >>> from adaptsurr.problems import zermelo
@@ -26,10 +31,23 @@ class Samples:
 
     z: Tensor
     y: Tensor
+    error: Tensor | None = None
+
+    @classmethod
+    def of(cls, records: Sequence[Any], n_z: int) -> Samples:
+        """Collect observations or stored rows, none of which is pending or has failed."""
+        z = torch.tensor([record.z for record in records], dtype=F64).reshape(-1, n_z)
+        if not records:
+            return cls(z, z.new_zeros(0, 0))
+        y = torch.tensor([record.y for record in records], dtype=F64)
+        if all(record.error is None for record in records):
+            return cls(z, y)
+        unstated = [torch.nan] * y.shape[1]
+        return cls(z, y, torch.tensor([record.error or unstated for record in records], dtype=F64))
 
     def subset(self, rows: Tensor | slice) -> Samples:
         """Return the samples that a mask, indices or a slice select."""
-        return Samples(self.z[rows], self.y[rows])
+        return Samples(self.z[rows], self.y[rows], None if self.error is None else self.error[rows])
 
     def __len__(self) -> int:
         return len(self.z)

@@ -23,13 +23,16 @@ from adaptsurr.observations.observation import Observation
 
 StorePath = str | os.PathLike[str] | Mapping[str, str | os.PathLike[str]] | None
 
-FORMAT = 2
-MAX_SAMPLES = 100_000  # every round reads all the rows, so time and memory grow with this
+FORMAT = 3
+_FORMAT_WITHOUT_DRAWS = 2  # a store keeps it until it holds an error, a seed or a replicate, so older releases read it
+MAX_SAMPLES = 100_000  # every round uses all the rows, so time and memory grow with this
 _BUSY_TIMEOUT_SECONDS = 600  # for another process's transaction. It is generous, since giving up may lose a value
 _APPLICATION_ID = int.from_bytes(b"asur")  # marks an SQLite file as a store
 
 # Older stores lack this table, so it is also created before each write to it.
 _CREATE_LOSSES = "CREATE TABLE IF NOT EXISTS losses (evaluation INTEGER NOT NULL, alone INTEGER NOT NULL, reason TEXT)"
+# The stated error and the seed of an evaluation. Creating it is the migration from format 2.
+_CREATE_DRAWS = "CREATE TABLE IF NOT EXISTS draws (evaluation INTEGER PRIMARY KEY, error TEXT, seed INTEGER)"
 _SCHEMA = (
     "CREATE TABLE layout (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
     """CREATE TABLE evaluations (
@@ -37,7 +40,7 @@ _SCHEMA = (
     )""",
     _CREATE_LOSSES,
     f"PRAGMA application_id = {_APPLICATION_ID}",
-    f"PRAGMA user_version = {FORMAT}",
+    f"PRAGMA user_version = {_FORMAT_WITHOUT_DRAWS}",
 )
 
 
@@ -55,6 +58,8 @@ class StoreRow:
         seconds: How long the call took, if it was timed.
         forecast: What the loop expected when it asked, if it did.
         losses: For each try that died with its worker or server, whether it was the only call that did.
+        error: The standard errors that the simulator stated.
+        seed: The seed that it was given.
     """
 
     id: int
@@ -64,6 +69,8 @@ class StoreRow:
     seconds: float | None
     forecast: dict[str, Any] | None
     losses: tuple[bool, ...] = ()
+    error: list[float] | None = None
+    seed: int | None = None
 
     @property
     def pending(self) -> bool:
@@ -93,7 +100,8 @@ class Store:
         else:
             self.path = Path(path).expanduser().absolute()
             _create_folder_for(self.path)
-        self._decoded_rows: dict[tuple[Any, ...], StoreRow] = {}  # by their raw columns and losses
+        self._decoded_rows: dict[tuple[Any, ...], StoreRow] = {}  # the open ones, by their raw columns and losses
+        self._rows: dict[int, StoreRow] = {}  # as last read, by id
 
         with self._transaction() as db:
             if _is_blank(db):
@@ -108,24 +116,38 @@ class Store:
         return cls(path, term.input_names or [None] * term.n_z, term.output_names)
 
     def evaluations(self) -> list[StoreRow]:
-        """Return all the rows, in the order in which they were asked for."""
-        with self._transaction("DEFERRED") as db:
-            rows = db.execute("SELECT id, z, y, failure, seconds, forecast FROM evaluations ORDER BY id").fetchall()
-            losses = _losses_by_row(db)
-        # Decoding a large table again for every round would take longer than the round.
-        raw_rows: list[tuple[Any, ...]] = [(*row, losses.get(row[0], ())) for row in rows]
-        self._decoded_rows = {raw: self._decoded_rows.get(raw) or _decode_row(raw) for raw in raw_rows}
-        return list(self._decoded_rows.values())
+        """Return all the rows, in the order in which they were asked for.
 
-    def add_pending(self, points: list[list[float]], forecasts: Sequence[dict[str, Any] | None]) -> None:
-        """Add a request for each point, unless it has a row already, as when another process has just asked for it."""
-        requests = [(json.dumps(z), _to_json(forecast)) for z, forecast in zip(points, forecasts, strict=True)]
-        with self._transaction() as db:
-            db.execute(f"PRAGMA user_version = {FORMAT}")  # a reader of format 1 cannot read these forecasts
-            db.executemany(
-                "INSERT INTO evaluations (z, forecast) SELECT ?1, ?2 WHERE ?1 NOT IN (SELECT z FROM evaluations)",
-                requests,
+        A row that has its outputs never changes, so only the open rows and the new ones are read.
+        """
+        open_ids = json.dumps([raw[0] for raw in self._decoded_rows])
+        with self._transaction("DEFERRED") as db:
+            draws = "draws" if _has_table(db, "draws") else "(SELECT NULL AS evaluation, NULL AS error, NULL AS seed)"
+            query = (
+                f"SELECT id, z, y, failure, seconds, forecast, error, seed FROM evaluations LEFT JOIN {draws} "
+                "ON evaluation = id WHERE id > ? OR id IN (SELECT value FROM json_each(?))"
             )
+            rows = db.execute(query, (next(reversed(self._rows), 0), open_ids)).fetchall()
+            losses = _losses_by_row(db)
+        raw_rows: list[tuple[Any, ...]] = [(*row, losses.get(row[0], ())) for row in sorted(rows)]
+        decoded = {raw: self._decoded_rows.get(raw) or _decode_row(raw) for raw in raw_rows}
+        self._rows.update((row.id, row) for row in decoded.values())
+        self._decoded_rows = {raw: row for raw, row in decoded.items() if row.y is None}
+        return list(self._rows.values())
+
+    def add_pending(
+        self, points: list[list[float]], forecasts: Sequence[dict[str, Any] | None], *, replicates: bool = False
+    ) -> None:
+        """Add a request for each point.
+
+        Without `replicates`, one that has a row already is skipped, as when another process has just asked for it.
+        """
+        requests = [(json.dumps(z), _to_json(forecast)) for z, forecast in zip(points, forecasts, strict=True)]
+        unless_known = "" if replicates else " WHERE ?1 NOT IN (SELECT z FROM evaluations)"
+        with self._transaction() as db:
+            # A reader of format 1 cannot read these forecasts, and one of format 2 would mistake replicates.
+            _upgrade(db, FORMAT if replicates else _FORMAT_WITHOUT_DRAWS)
+            db.executemany(f"INSERT INTO evaluations (z, forecast) SELECT ?1, ?2{unless_known}", requests)
 
     def record(self, results: Sequence[tuple[int | None, Observation]]) -> None:
         """Commit observations, all or none, each paired with the id of the request that it settles.
@@ -138,8 +160,11 @@ class Store:
             for row_id, observation in results:
                 columns = _columns_of(observation)
                 rows_settled = db.execute(update, (*columns, row_id)).rowcount
-                if not rows_settled:
-                    db.execute(insert, columns)
+                evaluation = row_id if rows_settled else db.execute(insert, columns).lastrowid
+                if observation.error is not None or observation.seed is not None:
+                    _upgrade(db, FORMAT)
+                    draw = (evaluation, _to_json(observation.error), observation.seed)
+                    db.execute("INSERT OR REPLACE INTO draws VALUES (?, ?, ?)", draw)
 
     def record_loss(self, row: int, alone: bool, reason: str) -> None:
         """Note that a try of the row with this id died, and whether it was the only call that did."""
@@ -236,6 +261,19 @@ def _pragma(db: sqlite3.Connection, name: str) -> int:
     return db.execute(f"PRAGMA {name}").fetchone()[0]
 
 
+def _has_table(db: sqlite3.Connection, name: str) -> bool:
+    return db.execute("SELECT 1 FROM sqlite_master WHERE name = ?", (name,)).fetchone() is not None
+
+
+def _upgrade(db: sqlite3.Connection, version: int) -> None:
+    """Bring the store to at least this format. Its rows stay as they are."""
+    if _pragma(db, "user_version") >= version:
+        return
+    if version > _FORMAT_WITHOUT_DRAWS:
+        db.execute(_CREATE_DRAWS)
+    db.execute(f"PRAGMA user_version = {version}")
+
+
 def _is_blank(db: sqlite3.Connection) -> bool:
     """Return whether the database has no tables, and no application has marked it as its own."""
     return not _pragma(db, "application_id") and not db.execute("SELECT 1 FROM sqlite_master").fetchone()
@@ -250,7 +288,7 @@ def _create_tables(db: sqlite3.Connection, inputs: Sequence[str | None], outputs
 
 def _losses_by_row(db: sqlite3.Connection) -> dict[int, tuple[bool, ...]]:
     """Return `StoreRow.losses` for each row that has any, by its id."""
-    if not db.execute("SELECT 1 FROM sqlite_master WHERE name = 'losses'").fetchone():
+    if not _has_table(db, "losses"):
         return {}
     losses: dict[int, tuple[bool, ...]] = {}
     for row_id, alone in db.execute("SELECT evaluation, alone FROM losses"):
@@ -275,7 +313,7 @@ def _columns_of(observation: Observation) -> tuple[Any, ...]:
 
 
 def _decode_row(raw: tuple[Any, ...]) -> StoreRow:
-    row_id, z, y, failure, seconds, forecast, losses = raw
+    row_id, z, y, failure, seconds, forecast, error, seed, losses = raw
     return StoreRow(
         id=row_id,
         z=_from_json(z),
@@ -284,6 +322,8 @@ def _decode_row(raw: tuple[Any, ...]) -> StoreRow:
         seconds=seconds,
         forecast=_from_json(forecast),
         losses=losses,
+        error=_from_json(error),
+        seed=seed,
     )
 
 

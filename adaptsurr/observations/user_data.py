@@ -12,8 +12,10 @@ from adaptsurr.basics.labels import columns_in_order, in_order, is_frame, is_ser
 from adaptsurr.basics.tensors import as_float64
 from adaptsurr.descriptions.terms import TermSpec
 from adaptsurr.errors import InputError
+from adaptsurr.observations.estimate import Estimate
 from adaptsurr.observations.observation import Observation, observation_of
-from adaptsurr.observations.sample_table import read_samples
+from adaptsurr.observations.sample_table import error_names, read_samples
+from adaptsurr.observations.samples import Samples
 from adaptsurr.observations.store import MAX_SAMPLES
 
 
@@ -28,15 +30,18 @@ class _Side(NamedTuple):
 
 _INPUTS = _Side(symbol="z", names_option="input_names", default_prefix="z", must_be_finite=True)
 _OUTPUTS = _Side(symbol="y", names_option="output_names", default_prefix="g", must_be_finite=False)
+_ERRORS = _OUTPUTS._replace(symbol="error")
 
 
 def read_data(data: Any, term: TermSpec) -> list[Observation]:
     """Return the observations in `data`, which is (z, y), a table that has the columns of both, or the path of one."""
     if isinstance(data, str | os.PathLike):
         return read_samples(data, term)
+    if isinstance(data, Samples):
+        return _read_pair(data.z, Estimate(data.y, data.error), term)
     if labelled(data) is not None and not isinstance(data, tuple):  # a named tuple has labels too, but is (z, y)
         z, y = _input_and_output_columns(data, term)
-        return _read_pair(z, y, term)
+        return _read_pair(z, Estimate(y, _error_columns(data, list(y), term)), term)
     try:
         z, y = data
     except (TypeError, ValueError) as error:
@@ -59,13 +64,54 @@ def _input_and_output_columns(table: Any, term: TermSpec) -> tuple[dict[str, Any
     return input_columns, output_columns
 
 
+def _error_columns(table: Any, outputs: list[str], term: TermSpec) -> dict[str, Any] | None:
+    """Return a labelled table's columns NAME_error, by their outputs' names, or None if it has none."""
+    available = dict(labelled(table) or ())
+    names = error_names(outputs, term)
+    if not any(name in available for name in names):
+        return None
+    return dict(zip(outputs, columns_in_order(available, names, "The table", "an error for each output,"), strict=True))
+
+
 def _read_pair(z: Any, y: Any, term: TermSpec) -> list[Observation]:
-    """Return the observations in z (k, n_z) and y (k, n_g). An axis of length one may be left out of either."""
+    """Return the observations in z (k, n_z) and y (k, n_g). An axis of length one may be left out of either.
+
+    y may be an `Estimate` of all the rows, or a list that has one for each.
+    """
+    y, error = _values_and_errors(y)
     if all(is_frame(part) or is_series(part) for part in (z, y)):
         y = _in_row_order_of(z, y)
+        error = _in_row_order_of(z, error)
     points = _read_inputs(z, term)
     values = _read_outputs(y, term, n_points=len(points))
-    return [observation_of(point, value) for point, value in zip(points.tolist(), values, strict=True)]
+    if error is None:
+        return [observation_of(point, value) for point, value in zip(points.tolist(), values, strict=True)]
+    rows = zip(points.tolist(), values, _read_errors(error, term, values), strict=True)
+    return [observation_of(point, Estimate(value, of_row)) for point, value, of_row in rows]
+
+
+def _values_and_errors(y: Any) -> tuple[Any, Any]:
+    if isinstance(y, Estimate):
+        return y.value, y.error
+    if isinstance(y, list | tuple) and any(isinstance(row, Estimate) for row in y):
+        if not all(isinstance(row, Estimate) for row in y):
+            raise InputError("Either every row of y is an Estimate, or none. A failure is Estimate(nan, nan).")
+        return [row.value for row in y], [row.error for row in y]
+    return y, None
+
+
+def _read_errors(error: Any, term: TermSpec, values: Tensor) -> Tensor:
+    """Return the errors (k, n_g) of the values. One number may stand for all, or for those of a row."""
+    n_points = len(values)
+    shape = (n_points, values[0].numel() if n_points else 1)
+    errors = _as_tensor(error, term.output_names, _ERRORS, series_is_row=n_points == 1)
+    if errors.numel() > 1 and n_points and errors.numel() % n_points == 0 and (n_points in (1, len(errors))):
+        errors = errors.reshape(n_points, -1)
+    if errors.numel() > 1 and errors.shape not in (shape, (n_points, 1)):
+        raise InputError(f"error must be one number, or have the shape {shape} of y; got {tuple(errors.shape)}.")
+    if (errors < 0).any():
+        raise InputError(f"An error cannot be negative; got {errors[errors < 0][0].item()!r}.")
+    return (errors.reshape(1, 1) if errors.numel() == 1 else errors).expand(shape) if n_points else values
 
 
 def _in_row_order_of(z: Any, y: Any) -> Any:

@@ -32,12 +32,14 @@ class Table:
         names: The columns' names, in the order in which they were asked for.
         lines: Each row's line in the file, counted from 1.
         rows: The numbers. A cell is None if it is empty, and NaN if it marks a failure.
+        header: The names of all the file's columns.
     """
 
     path: Path
     names: list[str]
     lines: list[int]
     rows: list[list[float | None]]
+    header: list[str]
 
     def place(self, row: int, column: int) -> str:
         """Return the words that point a user to `rows[row][column]` in the file."""
@@ -101,7 +103,7 @@ def _find_sheet(path: Path, sheets: list[Sheet], chosen: str | None, names: Sequ
 def _table_of_numbers(text: TableText, names: list[str], cells_by_line: dict[int, list[str]]) -> Table:
     all_cells = (cell for cells in cells_by_line.values() for cell in cells)
     notation = Notation(all_cells, decimal_comma_is_likely=text.delimiter is SEMICOLON)
-    table = Table(text.path, names, lines=list(cells_by_line), rows=[])
+    table = Table(text.path, names, lines=list(cells_by_line), rows=[], header=text.header)
     for row, cells in enumerate(cells_by_line.values()):
         numbers = []
         for column, cell in enumerate(cells):

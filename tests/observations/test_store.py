@@ -152,7 +152,7 @@ def test_format_1_opens_whole():
     [
         ({"input_names": ["b"]}, "", r"the inputs \['a'\]"),
         ({"output_names": ["lift", "drag"]}, "", r"the outputs \['lift'\]"),
-        ({}, "PRAGMA user_version = 3", "format 3"),
+        ({}, "PRAGMA user_version = 4", "format 4"),
         ({}, "PRAGMA application_id = 0", "not an adaptsurr store"),
     ],
 )
