@@ -25,8 +25,10 @@ from adaptsurr.fitting.choosing_scales import first_scales, scales_along
 from adaptsurr.fitting.fit import fit
 from adaptsurr.fitting.large_tables import MOST_FITTED, fit_near, focus_on
 from adaptsurr.fitting.query_region import QueryRegion
+from adaptsurr.fitting.random_error.fit import check_can_average, fit_mean
+from adaptsurr.observations.observation import Observation
 from adaptsurr.observations.samples import Samples
-from adaptsurr.observations.store import Store, store_paths
+from adaptsurr.observations.store import Store, StoreRow, store_paths
 from adaptsurr.observations.user_data import read_data
 from adaptsurr.ode.system import OdeSystem
 from adaptsurr.ode.trial_calls import early_inputs
@@ -74,21 +76,20 @@ def fit_tables(problem: AnyProblem, surrogate: Any, data: Any, store: Any, noise
 
 def _read_samples(term: TermSpec, data: Any, store: Path | None) -> Samples:
     """Return the distinct successful evaluations in a user's table and a store, either of which may be None."""
-    rows: list[tuple[Any, Any]] = []
+    rows: list[Observation | StoreRow] = []
     if data is not None:
-        rows += [(row.z, row.y) for row in read_data(data, term)]
+        rows += read_data(data, term)
     if store:
         if not store.is_file():
             raise InputError(f"The store {store} does not exist.")
-        rows += [(evaluation.z, evaluation.y) for evaluation in Store.for_term(store, term).evaluations()]
+        rows += Store.for_term(store, term).evaluations()
 
-    distinct = list(dict.fromkeys((tuple(z), tuple(y)) for z, y in rows if y is not None))
+    distinct = list({(tuple(row.z), tuple(row.y), row.seed): row for row in rows if row.y is not None}.values())
     if len(distinct) < _FEWEST_SAMPLES:
         raise InputError(
             f"At least {_FEWEST_SAMPLES} samples are needed to test a fit of {term.name or 'g'}; got {len(distinct)}."
         )
-    inputs, outputs = zip(*distinct, strict=True)
-    return Samples(torch.tensor(inputs, dtype=F64), torch.tensor(outputs, dtype=F64))
+    return Samples.of(distinct, term.n_z)
 
 
 class _OdeInputs:
@@ -154,6 +155,9 @@ def _fit_table(
     check_length("noise", noise, y.shape[1], "output")
     scales = _input_scales(term, early, z)
 
+    if samples.error is not None:
+        check_can_average(term, surrogate)
+        return fit_mean(term, samples, torch.zeros(len(z), dtype=torch.bool), scales, noise)[1]
     if len(z) > MOST_FITTED:
         return _fit_near_path(term, surrogate, samples, noise, scales, path)
     factor = _cross_validated_factor(term, surrogate, samples, noise, scales)

@@ -64,6 +64,8 @@ class CalibratedModel:
     input_names: tuple[str, ...] = ()
     output_names: tuple[str, ...] = ()
 
+    is_random = False  # whether it is of the mean of calls that scatter
+
     def __repr__(self) -> str:
         return f"CalibratedModel({self.model!r}, factor={[round(factor, 2) for factor in self.factor.tolist()]})"
 
@@ -121,6 +123,10 @@ class CalibratedModel:
             The calibrated ε(z), of shape (..., n_g).
         """
         return in_blocks(self._error_bound, torch.as_tensor(z, dtype=F64))
+
+    def error_bound_of_a_call(self, z: Tensor) -> Tensor:
+        """Bound how far the next call of g at each z (m, n_z) may be from ĝ. Unless g is random, that is ε."""
+        return self.error_bound(z)
 
     def value_and_slopes(self, z: Tensor) -> tuple[Tensor, Tensor] | None:
         """Return ĝ (m, n_g) and ĝ_z (m, n_g, n_z) by the chain rule, or None if `model` has no closed form for them."""

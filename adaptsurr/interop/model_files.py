@@ -28,6 +28,7 @@ import torch
 from adaptsurr.errors import InputError
 from adaptsurr.fitting.calibrated_model import CalibratedModel, with_linear_scales
 from adaptsurr.fitting.pieces import PiecewiseModel
+from adaptsurr.fitting.random_error.model import ScatteredModel
 from adaptsurr.surrogates.gp_model import GaussianProcessModel, StationaryCorrelation
 from adaptsurr.surrogates.interface import Model
 from adaptsurr.surrogates.linear_posterior import LinearPosterior
@@ -115,12 +116,13 @@ def _to_node(part: Any, name: str, arrays: dict[str, Any]) -> Any:
     if isinstance(part, tuple):
         return [_to_node(item, f"{name}.{i}", arrays) for i, item in enumerate(part)]
 
-    if type(part) not in _KIND_OF_CLASS:
+    cls = CalibratedModel if isinstance(part, ScatteredModel) else type(part)  # its ĝ and ε need no more
+    if cls not in _KIND_OF_CLASS:
         raise InputError(f"{type(part).__name__} holds code, so it cannot be saved. Keep its samples and fit again.")
     children = {}
-    for field in fields(part):
+    for field in fields(cls):
         children[field.name] = _to_node(getattr(part, field.name), f"{name}.{field.name}", arrays)
-    return {"kind": _KIND_OF_CLASS[type(part)], "fields": children}
+    return {"kind": _KIND_OF_CLASS[cls], "fields": children}
 
 
 def _from_node(node: Any, arrays: Mapping[str, np.ndarray], version: int) -> Any:

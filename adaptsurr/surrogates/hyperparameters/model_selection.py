@@ -6,7 +6,7 @@ for Machine Learning" (2006), chapter 5.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple, Protocol
 
@@ -78,17 +78,29 @@ def select_kernels(
     outputs = v.numpy()
     nugget_array = None if nuggets is None else nuggets.numpy()
 
+    def log_evidence(grams: np.ndarray) -> np.ndarray:
+        found, _, variance = numpy_evidence(*eigendecompose(grams), outputs, nugget_array)
+        return found - _amplitude_penalty(variance) if nuggets is None else found
+
+    return search_kernels(families, u, log_evidence, n_outputs=v.shape[1])
+
+
+def search_kernels(
+    families: Sequence[KernelFamily],
+    u: Tensor,
+    log_evidence: Callable[[np.ndarray], np.ndarray],
+    n_outputs: int,
+    steps: Sequence[float] = _STEPS,
+) -> SelectedKernels:
+    """Search a lattice of θ with these steps. `log_evidence` maps Gram matrices (k, n, n) to (k, n_outputs)."""
+
     def score(thetas: list[np.ndarray]) -> np.ndarray:
-        grams = _gram_matrices(families, thetas, u)
-        log_evidence, _, variance = numpy_evidence(*eigendecompose(grams), outputs, nugget_array)
-        if nuggets is None:
-            log_evidence = log_evidence - _amplitude_penalty(variance)
-        return log_evidence + log_prior(np.concatenate(thetas))
+        return log_evidence(_gram_matrices(families, thetas, u)) + log_prior(np.concatenate(thetas))
 
     starts = _starting_points(families[0].dimension)
-    search = LatticeSearch(score, starts, n_families=len(families), n_outputs=v.shape[1], limit=_THETA_LIMIT)
+    search = LatticeSearch(score, starts, n_families=len(families), n_outputs=n_outputs, limit=_THETA_LIMIT)
     active = np.ones(search.best_scores.shape, dtype=bool)
-    for step in _STEPS:
+    for step in steps:
         search.climb(step, active)
         active = search.best_scores > search.best_scores.max(0) - _FAR_BEHIND
 
