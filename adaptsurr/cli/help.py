@@ -34,6 +34,7 @@ _LOOP_OPTIONS = """\
   rtol=1e-3 atol=0        converged means bound <= atol + rtol*|qoi|
   goal=qoi                or trajectory, with Q=[[...],...] as the weight of its norm; not for a Program
   acquisition=lookahead   {acquisition}
+  stochastic=false        true if calls of g scatter; then confidence=0.997 is that of the bound
   batch=1                 the most queries in one round
   seed=0"""
 

@@ -28,7 +28,19 @@ if TYPE_CHECKING:
 
 OPTIMISATION_OPTIONS = ("maximize", "minimize", "constraints", "final_time")
 # These are passed on as they are built, whereas the surrogate and the data may be arranged by term.
-_PLAIN_LOOP_OPTIONS = ("rtol", "atol", "goal", "Q", "acquisition", "budget", "batch", "noise", "seed")
+_PLAIN_LOOP_OPTIONS = (
+    "rtol",
+    "atol",
+    "goal",
+    "Q",
+    "acquisition",
+    "budget",
+    "batch",
+    "noise",
+    "seed",
+    "stochastic",
+    "confidence",
+)
 _LONGEST_NAME = 200  # characters, since a job's name is a heading and the name of a run in MLflow
 
 

@@ -21,6 +21,8 @@ class Config:
     rtol: Any = 1e-3
     atol: Any = 0.0
     noise: Any = 0.0
+    stochastic: Any = False
+    confidence: float = 0.997
     goal: str = "qoi"
     Q: Any = None
     budget: int = 100

@@ -68,7 +68,8 @@ def optimize(
         callbacks: `Callback` objects, or functions of a `Round`.
         timeout: Seconds after which a call of `truth` is ended and has failed.
         retry: Query the store's failed points again, as after mending the simulator.
-        **options: `rtol`, `atol`, `acquisition`, `budget`, `batch`, `noise` and `seed`, as for `refine`.
+        **options: `rtol`, `atol`, `acquisition`, `budget`, `batch`, `noise`, `stochastic`, `confidence` and `seed`,
+            as for `refine`.
 
     Returns:
         The optimal variables, the answers there with their bounds, and the gap. Its `status` says whether the run
@@ -127,7 +128,8 @@ class Optimization(Refinement):
         data: Samples to start from: (z, y), a DataFrame, or the path of a table.
         store: An SQLite file that keeps every evaluation. If it exists, the run continues from it.
         callbacks: `Callback` objects, or functions of a `Round`.
-        **options: `rtol`, `atol`, `acquisition`, `budget`, `batch`, `noise` and `seed`, as for `refine`.
+        **options: `rtol`, `atol`, `acquisition`, `budget`, `batch`, `noise`, `stochastic`, `confidence` and `seed`,
+            as for `refine`.
 
     Raises:
         InputError: If the problem or an option cannot be used.
@@ -202,13 +204,23 @@ def _start_run(
     goal: str = "qoi",
     Q: Any = None,
     noise: Any = 0,
+    stochastic: Any = False,
     **loop_options: Any,
 ) -> Run:
     """Check all that the user passed, and return the run, which has made no query yet."""
     wishes = {"maximize": maximize, "minimize": minimize, "constraints": constraints}
     build = _optimised_program if isinstance(problem, Program) else _optimised_ode
     model, options = build(problem, wishes, final_time, goal, Q, loop_options)
-    return Run(model, options, surrogate=surrogate, noise=noise, data=data, store=store, callbacks=callbacks)
+    return Run(
+        model,
+        options,
+        surrogate=surrogate,
+        noise=noise,
+        stochastic=stochastic,
+        data=data,
+        store=store,
+        callbacks=callbacks,
+    )
 
 
 def _optimised_ode(

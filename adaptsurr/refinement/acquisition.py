@@ -38,7 +38,8 @@ def lookahead(candidates: Candidates, count: int) -> Tensor:
         chosen.append(best)
         if len(chosen) < count:
             after_query.assume_query(best)
-            allowed &= _apart_from(candidates, best)
+            if not candidates.model.is_random:
+                allowed &= _apart_from(candidates, best)
     return candidates.z[chosen]
 
 

@@ -18,9 +18,11 @@ from adaptsurr.basics.tensors import LARGEST
 from adaptsurr.descriptions.sizes import check_length
 from adaptsurr.errors import InputError
 from adaptsurr.fitting.predictions import Prediction
+from adaptsurr.fitting.random_error.fit import check_can_average
 from adaptsurr.observations.observation import Observation
 from adaptsurr.observations.samples import Failure
 from adaptsurr.refinement.choosing import Choice, choose
+from adaptsurr.refinement.error_bounds.round_size import queries_still_needed
 from adaptsurr.refinement.options import Options
 from adaptsurr.refinement.rounds import RoundResult, run_round
 from adaptsurr.refinement.stopping import messages
@@ -68,6 +70,7 @@ class Loop:
         self._last_read = [term.stored for term in terms]
 
         self._check_model()
+        self._check_random_terms()
         for k, (term, path) in enumerate(zip(terms, stores, strict=True)):
             term.open(path, system.known_inputs(k))
             term.warn_if_outside(system.starting_inputs(k))
@@ -133,7 +136,7 @@ class Loop:
                 continue
             self._last_read[k] = term.stored
             self._final = None
-            if len(term.stored.samples) and not len(before.samples):
+            if term.stored.n_samples and not before.n_samples:
                 self._check_first_outputs(term)
 
     def current_round(self) -> RoundResult:
@@ -155,7 +158,7 @@ class Loop:
         if self._round.verdict.status is None:
             # The summary's round may come after the budget is spent. It chooses one point, which is never asked for.
             count = min(self.options.batch, max(self._budget_left, 1))
-            self._choice = choose(self._round, self.options.acquisition, count)
+            self._choice = choose(self._round, self.options.acquisition, count, most=max(self._budget_left, 1))
         self._report(self._round, choosing_seconds=time.perf_counter() - start)
         return self._round
 
@@ -202,7 +205,7 @@ class Loop:
             fit, z = self._choice
             checkpoint = self._checkpoint(round_, fit)
             notes = [to_stored(prediction, checkpoint) for prediction in _predictions(fit, z)]
-            fit.term.store.add_pending(z.tolist(), notes)
+            fit.term.store.add_pending(z.tolist(), notes, replicates=fit.term.is_random)
         self.refresh()
 
     def _checkpoint(self, round_: RoundResult, fit: TermFit) -> Checkpoint:
@@ -231,7 +234,15 @@ class Loop:
         for term in self.terms:
             check_length("noise", term.noise, term.n_g, "output")
 
+    def _check_random_terms(self) -> None:
+        for term in self.terms:
+            if term.is_random:
+                check_can_average(term.spec, term.surrogate)
+                if self.system.goal == "trajectory":
+                    raise InputError('goal="trajectory" has no bound for a random g. Give the problem a qoi.')
+
     def _check_first_outputs(self, term: TermState) -> None:
+        self._check_random_terms()  # the first sample may be an `Estimate`
         try:
             self._check_model()
         except InputError as error:
@@ -251,11 +262,18 @@ class Loop:
             bound=figures.bound,
             tolerance=figures.tolerance,
             seconds={**round_.seconds, "choose": choosing_seconds},
-            note=messages.round_note(round_.verdict),
+            note=messages.round_note(round_.verdict) or self._shortfall(round_),
             labels=self.system.answers.labels,
         )
         self._reports.append(self.system.annotate(report))
         self._on_round(self._reports[-1])
+
+    def _shortfall(self, round_: RoundResult) -> str:
+        """Say how many queries the scatter of g needs, if that is more than the budget has left."""
+        needed = 0 if round_.verdict.status else queries_still_needed(round_.assessment)
+        if needed <= self._budget_left:
+            return ""
+        return f"With this scatter, the tolerance needs about {self.n_queries + needed:,} queries in all."
 
     def _summarise(self) -> Summary:
         can_fit = all(len(term.stored.samples) for term in self.terms)
@@ -271,6 +289,8 @@ class Loop:
             status = Status.budget
             reason = messages.unfinished(verdict, self.n_queries, self.options.budget, self.system.vocabulary)
 
+        if round_ and status == Status.budget:
+            reason = f"{reason} {self._shortfall(round_)}".strip()
         models: list[Any] = [fit.model for fit in round_.fits] if round_ else [None] * len(self.terms)
         terms = term_results(self.terms, models, assessment)
         return Summary(status, reason, assessment, verdict.bound if verdict else None, terms, tuple(self._reports))
@@ -281,7 +301,7 @@ def _predictions(fit: TermFit, z: Tensor) -> list[Prediction]:
     model = fit.model
     values = CheckedModel(model).finite_prediction(z)
     raw_epsilons = model.uncalibrated_epsilon(z) + model.jump_allowance(z)
-    rows = torch.stack([values, raw_epsilons, model.error_bound(z)], 1).tolist()
+    rows = torch.stack([values, raw_epsilons, model.error_bound_of_a_call(z)], 1).tolist()
     n_samples = len(fit.region.succeeded)
     logarithmic = model.outputs.log.tolist()
     return [Prediction(n_samples, value, raw_epsilon, epsilon, logarithmic) for value, raw_epsilon, epsilon in rows]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, TypedDict
 
 from adaptsurr.basics.labels import labelled
@@ -13,10 +14,11 @@ from adaptsurr.descriptions.sizes import sizes_of
 from adaptsurr.errors import InputError, unknown_name
 from adaptsurr.refinement.acquisition import ACQUISITIONS, Acquisition
 from adaptsurr.refinement.error_bounds.bound_rule import Target
-from adaptsurr.refinement.error_bounds.worst_case import WorstCase
+from adaptsurr.refinement.error_bounds.statistical import Statistical
 
 DEFAULT_RTOL = 1e-3
 DEFAULT_BUDGET = 100
+DEFAULT_CONFIDENCE = 0.997  # three standard deviations
 _ALL_OTHERS = ""  # stands for the answers that no tolerance names
 
 
@@ -32,6 +34,8 @@ class LoopOptions(TypedDict, total=False):
     batch: int
     noise: Any
     seed: int
+    stochastic: Any
+    confidence: float
 
 
 @dataclass(frozen=True)
@@ -55,12 +59,17 @@ class Options:
         budget: int = DEFAULT_BUDGET,
         batch: int = 1,
         seed: int = 0,
+        confidence: float = DEFAULT_CONFIDENCE,
         **unknown: Any,
     ) -> Options:
         """Build the options from what a user passed, for a model with these answers, or raise InputError."""
         # The three further names are keywords of `Refinement` too, so a slip may have meant one of them.
         for name in unknown:
             raise unknown_name("option", name, [*LoopOptions.__annotations__, "data", "store", "callbacks"])
+        if not (isinstance(confidence, Real) and 0 < float(confidence) < 1):
+            raise InputError(
+                f"confidence must be a probability between 0 and 1, such as 0.95; got {confidence!r:.100}."
+            )
         names: tuple[str, ...] = ()
         if not answers.is_known:
             names = tuple(dict.fromkeys(name for value in (rtol, atol) for name, _ in labelled(value) or ()))
@@ -69,7 +78,7 @@ class Options:
         target = Target(
             rtol=sizes_of("rtol", _for_each_column(answers, "rtol", rtol, DEFAULT_RTOL)),
             atol=sizes_of("atol", _for_each_column(answers, "atol", atol, 0)),
-            rule=WorstCase(),
+            rule=Statistical(float(confidence)),
             names=names,
         )
         if not (target.rtol.any() or target.atol.any()):

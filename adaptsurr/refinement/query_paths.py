@@ -10,8 +10,9 @@ from torch import Tensor
 from adaptsurr.basics.tensors import TINY
 from adaptsurr.errors import SolveFailed
 from adaptsurr.fitting.calibrated_model import CalibratedModel
-from adaptsurr.refinement.error_bounds.assessment import Assessment, Replay
+from adaptsurr.refinement.error_bounds.assessment import Assessment
 from adaptsurr.refinement.error_bounds.paths import Path
+from adaptsurr.refinement.error_bounds.replay import Replay
 from adaptsurr.refinement.error_bounds.term_sensitivity import TermSensitivity, joint_effect
 from adaptsurr.refinement.terms.term_fit import TermFit
 from adaptsurr.surrogates.interface import CheckedModel

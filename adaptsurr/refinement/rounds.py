@@ -179,7 +179,12 @@ class _Round:
         if verdict.status is None and verdict.other_paths is not None:
             return self.query_elsewhere(verdict, fits, candidates)
         if verdict.status is None and (verdict.replay is not None or verdict.weights_say_nothing):
-            candidates = self.candidates(paths_beyond_first_order(outcome, verdict.replay, fits), fits)
+            beyond = self.candidates(paths_beyond_first_order(outcome, verdict.replay, fits), fits)
+            # A replay that only shows some curvature must not draw a random term's queries from their best places.
+            only_curved = verdict.replay is not None and not (verdict.replay.solves or verdict.replay.failure)
+            keeps_own = only_curved and not verdict.weights_say_nothing
+            pairs = zip(candidates, beyond, strict=True)
+            candidates = [own if keeps_own and own.model.is_random else other for own, other in pairs]
         return verdict, candidates
 
     def query_elsewhere(

@@ -15,7 +15,7 @@ import torch
 from adaptsurr import __version__
 from adaptsurr.errors import InputError
 from adaptsurr.interop.model_files import save_model
-from adaptsurr.observations.sample_table import write_table
+from adaptsurr.observations.sample_table import error_names, write_table
 from adaptsurr.optimisation.optimum import Optimum
 from adaptsurr.refinement.summary import TermResult
 from adaptsurr.reporting.headlines import count_evaluations, rerun_figures
@@ -122,7 +122,10 @@ def _write_samples(term_result: TermResult, folder: Path) -> Path:
     z, y = term_result.samples
     output_labels = term.output_labels(y.shape[1]) if len(z) else ()
     path = folder / (f"samples.{term.name}.csv" if term.name else "samples.csv")
-    _write_csv(path, [*term.input_labels, *output_labels], torch.cat([z, y], 1))
+    error = term_result.samples.error
+    error_labels = [] if error is None else error_names(output_labels, term)
+    columns = [z, y, error] if error is not None and error_labels else [z, y]
+    _write_csv(path, [*term.input_labels, *output_labels, *error_labels], torch.cat(columns, 1))
     return path
 
 

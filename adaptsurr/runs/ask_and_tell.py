@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, Unpack
 
+from adaptsurr.errors import InputError
+from adaptsurr.observations.estimate import Estimate
 from adaptsurr.observations.store import StorePath
 from adaptsurr.observations.user_data import read_data
 from adaptsurr.refinement.options import LoopOptions, Options
@@ -53,8 +55,18 @@ class Refinement:
         given: dict[str, Any] = dict(options)
         system = model_of(problem, given.pop("goal", "qoi"), given.pop("Q", None))
         noise = given.pop("noise", 0)
+        stochastic = given.pop("stochastic", False)
         checked = Options.checked(system.answers, **given)
-        self._run = Run(system, checked, surrogate=surrogate, noise=noise, data=data, store=store, callbacks=callbacks)
+        self._run = Run(
+            system,
+            checked,
+            surrogate=surrogate,
+            noise=noise,
+            stochastic=stochastic,
+            data=data,
+            store=store,
+            callbacks=callbacks,
+        )
 
     @property
     def done(self) -> bool:
@@ -85,8 +97,9 @@ class Refinement:
         """Ask for the points to evaluate next. Those that are not answered come again.
 
         Returns:
-            The unanswered points (k, n_z), or else at most `batch` new ones, and none once the loop is done. With
-            terms, a dict of them that has only the terms with points to evaluate.
+            The unanswered points (k, n_z), or else at most `batch` new ones, and none once the loop is done. A
+            random g has larger rounds, in which a point may come several times. With terms, a dict of them that has
+            only the terms with points to evaluate.
 
         Raises:
             SimulatorError: If every one of the first points has failed.
@@ -98,12 +111,13 @@ class Refinement:
             return {term.spec.name: z for term, z in asked}
         return asked[0][1] if asked else self.pending[:0]
 
-    def tell(self, z: Any, y: Any = None, *, term: str | None = None) -> int:
+    def tell(self, z: Any, y: Any = None, *, error: Any = None, term: str | None = None) -> int:
         """Record values of g, in any order, and whether or not they were asked for.
 
         Args:
             z: The inputs (k, n_z). One table with both inputs and outputs, or its path, may stand for `z` and `y`.
             y: The outputs (k, n_g). A row of NaN marks a failure. Labelled values are read by the problem's names.
+            error: The standard errors of `y`: one number, or in its shape. They mark g as random.
             term: Whose values these are. Without it, a problem with terms takes `z` and `y` as dicts by term.
 
         Returns:
@@ -115,6 +129,16 @@ class Refinement:
         """
         specs = self._run.system.terms
         loop = self._run.loop
+        if error is not None:
+            if y is None:
+                raise InputError("error= goes with y. A table has its errors in the columns NAME_error.")
+            if term is None and specs.named:
+                by_name = zip(specs.from_user("y", y, None), specs.from_user("error", error, None), strict=True)
+                y = specs.to_user(
+                    [values if errors is None else Estimate(values, errors) for values, errors in by_name]
+                )
+            else:
+                y = Estimate(y, error)
         if term is not None:
             z = specs.to_user([z if k == specs.position(term) else None for k in range(len(specs))])
             y = specs.to_user([y if k == specs.position(term) else None for k in range(len(specs))])

@@ -11,9 +11,11 @@ from adaptsurr.descriptions.terms import Terms, TermSpec
 from adaptsurr.errors import InputError
 from adaptsurr.refinement.terms.term_state import TermState
 from adaptsurr.runs.run import Run
+from adaptsurr.simulators.backends import Call
 from adaptsurr.simulators.dispatch import Dispatcher
 from adaptsurr.simulators.ending import orderly_end
 from adaptsurr.simulators.evaluation import bind, checked_timeout
+from adaptsurr.simulators.seeds import seed_of_query
 from adaptsurr.simulators.time_limit import TimeLimited
 from adaptsurr.systems.result import Result
 
@@ -58,14 +60,20 @@ def _query(run: Run, term: TermState, z: Tensor, dispatcher: Dispatcher) -> None
 
     A point that was lost before goes alone, so that it is clear whether it is the one that kills its worker or server.
     """
-    requests = [term.stored.pending_request(point) for point in z.tolist()]
-    lost_before = [i for i, request in enumerate(requests) if request and request.losses]
+    requests = term.stored.pending_rows[: len(z)]
+    lost_before = [i for i, request in enumerate(requests) if request.losses]
     if lost_before:
         z = z[lost_before[:1]]
+        requests = [requests[lost_before[0]]]
     for callback in run.callbacks:
         callback.on_query(z)
 
-    lost = dispatcher.run(z.tolist(), lambda observation: run.record(term, [observation]))
+    if dispatcher.needs_seed or term.is_random:
+        run_seed = run.loop.options.seed
+        calls = [Call(row.z, seed_of_query(run_seed, term.spec.name, row.id), row.id) for row in requests]
+    else:
+        calls = [Call(row.z) for row in requests]
+    lost = dispatcher.run(calls, lambda observation: run.record(term, [observation]))
     if lost:
         run.record(term, term.count_losses(lost))
     for _, loss in lost:

@@ -28,6 +28,7 @@ class Run:
         *,
         surrogate: Any,
         noise: Any = 0,
+        stochastic: Any = False,
         data: Any = None,
         store: Any = None,
         callbacks: Callbacks = (),
@@ -38,7 +39,8 @@ class Run:
         surrogates = specs.from_user("surrogate", surrogate, GaussianProcess(), shared=True)
         noises = specs.from_user("noise", noise, 0, shared=True)
         tables = specs.from_user("data", data, None)
-        terms = list(map(TermState, specs, surrogates, noises, tables))
+        are_random = specs.from_user("stochastic", stochastic, False, shared=True)
+        terms = list(map(TermState, specs, surrogates, noises, tables, are_random))
         self.loop = Loop(system, terms, options, store_paths(specs, store), self._on_round)
         self._finished: tuple[Summary, Result] | None = None
 

@@ -12,8 +12,9 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ALL_COMPLETED, FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from adaptsurr.errors import AdaptsurrError
 from adaptsurr.observations.observation import Observation
@@ -21,8 +22,16 @@ from adaptsurr.simulators import ending, faults
 from adaptsurr.simulators.evaluation import Truth, evaluate
 from adaptsurr.simulators.faults import Unavailable
 
-Point = list[float]
-_Unfinished = dict[Future[Observation], Point]  # the calls that were submitted and are not yet collected
+
+class Call(NamedTuple):
+    """One call of a simulator. Replicates share their z, so a call with a seed names the row that asked for it."""
+
+    z: list[float]
+    seed: int | None = None
+    request: int | None = None
+
+
+_Unfinished = dict[Future[Observation], Call]  # the calls that were submitted and are not yet collected
 
 _POLL_SECONDS = 0.1  # between looks for a signal. Longer delays the response, and shorter spends more time in polling
 # The stack level, from `_wind_down`, of the user's call of `refine` or `optimize`. Between them are `evaluate_batch`,
@@ -35,18 +44,18 @@ class Outcomes:
 
     def __init__(self, keep: Callable[[Observation], None]) -> None:
         self._keep = keep
-        self.errors: list[tuple[Point, BaseException]] = []
+        self.errors: list[tuple[Call, BaseException]] = []
 
-    def add(self, z: Point, outcome: Observation | BaseException) -> None:
+    def add(self, call: Call, outcome: Observation | BaseException) -> None:
         if isinstance(outcome, BaseException):
-            self.errors.append((z, faults.of_executor(outcome)))
+            self.errors.append((call, faults.of_executor(outcome)))
             return
         if outcome.failed and ending.signalled():
             return  # the signal may have hit the solver too, so the point stays pending
         try:
-            self._keep(outcome)
+            self._keep(replace(outcome, seed=call.seed, request=call.request))
         except Exception as error:
-            self.errors.append((z, error))
+            self.errors.append((call, error))
 
 
 class Backend(Protocol):
@@ -55,8 +64,8 @@ class Backend(Protocol):
     def running(self) -> AbstractContextManager[None]:
         """Return a context for the whole run, within which the backend may change its executor's settings."""
 
-    def evaluate_batch(self, points: list[Point], outcomes: Outcomes) -> None:
-        """Call the simulator at the points, and add each outcome as it arrives. An error or signal may cut it short."""
+    def evaluate_batch(self, calls: list[Call], outcomes: Outcomes) -> None:
+        """Make the calls, and add each outcome as it arrives. An error or signal may cut it short."""
 
 
 def backend_for(truth: Truth, executor: Executor | None, stop_file: str) -> Backend:
@@ -82,14 +91,14 @@ class SerialBackend:
     def running(self) -> AbstractContextManager[None]:
         return nullcontext()
 
-    def evaluate_batch(self, points: list[Point], outcomes: Outcomes) -> None:
-        for z in points:
+    def evaluate_batch(self, calls: list[Call], outcomes: Outcomes) -> None:
+        for call in calls:
             ending.release_signals()  # `evaluate` left them held, until its observation was stored
             try:
-                outcome: Observation | Exception = evaluate(self._truth, z, self._stop_file)
+                outcome: Observation | Exception = evaluate(self._truth, call.z, self._stop_file, call.seed)
             except Exception as error:
                 outcome = error
-            outcomes.add(z, outcome)
+            outcomes.add(call, outcome)
             if outcomes.errors:
                 return
 
@@ -105,17 +114,17 @@ class FuturesBackend:
     def running(self) -> AbstractContextManager[None]:
         return nullcontext()
 
-    def evaluate_batch(self, points: list[Point], outcomes: Outcomes) -> None:
+    def evaluate_batch(self, calls: list[Call], outcomes: Outcomes) -> None:
         unfinished: _Unfinished = {}
         try:
             self._check_workers()
             ending.hold_signals()
-            for z in points:
+            for call in calls:
                 try:
-                    future = self._submit(_evaluate_or_return_fault, self._truth, z, self._stop_file)
-                    unfinished[future] = z
+                    future = self._submit(_evaluate_or_return_fault, self._truth, call, self._stop_file)
+                    unfinished[future] = call
                 except Unavailable as error:
-                    outcomes.add(z, error)
+                    outcomes.add(call, error)
             while unfinished and not ending.signalled():
                 _collect(unfinished, outcomes, _POLL_SECONDS)
         except KeyboardInterrupt:  # before signals are held, on a second Ctrl-C, or from the user's own handler
@@ -242,16 +251,16 @@ class DaskBackend(FuturesBackend):
 def _collect(unfinished: _Unfinished, outcomes: Outcomes, seconds: float, until: str = FIRST_COMPLETED) -> None:
     """Wait for at most `seconds`, and move the calls that have finished from `unfinished` to `outcomes`."""
     for future in wait(unfinished, seconds, until).done:
-        z = unfinished.pop(future)
+        call = unfinished.pop(future)
         if future.cancelled():
-            outcomes.add(z, Unavailable("A query was cancelled."))
+            outcomes.add(call, Unavailable("A query was cancelled."))
         else:
-            outcomes.add(z, future.exception() or future.result())
+            outcomes.add(call, future.exception() or future.result())
 
 
-def _evaluate_or_return_fault(truth: Truth, z: Point, stop_file: str) -> Observation | AdaptsurrError:
+def _evaluate_or_return_fault(truth: Truth, call: Call, stop_file: str) -> Observation | AdaptsurrError:
     """Evaluate on a worker. Our own faults are returned, since Dask would log a raised one with its traceback."""
     try:
-        return evaluate(truth, z, stop_file)
+        return evaluate(truth, call.z, stop_file, call.seed)
     except AdaptsurrError as fault:
         return fault

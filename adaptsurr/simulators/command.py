@@ -21,11 +21,12 @@ import numpy as np
 from adaptsurr.basics.labels import LabelError
 from adaptsurr.basics.text import decoded
 from adaptsurr.errors import InputError, SimulatorError
+from adaptsurr.observations.estimate import Estimate
 from adaptsurr.observations.observation import observation_of
 from adaptsurr.simulators import ending, faults
 from adaptsurr.simulators.evaluation import MAX_OUTPUT_BYTES, checked_timeout, outputs_in_order
 from adaptsurr.simulators.programs.arguments import argument_templates
-from adaptsurr.simulators.programs.printed_outputs import printed_outputs
+from adaptsurr.simulators.programs.printed_outputs import printed_estimate
 from adaptsurr.simulators.programs.template import Template
 from adaptsurr.simulators.subprocesses.child import Child, describe_exit
 
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from adaptsurr.descriptions.terms import TermSpec
     from adaptsurr.statement.any_problem import AnyProblem
 
+_SEED = "seed"
 _STDIN = "stdin.txt"
 _STDOUT = "stdout.txt"
 _STDERR = "stderr.txt"
@@ -54,6 +56,7 @@ class Command:
     """A simulator that runs a program for each query, in a new folder.
 
     The inputs go in braces, by name, as in "solver {alpha} {mach}". `{alpha:10.4f}` gives a fixed format.
+    `{seed}` is a new whole number for each query, and an output that is printed as `1.23 +- 0.04` is an `Estimate`.
 
     Args:
         command: A list of arguments, or a string that is split as a shell would. An argument that names a file in
@@ -103,6 +106,7 @@ class Command:
         self._parent_folder = None if folder is None else Path(folder).expanduser().absolute()
         self._input_names: Sequence[str] | None = None
         self._output_names: Sequence[str] | None = None
+        self.needs_seed = False
 
     def __repr__(self) -> str:
         return f"Command({' '.join(self._arguments)!r})"
@@ -127,20 +131,25 @@ class Command:
     def for_term(self, term: TermSpec) -> Command:
         """Return a copy that knows the term's names, after checking the templates against them."""
         texts = [*self._arguments, *self._file_templates.values()]
-        templates = [Template(text, term.input_labels) for text in texts]
-        if not any(template.names_used for template in templates):
+        templates = [Template(text, [*term.input_labels, _SEED]) for text in texts]
+        names_used = set().union(*(template.names_used for template in templates))
+        if not names_used.intersection(term.input_labels):
             raise InputError(
                 f"{self!r} passes no input to the program. Write {{{term.input_labels[0]}}} where it goes: in the "
                 "command, in stdin, or in a template listed in input_files."
             )
         bound = copy.copy(self)
         vars(bound).update(_input_names=term.input_labels, _output_names=term.output_names)
+        bound.needs_seed = _SEED in names_used.difference(term.input_labels)
         return bound
 
-    def __call__(self, z: np.ndarray) -> np.ndarray:
-        """Run the program at z (n_z,), and return its outputs (n_g,). A failed call raises a `SimulatorError`."""
+    def __call__(self, z: np.ndarray, seed: int = 1) -> Any:
+        """Run the program at z (n_z,), and return its outputs (n_g,), or an `Estimate` of them if it prints errors.
+
+        A failed call raises a `SimulatorError`.
+        """
         point = [float(value) for value in z]
-        arguments, files = self._filled_templates(point)
+        arguments, files = self._filled_templates(point, seed)
         ending.hold_signals()  # `_wait_for` looks for them, and the program is then ended in good order
         try:
             folder = self._new_folder_with(files)
@@ -172,13 +181,13 @@ class Command:
         ]
         return named_files + [_as_bytes(text) for text in self._file_templates.values()]
 
-    def _filled_templates(self, z: list[float]) -> tuple[list[str], dict[str, str]]:
+    def _filled_templates(self, z: list[float], seed: int) -> tuple[list[str], dict[str, str]]:
         """Return the arguments of the call at z, and the text of each of its input files."""
         names = self._input_names or [f"z{i}" for i in range(len(z))]
-        values = dict(zip(names, z, strict=True))
+        values = {_SEED: seed} | dict(zip(names, z, strict=True))  # an input of that name goes first
         try:
-            arguments = [Template(text, names).fill(values) for text in self._arguments]
-            files = {name: Template(text, names).fill(values) for name, text in self._file_templates.items()}
+            arguments = [Template(text, list(values)).fill(values) for text in self._arguments]
+            files = {name: Template(text, list(values)).fill(values) for name, text in self._file_templates.items()}
         except InputError as error:
             raise InputError(f"{error} To call a Command yourself, use its for_problem(problem).") from None
         return arguments, files
@@ -221,14 +230,15 @@ class Command:
             if failure:
                 return failure
 
-    def _read_outputs(self, folder: Path, z: list[float]) -> np.ndarray:
+    def _read_outputs(self, folder: Path, z: list[float]) -> np.ndarray | Estimate:
         text = decoded((folder / self._output_file).read_bytes())
         text = re.sub(r"\r\n?", "\n", text)
-        parsed = self._parse(text) if self._parse else printed_outputs(text, self._output_names)
+        parsed = self._parse(text) if self._parse else printed_estimate(text, self._output_names)
         observation = observation_of(z, outputs_in_order(parsed, self._output_names, z))
         if observation.failed:
             raise ValueError(observation.failure)
-        return np.array(observation.y)
+        y = np.array(observation.y)
+        return y if observation.error is None else Estimate(y, np.array(observation.error))
 
     def _fault_of(self, failure: _FailedCall, arguments: list[str], folder: Path) -> SimulatorError:
         """Return the error for a failed call, which quotes the end of what the program printed."""

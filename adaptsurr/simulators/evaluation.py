@@ -15,15 +15,17 @@ import numpy as np
 from adaptsurr.basics.labels import LabelError, in_order, labelled
 from adaptsurr.basics.text import printable
 from adaptsurr.errors import InputError
+from adaptsurr.observations.estimate import Estimate
 from adaptsurr.observations.observation import Observation, observation_of
 from adaptsurr.simulators import ending, faults
+from adaptsurr.simulators.seeds import needs_seed, seed_parameter
 
 if TYPE_CHECKING:
     from adaptsurr.descriptions.terms import TermSpec
 
 MAX_OUTPUT_BYTES = 64 * 2**20  # of a program's output or a server's answer, so that an endless one cannot fill memory
 
-Truth = Callable[[np.ndarray], Any]  # from z (n_z,) to n_g numbers, which may be labelled
+Truth = Callable[..., Any]  # from z (n_z,) and perhaps a seed, to n_g numbers or an `Estimate` of them
 
 
 @runtime_checkable
@@ -49,8 +51,13 @@ class _WithOrderedOutputs:
     truth: Truth
     names: Sequence[str] | None
 
-    def __call__(self, z: np.ndarray) -> Any:
-        value = self.truth(z.copy())
+    @property
+    def needs_seed(self) -> bool:
+        return needs_seed(self.truth)
+
+    def __call__(self, z: np.ndarray, seed: int | None = None) -> Any:
+        takes_seed = seed is not None and seed_parameter(self.truth) is not None
+        value = self.truth(z.copy(), seed=seed) if takes_seed else self.truth(z.copy())
         return outputs_in_order(value, self.names, z.tolist())
 
 
@@ -60,6 +67,8 @@ def outputs_in_order(value: Any, names: Sequence[str] | None, z: list[float]) ->
     Labels that do not fit are no fault of the point, so they raise a `LabelError`. Its message has the values, so that
     the call is not wasted.
     """
+    if isinstance(value, Estimate):
+        return Estimate(outputs_in_order(value.value, names, z), outputs_in_order(value.error, names, z))
     try:
         return in_order(value, names, "The simulator's output", "output_names")
     except LabelError as error:
@@ -76,7 +85,7 @@ def checked_timeout(seconds: float | None) -> float | None:
     return None if math.isinf(seconds) else float(seconds)
 
 
-def evaluate(truth: Truth, z: list[float], stop_file: str | None = None) -> Observation:
+def evaluate(truth: Truth, z: list[float], stop_file: str | None = None, seed: int | None = None) -> Observation:
     """Call `truth` on its own copy of z, and return what was observed. This may run in any thread or process.
 
     A failure that is the point's own fault is data, so it is returned. `Unavailable` and `Lost` are raised. In a run's
@@ -87,7 +96,8 @@ def evaluate(truth: Truth, z: list[float], stop_file: str | None = None) -> Obse
     with ending.using_stop_file(stop_file):
         try:
             ending.raise_if_stopping()
-            value = truth(np.array(z, dtype=np.float64))
+            point = np.array(z, dtype=np.float64)
+            value = truth(point) if seed is None else truth(point, seed=seed)
         except LabelError:
             raise
         except Exception as error:

@@ -11,6 +11,7 @@ import numpy as np
 from adaptsurr.errors import InputError, SimulatorError
 from adaptsurr.simulators import ending, faults
 from adaptsurr.simulators.evaluation import Truth, evaluate
+from adaptsurr.simulators.seeds import needs_seed
 from adaptsurr.simulators.subprocesses.child import describe_exit
 from adaptsurr.simulators.subprocesses.worker import Worker, WorkerDied
 
@@ -28,11 +29,12 @@ class TimeLimited:
             message = f"With a timeout, truth runs in another process, and must be picklable: {error}."
             raise InputError(message) from error
         self._seconds = seconds
+        self.needs_seed = needs_seed(truth)
 
-    def __call__(self, z: np.ndarray) -> tuple[float, ...]:
+    def __call__(self, z: np.ndarray, seed: int | None = None) -> Any:
         ending.hold_signals()  # `_raise_if_out_of_time` looks for them, and the worker is then ended in good order
         truth: Any = _UnpickledOnArrival(self._pickled_truth)
-        call = partial(evaluate, truth, z.tolist(), ending.stop_file())
+        call = partial(evaluate, truth, z.tolist(), ending.stop_file(), seed)
         worker = Worker()
         try:
             observation = worker.call(call, while_waiting=self._raise_if_out_of_time)
@@ -42,7 +44,7 @@ class TimeLimited:
             worker.end()
         if observation.failed:
             raise SimulatorError(observation.failure)
-        return observation.y
+        return observation.value
 
     def _raise_if_out_of_time(self, elapsed: float) -> None:
         ending.raise_if_stopping()

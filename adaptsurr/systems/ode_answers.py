@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from adaptsurr.analysis.notes import named_answers
@@ -13,8 +14,8 @@ from adaptsurr.bounds.qoi_bound import binding_weights, bounds_with_competitors
 from adaptsurr.bounds.replay import replay_qoi
 from adaptsurr.descriptions.answers import Answer
 from adaptsurr.errors import InputError
-from adaptsurr.refinement.error_bounds.assessment import Replay
 from adaptsurr.refinement.error_bounds.bound_rule import Target
+from adaptsurr.refinement.error_bounds.replay import Replay
 from adaptsurr.sensitivity.solution import Solution
 from adaptsurr.statement.form import StandardForm
 from adaptsurr.systems.ode_assessment import ERROR_NORM, OdeAssessment, term_sensitivities
@@ -32,7 +33,9 @@ class AnswersAssessment(OdeAssessment):
         return self.solution.missed
 
     def replay(self, shares: Sequence[Tensor] | None = None) -> Replay:
-        found = replay_qoi(self.solution, ERROR_NORM, self.replay_work, _AS_EXPECTED * self.bound, self.stacked(shares))
+        # The replayed errors never cancel, though the bound may count on it.
+        expected = torch.maximum(self.bound, self.effect_of([term.epsilon for term in self.terms]))
+        found = replay_qoi(self.solution, ERROR_NORM, self.replay_work, _AS_EXPECTED * expected, self.stacked(shares))
         solves = [term_sensitivities(solution, solution.adjoint.weights_dt) for solution in found.solutions]
         return Replay(found.change, solves, found.failure)
 

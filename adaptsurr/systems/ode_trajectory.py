@@ -16,8 +16,8 @@ from adaptsurr.bounds.replay import replay_trajectory
 from adaptsurr.bounds.state_norm import q_norm, weight_matrices, weights_on_mesh
 from adaptsurr.bounds.trajectory_bound import worst_trajectory
 from adaptsurr.descriptions.answers import Answer, AnswerLayout
-from adaptsurr.refinement.error_bounds.assessment import Replay
 from adaptsurr.refinement.error_bounds.bound_rule import Target
+from adaptsurr.refinement.error_bounds.replay import Replay
 from adaptsurr.refinement.stopping.messages import sizes
 from adaptsurr.sensitivity.solution import Solution
 from adaptsurr.statement.form import StandardForm

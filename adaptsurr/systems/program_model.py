@@ -22,8 +22,9 @@ from adaptsurr.programs.runner import Runner
 from adaptsurr.programs.solved import LEAST_CALLS, SolvedProgram, merged_points
 from adaptsurr.programs.trial import Trials
 from adaptsurr.programs.weights import Weights
-from adaptsurr.refinement.error_bounds.assessment import Assessment, Replay
+from adaptsurr.refinement.error_bounds.assessment import Assessment
 from adaptsurr.refinement.error_bounds.bound_rule import Target
+from adaptsurr.refinement.error_bounds.replay import Replay
 from adaptsurr.refinement.error_bounds.term_sensitivity import TermSensitivity
 from adaptsurr.refinement.stopping.situation import Vocabulary
 from adaptsurr.refinement.summary import Round, Summary
@@ -74,7 +75,7 @@ class ProgramAssessment(Assessment):
             return Replay(torch.full_like(self.value, math.inf), failure=failure)
 
         terms = term_sensitivities(solved, measurements.weights)
-        replayed = self.replay()
+        replayed = self.target.rule.replayed(terms, self.replay)
         change = torch.maximum(self.target.rule.bound(terms), replayed.change)
         new_jitter = (_as_row(measurements.jitter) - self.solver_error).clamp(min=0)
         return Replay(change + new_jitter, [terms], replayed.failure)

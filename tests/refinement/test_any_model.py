@@ -10,7 +10,8 @@ import torch
 import adaptsurr as asr
 from adaptsurr.descriptions.terms import Terms, TermSpec
 from adaptsurr.observations.observation import observation_of
-from adaptsurr.refinement.error_bounds.assessment import Assessment, Replay
+from adaptsurr.refinement.error_bounds.assessment import Assessment
+from adaptsurr.refinement.error_bounds.replay import Replay
 from adaptsurr.refinement.error_bounds.term_sensitivity import TermSensitivity
 from adaptsurr.refinement.loop import Loop
 from adaptsurr.refinement.options import Options

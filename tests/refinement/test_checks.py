@@ -12,6 +12,7 @@ from adaptsurr.refinement.terms.checkpoint import Outlook
 from adaptsurr.runs.querying import dispatchers_for, run_to_the_end
 from adaptsurr.runs.run import Run
 from adaptsurr.systems.kinds import model_of
+from testbed.scattered import scattered
 from tests.helpers import WAVE_INTEGRAL, holds, integral, scalar, wave
 
 
@@ -45,8 +46,27 @@ def names_a_transient():
     return "in a transient" in asr.refine(problem, lambda z: 1 + z[0], rtol=1e-2, budget=14).message
 
 
+def names_a_fixed_seed():
+    return "seed is fixed" in asr.refine(integral(), wave, stochastic=True, rtol=1e-9, budget=20).message
+
+
+def waits_for_the_scatter():
+    """Most counts are zero, so the first ones agree."""
+    counts = iter([0] * 15 + [1, 0, 0, 0] * 20)
+    result = asr.refine(integral(), lambda z: 1 + next(counts), stochastic=True, rtol=0.9, budget=12)
+    return result.status == "budget"
+
+
+def names_undeclared_scatter():
+    problem, truth, *_ = scattered(0)
+    return "nearly the same point" in asr.refine(problem, truth, rtol=0.17, budget=12).message
+
+
 NEVER = integral(event=asr.Event(lambda t, x: x[0] + 9, name="e"), qoi=asr.At("e", lambda t, x, g: t))
 CASES = {
+    checks.fixed_seed: names_a_fixed_seed,
+    checks.scatter_not_yet_seen: waits_for_the_scatter,
+    checks.scatter_was_found: names_undeclared_scatter,
     checks.an_answer_is_missing: lambda: asr.refine(NEVER, wave).status == "blocked",
     checks.depends_on_the_outside: blocked_by_other_units,
     checks.transient_leaves_the_domain: names_a_transient,

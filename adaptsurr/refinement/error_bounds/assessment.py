@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,27 +13,12 @@ from torch import Tensor
 from adaptsurr.basics.tensors import TINY
 from adaptsurr.descriptions.answers import AnswerLayout
 from adaptsurr.descriptions.rounding import with_bounds
-from adaptsurr.errors import SolveFailed
 from adaptsurr.refinement.error_bounds.bound_rule import Target
 from adaptsurr.refinement.error_bounds.paths import Path
+from adaptsurr.refinement.error_bounds.replay import Replay
 from adaptsurr.refinement.error_bounds.term_sensitivity import TermSensitivity, joint_effect
 
 _LEAST_TOLERANCE = 1e-12  # as a share of the bound. It keeps their ratio finite where an answer is zero
-
-
-class Replay(NamedTuple):
-    """The model, solved again in full with the worst errors within ε. It shows when first order is not enough.
-
-    Attributes:
-        change: The most that each answer moved (n_s, n_q). Infinite if a solve failed, or if the answer exists
-            in only one of the two solves.
-        solves: For each solve that moved an answer most, the sensitivities of its terms.
-        failure: The failure of a solve, if there was one.
-    """
-
-    change: Tensor
-    solves: Sequence[Sequence[TermSensitivity]] = ()
-    failure: SolveFailed | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,7 +57,11 @@ class Assessment(ABC):
 
     def final_replay(self) -> Replay:
         """Replay before a run converges. A model whose bound is only an estimate until then measures it afresh here."""
-        return self.replay()
+        return self.replay_for_the_bound()
+
+    def replay_for_the_bound(self) -> Replay:
+        """Replay under the errors that the target's rule allows."""
+        return self.target.rule.replayed(self.terms, self.replay)
 
     @property
     def bound(self) -> Tensor:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -12,6 +12,7 @@ from adaptsurr.descriptions.answers import AnswerLayout
 from adaptsurr.descriptions.sizes import check_length
 from adaptsurr.errors import unknown_name
 from adaptsurr.refinement.error_bounds.candidates import QueryGains
+from adaptsurr.refinement.error_bounds.replay import Replay
 from adaptsurr.refinement.error_bounds.term_sensitivity import TermSensitivity
 
 
@@ -20,6 +21,9 @@ class BoundRule(QueryGains, Protocol):
 
     def bound(self, terms: Sequence[TermSensitivity]) -> Tensor:
         """Bound the first-order error that the surrogates cause in each answer (n_s, n_q)."""
+
+    def replayed(self, terms: Sequence[TermSensitivity], replay: Callable[[list[Tensor] | None], Replay]) -> Replay:
+        """Test the bound beyond first order. `replay` takes each term's shares of ε, or None for the whole."""
 
 
 @dataclass(frozen=True)

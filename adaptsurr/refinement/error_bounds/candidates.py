@@ -60,7 +60,8 @@ class Candidates:
         g, epsilon: ĝ and ε there (m, n_g).
         weights: The sum of the path's weights over the stretch that each point stands for (m, n_g).
         density: The peak of |w|ᵀε on that stretch (m,).
-        allowed: Whether each point is neither sampled already nor near a failure (m,).
+        allowed: Whether each point is neither sampled already nor near a failure (m,). A random g may be
+            sampled again.
         brackets: Further points, which bisect the brackets of g's jumps.
         has_weights: False if the answers gave no weights, so that even ones took their place.
     """
@@ -108,7 +109,7 @@ def candidates_along(path: Path, model: CalibratedModel, region: QueryRegion, ru
         epsilon=model.error_bound(points),
         weights=summed_weights,
         density=peak_density,
-        allowed=_may_be_queried(points, region, least_gap),
+        allowed=~region.near_failure(points) if model.is_random else _may_be_queried(points, region, least_gap),
         brackets=_open_brackets(brackets(z, weights, path.epsilon, model), region),
         has_weights=has_weights,
         model=model,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch import Tensor
 from adaptsurr.basics.blocks import column_major
 from adaptsurr.basics.tensors import TINY
 from adaptsurr.refinement.error_bounds.candidates import Candidates
+from adaptsurr.refinement.error_bounds.replay import Replay
 from adaptsurr.refinement.error_bounds.term_sensitivity import TermSensitivity, joint_effect
 
 
@@ -18,6 +19,9 @@ class WorstCase:
 
     def bound(self, terms: Sequence[TermSensitivity]) -> Tensor:
         return joint_effect(terms, [term.epsilon for term in terms])
+
+    def replayed(self, terms: Sequence[TermSensitivity], replay: Callable[[list[Tensor] | None], Replay]) -> Replay:
+        return replay(None)
 
     def look_ahead(self, candidates: Candidates) -> _ConditionedBounds | None:
         covariance = candidates.model.uncalibrated_covariance(candidates.z)

@@ -17,6 +17,8 @@ from adaptsurr.refinement.stopping.domain_checks import (
     transient_leaves_the_domain,
 )
 from adaptsurr.refinement.stopping.floor_checks import at_floor, too_sensitive
+from adaptsurr.refinement.stopping.hidden_scatter import effect_of_scatter, scatter_not_ruled_out, scatter_was_found
+from adaptsurr.refinement.stopping.replicates import fixed_seed, scatter_not_yet_seen
 from adaptsurr.refinement.stopping.situation import Situation
 from adaptsurr.refinement.stopping.verdict import Status, Verdict
 from adaptsurr.refinement.terms.checkpoint import Outlook
@@ -59,6 +61,10 @@ def an_answer_is_missing(now: Situation) -> Verdict | None:
 
 
 CHECKS = (
+    # g is not random in the way that the run assumes.
+    fixed_seed,
+    scatter_not_yet_seen,
+    scatter_was_found,
     # The first-order bound is met, but may not be trusted.
     depends_on_the_outside,
     transient_leaves_the_domain,
@@ -80,6 +86,9 @@ def apply_checks(now: Situation) -> Verdict:
         if verdict := check(now):
             return verdict
     bound = torch.maximum(now.bound, _least_bound_to_claim(now))
+    if verdict := scatter_not_ruled_out(now, claimed=bound):
+        return verdict
+    bound = torch.maximum(bound, torch.minimum(effect_of_scatter(now), now.assessment.tolerance))
     return Verdict(Outlook.within, bound, Status.converged, now.assessment.converged_message(bound))
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from adaptsurr.basics.spacing import evenly_spaced
@@ -22,6 +23,8 @@ _FAR_BEYOND = 100.0  # times the tolerance. More samples lower a surrogate's rou
 _NEAR_THE_FLOOR = 2.0  # times the floor. A bound below this has little left to gain
 _SHARE_OF_RUN = 3  # a long run gives up only after a third of its queries brought nothing
 _MOST_MISFITS = 1000  # samples whose misfit is evaluated, which is plenty for a median
+
+_ROUGHNESS = "The surrogate's error at its own samples (noise in g, or a feature too sharp for it)"
 
 
 class Floor(NamedTuple):
@@ -101,7 +104,12 @@ def _floor(now: Situation) -> Floor:
 
 
 def _misfit_at_samples(fit: TermFit) -> Tensor:
-    """Return the median of the surrogate's own ε at its samples, on its scales (n_g,)."""
+    """Return the median of the surrogate's own ε at its samples, on its scales (n_g,).
+
+    For a random g it counts as zero, since replicates lower it without end.
+    """
+    if fit.model.is_random:
+        return torch.zeros_like(fit.model.spread)
     samples = fit.region.succeeded
     fitted = samples[is_near_window(fit.model.inputs, fit.model.domain, samples)]
     return fit.model.uncalibrated_epsilon(fitted[evenly_spaced(len(fitted), _MOST_MISFITS)]).median(0).values
@@ -119,7 +127,7 @@ def _stalled_message(now: Situation, floor: Floor, hopeless: Tensor) -> str:
         parts = {
             "The declared noise": floor.noise,
             now.vocabulary.solver_error: floor.solver,
-            "The surrogate's error at its own samples (noise in g, or a feature too sharp for it)": floor.roughness,
+            _ROUGHNESS: floor.roughness,
             "The surrogate's own rounding (Polynomial has the least)": floor.surrogate_rounding,
         }
         excess = ((floor.fixed + floor.misfit) / assessment.tolerance).nan_to_num(0)
@@ -134,6 +142,8 @@ def _stalled_message(now: Situation, floor: Floor, hopeless: Tensor) -> str:
     ]
     if cause == now.vocabulary.solver_error and now.vocabulary.solver_remedy:
         sentences.append(now.vocabulary.solver_remedy)
+    if cause == _ROUGHNESS:
+        sentences.append("If g is random, pass stochastic=True to average its scatter away.")
     if floor.noise.any():
         sentences.append(f"The option noise= alone gives {messages.sizes(assessment, floor.noise)}.")
     sentences.append(messages.reachable_tolerance(assessment, now.bound))

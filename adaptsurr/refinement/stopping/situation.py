@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from adaptsurr.fitting.query_region import WELL_OUTSIDE, QueryRegion
-from adaptsurr.refinement.error_bounds.assessment import Assessment, Replay
+from adaptsurr.refinement.error_bounds.assessment import Assessment
 from adaptsurr.refinement.error_bounds.candidates import Candidates
 from adaptsurr.refinement.error_bounds.paths import Path
+from adaptsurr.refinement.error_bounds.replay import Replay
 from adaptsurr.refinement.stopping.confirmation import CONFIRMATIONS, FEW_SAMPLES, Claim, confirm
 from adaptsurr.refinement.terms.checkpoint import Checkpoint, Outlook
 from adaptsurr.refinement.terms.term_fit import TermFit
@@ -91,7 +92,7 @@ class Situation:
         if not any(self.confirmation.left):
             return self.assessment.final_replay()
         failed_before = any(checkpoint.outlook == Outlook.nonlinear for checkpoint in self.history)
-        return self.assessment.replay() if failed_before else None
+        return self.assessment.replay_for_the_bound() if failed_before else None
 
     @cached_property
     def confirmation(self) -> Confirmation:
@@ -100,6 +101,7 @@ class Situation:
         weights_say_nothing = False
         for k, fit in enumerate(self.fits):
             queries = [query for query in fit.term.stored.queries if query.checkpoint.is_of_model(self.fingerprint)]
+            queries = [query for query in queries if query.checkpoint.outlook != Outlook.probe]
             to_confirm, largest_bound = confirm(queries, Claim(self.assessment, self.goal, fit.region, self.paths[k].z))
             to_explore = self._exploring_queries(k) if self._may_matter_unseen(k) else 0
             left.append(0 if self.candidates[k].exhausted else max(to_confirm, to_explore))

@@ -7,8 +7,8 @@ from enum import StrEnum
 
 from torch import Tensor
 
-from adaptsurr.refinement.error_bounds.assessment import Replay
 from adaptsurr.refinement.error_bounds.paths import Path
+from adaptsurr.refinement.error_bounds.replay import Replay
 from adaptsurr.refinement.terms.checkpoint import Outlook
 
 
@@ -44,6 +44,7 @@ class Verdict:
         weights_say_nothing: Whether the answers hardly depend on a term, so that its weights cannot guide its queries.
         replay: One that has exceeded the tolerance at some time, and should guide the queries.
         other_paths: For each term, a path to query in place of the model's own.
+        term_to_probe: The index of a term that is to be queried right beside one of its samples.
     """
 
     outlook: Outlook
@@ -54,3 +55,4 @@ class Verdict:
     weights_say_nothing: bool = False
     replay: Replay | None = None
     other_paths: list[Path] | None = None
+    term_to_probe: int | None = None

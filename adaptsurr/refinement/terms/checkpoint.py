@@ -28,6 +28,7 @@ class Outlook(StrEnum):
 
     open = "open"  # more queries should help
     within = "within"  # the bound meets the tolerance
+    probe = "probe"  # it is confirmed too, but g may scatter, and the query tests that
     nonlinear = "nonlinear"  # it does to first order, but not in the replay
     floor = "floor"  # noise or rounding alone exceeds the tolerance
     out_of_reach = "out_of_reach"  # so does the part of the bound where g cannot be queried

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import torch
 from torch import Tensor
@@ -36,9 +37,16 @@ class StoredEvaluations:
 
     @cached_property
     def samples(self) -> Samples:
-        rows = self._succeeded
-        y = torch.tensor([row.y for row in rows], dtype=F64) if rows else torch.zeros(0, 0, dtype=F64)
-        return Samples(self._points(rows), y)
+        return Samples.of(self._succeeded, n_z=len(self.domain))
+
+    @property
+    def n_samples(self) -> int:
+        return len(self._succeeded)
+
+    @cached_property
+    def has_errors(self) -> bool:
+        """Whether the simulator has stated an error for any sample."""
+        return any(row.error is not None for row in self._succeeded)
 
     @cached_property
     def asked_by_a_round(self) -> Tensor:
@@ -64,9 +72,15 @@ class StoredEvaluations:
 
     @cached_property
     def pending(self) -> Tensor:
-        """The points (k, n_z) that were asked for and not answered, less any that a narrower domain now forbids."""
-        z = self._points([row for row in self.evaluations if row.pending])
-        return z[~self.region(InputScales.linear(self.domain)).outside(z)]
+        """The points (k, n_z) of `pending_rows`."""
+        return self._points(self.pending_rows)
+
+    @cached_property
+    def pending_rows(self) -> list[StoreRow]:
+        """The requests that are not answered, less any that a narrower domain now forbids."""
+        rows = [row for row in self.evaluations if row.pending]
+        is_outside = self.region(InputScales.linear(self.domain)).outside(self._points(rows))
+        return list(compress(rows, (~is_outside).tolist()))
 
     def pending_request(self, z: list[float]) -> StoreRow | None:
         """Return the latest unanswered request for exactly this point."""

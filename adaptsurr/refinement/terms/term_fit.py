@@ -16,7 +16,8 @@ from adaptsurr.fitting.choosing_scales import is_near_window, scales_along
 from adaptsurr.fitting.fit import Fit, fit
 from adaptsurr.fitting.large_tables import fit_near, focus_on
 from adaptsurr.fitting.query_region import QueryRegion
-from adaptsurr.refinement.terms.checkpoint import Checkpoint
+from adaptsurr.fitting.random_error.fit import fit_mean
+from adaptsurr.refinement.terms.checkpoint import Checkpoint, Outlook
 from adaptsurr.refinement.terms.term_state import TermState
 from adaptsurr.surrogates.interface import WarmStart
 from adaptsurr.surrogates.scales import InputScales
@@ -83,7 +84,7 @@ class TermFit:
             kept = (weights > _WEIGHTLESS * weights.mean()) | ~self.region.outside(z, _FAR_OUTSIDE)
             z = z[kept]
             weights = weights[kept]
-        samples = self.uncalibrated.samples if stored.is_large_table else stored.samples
+        samples = self.uncalibrated.samples if stored.is_large_table or self.model.is_random else stored.samples
         wanted = scales_along(self.term.spec, z, weights, samples, scales)
         if stored.is_large_table and (focus is None or not self.region.on_path(self.region.clip(z), focus).all()):
             return FitSetup(wanted, focus_on(z, self.region))
@@ -101,6 +102,9 @@ def fit_term(term: TermState, setup: FitSetup, start: Fit | None, previous: Term
     """
     stored = term.stored
     region = stored.region(setup.scales)
+    if term.is_random:
+        pooled, mean = fit_mean(term.spec, stored.samples, stored.asked_by_a_round, setup.scales, term.noise)
+        return TermFit(term, setup, pooled, mean, region)
     if (
         previous is not None
         and not stored.is_large_table
@@ -114,7 +118,7 @@ def fit_term(term: TermState, setup: FitSetup, start: Fit | None, previous: Term
         fitted, least_factor = fit_near(
             fit_samples, stored.samples, stored.asked_by_a_round, setup.focus, region, term.noise
         )
-    tests = [query.test for query in stored.queries]
+    tests = [query.test for query in stored.queries if query.checkpoint.outlook != Outlook.probe]
     model = calibrate(fitted, tests, term.noise, stored.domain, least_factor)
     return TermFit(term, setup, fitted, model, region)
 
@@ -125,7 +129,7 @@ def warm_start(term: TermState, history: list[Checkpoint], previous: TermFit | N
     A warm-started model depends on all the fits before it. A continued run has no `previous` round in memory, so it
     repeats those fits, and is then the same run.
     """
-    if term.stored.is_large_table:
+    if term.stored.is_large_table or term.is_random:
         return None
     if previous is not None:
         return previous.uncalibrated

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -46,7 +47,13 @@ class TermState:
         n_queries: The evaluations that this run has stored, failed ones included.
     """
 
-    def __init__(self, spec: TermSpec, surrogate: Surrogate, noise: Any = 0, data: Any = None) -> None:
+    def __init__(
+        self, spec: TermSpec, surrogate: Surrogate, noise: Any = 0, data: Any = None, stochastic: Any = False
+    ) -> None:
+        if not isinstance(stochastic, bool | np.bool_):
+            raise InputError(
+                f"stochastic must be True or False, or with terms a dict of them; got {stochastic!r:.100}."
+            )
         if spec.domain is None:
             raise InputError(
                 f"Refinement needs the problem's domain: one (low, high) for each input of {spec.name or 'g'}."
@@ -58,8 +65,14 @@ class TermState:
         self.stored = StoredEvaluations([], spec.domain, type(surrogate).__name__)
         self.n_queries = 0
         self._given = [] if data is None else read_data(data, spec)
+        self._declared_random = bool(stochastic) or any(each.error is not None for each in self._given)
         self._failures_before_run = 0
         self._doubted_failures: list[int] = []  # the ids of those that may be the simulator's, not their points'
+
+    @property
+    def is_random(self) -> bool:
+        """Whether calls of g scatter round a mean, as the user has declared or a stated error shows."""
+        return self._declared_random or self.stored.has_errors
 
     def open(self, path: Path | None, known_inputs: Tensor) -> None:
         """Open the store, and take the first scales from the inputs (m, n_z) that the model knows beforehand."""
@@ -78,7 +91,7 @@ class TermState:
 
     def store_given_data(self) -> None:
         """Store the samples that the user passed as `data`. They do not count as queries."""
-        self.store.record(pair_with_requests(self._given, self.stored.evaluations, self.spec))
+        self.store.record(pair_with_requests(self._given, self.stored.evaluations, self.spec, self.is_random))
         self.refresh()
         self._failures_before_run = len(self.stored.failed)
 
@@ -100,7 +113,8 @@ class TermState:
     def record(self, observations: list[Observation]) -> list[Failure]:
         """Store and count true evaluations, and return the new failures. This is the one place where that is done."""
         self.refresh()
-        new = pair_with_requests(observations, self.stored.evaluations, self.spec)
+        is_random = self.is_random or any(each.error is not None for each in observations)
+        new = pair_with_requests(observations, self.stored.evaluations, self.spec, is_random)
         self.store.record(new)
         self.n_queries += len(new)
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from adaptsurr.basics.spacing import evenly_spaced
 from adaptsurr.basics.tensors import F64
+from adaptsurr.observations.samples import Samples
 from adaptsurr.refinement.summary import TermResult
 from adaptsurr.reporting.plots.layout import MOST_PANELS, ORANGE, RED, escaped, use_whole_ticks
 
@@ -69,12 +70,12 @@ def _failed_inputs(term_result: TermResult) -> Tensor:
     return torch.tensor(points, dtype=F64).reshape(-1, term_result.term.n_z)
 
 
-def thinned_samples(term_result: TermResult, most: int) -> tuple[Tensor, Tensor]:
-    """Return z and y of at most `most` samples. Half are the newest, as the queries are, and half span the rest."""
-    z, y = term_result.samples
-    n_older = max(len(z) - most // 2, 0)
-    rows = torch.cat([evenly_spaced(n_older, most // 2), torch.arange(n_older, len(z))])
-    return z[rows], y[rows]
+def thinned_samples(term_result: TermResult, most: int) -> Samples:
+    """Return at most `most` samples. Half are the newest, as the queries are, and half span the rest."""
+    samples = term_result.samples
+    n_older = max(len(samples) - most // 2, 0)
+    rows = torch.cat([evenly_spaced(n_older, most // 2), torch.arange(n_older, len(samples))])
+    return samples.subset(rows)
 
 
 def use_input_scale(ax: Any, axis: str, term_result: TermResult, index: int) -> None:

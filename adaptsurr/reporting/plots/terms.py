@@ -12,6 +12,7 @@ from adaptsurr.basics.spacing import evenly_spaced
 from adaptsurr.basics.tensors import F64
 from adaptsurr.descriptions.terms import Terms
 from adaptsurr.errors import InputError
+from adaptsurr.fitting.random_error.model import ScatteredModel
 from adaptsurr.refinement.summary import TermResult
 from adaptsurr.reporting.ode_view import TrajectoryView
 from adaptsurr.reporting.plots import calls
@@ -106,7 +107,7 @@ def outputs(result: Result, term: str | None = None) -> Figure:
     """Plot each output of the surrogate with its band of ±ε: against a single input, or else along the trajectory.
 
     For a `Program`, the points at which it called g take the place of the trajectory. Of more than twelve outputs,
-    twelve are chosen.
+    twelve are chosen. The samples of a random g have bars of one standard deviation, as it was found.
 
     Args:
         result: What `refine` or `optimize` returned.
@@ -122,6 +123,7 @@ def outputs(result: Result, term: str | None = None) -> Figure:
     model = term_result.model
     assert model is not None
     sampled_z, sampled_y = thinned_samples(term_result, MOST_SAMPLE_DOTS)
+    error_bars = model.deviation_of_a_call(sampled_z) if isinstance(model, ScatteredModel) else None
 
     has_one_input = term_result.term.n_z == 1
     if has_one_input:
@@ -150,6 +152,9 @@ def outputs(result: Result, term: str | None = None) -> Figure:
         draw(panel, abscissa[kept], g[:, output], epsilon[:, output], xlabel)
         if has_one_input:
             panel.main.plot(sampled_z[:, 0], sampled_y[:, output], "o", color=ORANGE, markersize=4)
+            if error_bars is not None:
+                bars = error_bars[:, output]
+                panel.main.errorbar(sampled_z[:, 0], sampled_y[:, output], bars, fmt="none", ecolor=ORANGE, alpha=0.4)
             use_input_scale(panel.main, "x", term_result, 0)
     return figure
 

@@ -2,13 +2,29 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Sequence
 
+from adaptsurr.observations.estimate import Estimate
 from adaptsurr.observations.observation import MAX_OUTPUTS
 from adaptsurr.tables.numerals import plain_number
 
 _MOST_CLOSING_LINES = 2 * MAX_OUTPUTS  # ample for one output to a line, and spares parsing all of a long numeric log
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
+_WITH_ERROR = re.compile(rf"(?<![\w.])({_NUMBER})[ \t]*(?:\+-|\+/-|±)[ \t]*({_NUMBER})")
+
+
+def printed_estimate(text: str, names: Sequence[str] | None) -> list[float] | Estimate:
+    """Return the outputs, with their errors if they are printed as `1.23 +- 0.04`. `+/-` and `±` do as well."""
+    if not _WITH_ERROR.search(text):
+        return printed_outputs(text, names)
+    values = printed_outputs(_WITH_ERROR.sub(r"\1", text), names)
+    errors = printed_outputs(_WITH_ERROR.sub(r"\2", text), names)
+    has_error = [math.isnan(marked) for marked in printed_outputs(_WITH_ERROR.sub("nan", text), names)]
+    if not any(has_error):
+        return values
+    return Estimate(values, [error if is_stated else 0.0 for error, is_stated in zip(errors, has_error, strict=True)])
 
 
 def printed_outputs(text: str, names: Sequence[str] | None) -> list[float]:

@@ -1,0 +1,119 @@
+"""The statistical rule: the random errors of a mean partly cancel along the path, and the rest count at their worst."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from adaptsurr.basics.distances import farthest_point_indices, index_of_nearest
+from adaptsurr.basics.spacing import evenly_spaced
+from adaptsurr.fitting.random_error.model import ScatteredModel
+from adaptsurr.refinement.error_bounds.allocation import NeymanAllocation, neyman_shares
+from adaptsurr.refinement.error_bounds.candidates import BoundsAfterQuery, Candidates
+from adaptsurr.refinement.error_bounds.replay import Replay
+from adaptsurr.refinement.error_bounds.term_sensitivity import TermSensitivity
+from adaptsurr.refinement.error_bounds.worst_case import WorstCase
+from adaptsurr.surrogates.gp_model import SIGMAS
+
+_NODES = 160  # onto which a path's weights are gathered. They are more than the pools, so the error is smooth between
+_MOST_SEARCHED = 2048  # points of a long path, among which the nodes are sought
+_NEARLY_LINEAR = 1.1  # times first order. A replay that shows no more is not worth repeating with smaller errors
+_THRESHOLD = 5.0  # times first order. A replay that shows more has met a threshold, at which nothing cancels
+_WORST_CASE = WorstCase()
+
+
+@dataclass(frozen=True)
+class Statistical:
+    """The bound k·sqrt(wᵀΣw) + Σ |w|ᵀε′. It is a `BoundRule`, and is `WorstCase` for a term that is not random.
+
+    Σ is the posterior covariance of the mean, and ε′ the part of ε that is not random. k is Student's quantile. Each
+    answer gets an equal part of the risk (Bonferroni), so the confidence is that of all the answers together.
+    """
+
+    confidence: float
+
+    def bound(self, terms: Sequence[TermSensitivity]) -> Tensor:
+        if not any(term.model.is_random for term in terms):
+            return _WORST_CASE.bound(terms)
+        random_parts = torch.stack(self.random_parts(terms))
+        return random_parts.norm(dim=0) + sum(map(_systematic_part, terms))
+
+    def random_parts(self, terms: Sequence[TermSensitivity]) -> list[Tensor]:
+        """Return each term's k·sqrt(wᵀΣw) (n_s, n_q). The terms are independent, so these add as squares."""
+        return [self._random_part(term) for term in terms]
+
+    def quantile(self, model: ScatteredModel, n_answers: int) -> Tensor:
+        return model.scatter.quantile(1 - (1 - self.confidence) / n_answers)
+
+    def replayed(self, terms: Sequence[TermSensitivity], replay: Callable[[list[Tensor] | None], Replay]) -> Replay:
+        """Replay under errors that never cancel, and count only how far that departs from first order.
+
+        The whole of ε, everywhere at once, is far less likely than the bound. So it only looks for thresholds, and a
+        curved response is measured with the share of ε that moves the answers by their bound.
+        """
+        whole = replay(None)
+        if not any(term.model.is_random for term in terms):
+            return whole
+        worst = _WORST_CASE.bound(terms)
+        bound = self.bound(terms)
+        if (whole.change > _THRESHOLD * worst).any():
+            return whole._replace(change=(whole.change - worst).clamp(min=0) + bound)
+        shares = (bound / worst).nan_to_num(0).clamp(max=1)
+        if (whole.change <= _NEARLY_LINEAR * worst).all():
+            return Replay(shares * whole.change)
+        largest = shares.max().item()
+        partial = replay([torch.full_like(term.g, largest) for term in terms])
+        return partial if partial.failure else Replay((shares / largest * partial.change).nan_to_num(torch.inf))
+
+    def look_ahead(self, candidates: Candidates) -> BoundsAfterQuery | None:
+        if not candidates.model.is_random:
+            return _WORST_CASE.look_ahead(candidates)
+        return NeymanAllocation(candidates)
+
+    def gain(self, candidates: Candidates, z: Tensor) -> float:
+        """With n samples the random part is about k·Σ|w|σ/√n, so one more takes about 1/2n of it off."""
+        model = candidates.model
+        if not isinstance(model, ScatteredModel):
+            return _WORST_CASE.gain(candidates, z)
+        n_samples = len(candidates.region.succeeded)
+        random_part = self.quantile(model, 1).max() * neyman_shares(candidates).sum() / n_samples**0.5
+        systematic = (candidates.epsilon - model.random_part_of_epsilon(candidates.z)).clamp(min=0)
+        return (random_part / 2 + (candidates.weights * systematic).sum()).item() / n_samples
+
+    def _random_part(self, term: TermSensitivity) -> Tensor:
+        n_members, *_, n_answers = term.weights.shape
+        model = term.model
+        if not isinstance(model, ScatteredModel):
+            return term.weights.new_zeros(n_members, n_answers)
+        nodes, weights = _gathered(term)
+        covariance = model.uncalibrated_covariance(nodes)
+        assert covariance is not None  # the model is a Gaussian process
+        variance = torch.einsum("smgq,gmn,sngq->sqg", weights, covariance, weights).clamp(min=0) / SIGMAS**2
+        by_output = self.quantile(model, n_members * n_answers) * variance.sqrt()
+        return torch.einsum("sqg,gh,sqh->sq", by_output, model.scatter.correlation, by_output).sqrt()
+
+
+def _systematic_part(term: TermSensitivity) -> Tensor:
+    model = term.model
+    if not isinstance(model, ScatteredModel):
+        return term.effect_of(term.epsilon)
+    random = term.evaluate(lambda z, g: model.random_part_of_epsilon(z))
+    return term.effect_of((term.epsilon - random).clamp(min=0))
+
+
+def _gathered(term: TermSensitivity) -> tuple[Tensor, Tensor]:
+    """Return nodes (m, n_z) along the path, and the sum of the signed weights nearest to each (n_s, m, n_g, n_q)."""
+    model = term.model
+    z = term.z.flatten(0, 2).clamp(*model.domain.T)
+    points = model.inputs.to_unit(z)
+    searched = evenly_spaced(len(z), _MOST_SEARCHED)
+    nodes = searched[farthest_point_indices(points[searched], _NODES)]
+    by_member = index_of_nearest(points, points[nodes]).reshape(len(term.z), -1)
+    weights = term.weights.flatten(1, 2)
+    sums = weights.new_zeros(len(weights), len(nodes), *weights.shape[2:])
+    for member, nearest in enumerate(by_member):
+        sums[member].index_add_(0, nearest, weights[member])
+    return z[nodes], sums
