@@ -1,8 +1,8 @@
 """The bundled problems, written as a user would write them.
 
 Each module has `problem()`, which builds the `Problem`, and `truth(z)`, the expensive function g. In `glider`, g is
-the program that `xfoil()` returns. Those that are for `optimize` have `AIM`, its keyword arguments:
-`asr.optimize(problem(), truth, **AIM)`.
+the program that `xfoil()` returns, and in `gun` that of `lammps()`. Those that are for `optimize` have `AIM`, its
+keyword arguments: `asr.optimize(problem(), truth, **AIM)`.
 
 Three come from the paper by Cangelosi and Heinkenschloss (see docs/paper.md): `zermelo`, `hypersonic` and
 `hodgkin_huxley`. They also have `g`, which is `truth` in torch, and `perturbed(size)`, the model

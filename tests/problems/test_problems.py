@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import adaptsurr as asr
-from adaptsurr.problems import blowdown, explosion, glider, hodgkin_huxley, launch, robertson
+from adaptsurr.problems import blowdown, explosion, glider, gun, hodgkin_huxley, launch, robertson
 from testbed.reference import CLOSED_FORM, TRUE_QOI, bundled, direct_solve
 from tests.helpers import holds, program, tensor
 
@@ -34,6 +34,14 @@ def test_the_explosion_is_bounded_with_the_real_flame_solver():
 def test_the_time_until_a_vent_opens_is_bounded():
     result = asr.refine(explosion.problem(vent_pressure=2.105), explosion.truth, rtol=1e-2, noise=0.002)
     assert holds(result, 0.008)
+
+
+def test_the_real_lammps_gives_pressures_with_errors():
+    program("lmp")
+    result = asr.refine(gun.problem(), gun.lammps(), budget=3)
+    assert result.samples.z[0].tolist() == [0.8, 8.0]
+    assert result.samples.y[0, 0] == pytest.approx(19.99, abs=0.6)  # five times the scatter
+    assert 0.01 < result.samples.error[0, 0] < 0.3
 
 
 def test_the_glider_is_bounded_with_the_real_xfoil():
