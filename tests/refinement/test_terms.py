@@ -1,4 +1,5 @@
 import json
+from functools import partial
 from pathlib import Path
 
 import mlflow
@@ -8,6 +9,7 @@ import torch
 
 import adaptsurr as asr
 from adaptsurr.problems import pipe
+from testbed import pellet
 from testbed.reference import TRUE_QOI
 from tests.helpers import WAVE_INTEGRAL, Counted, holds, wave
 
@@ -92,3 +94,12 @@ def test_one_term_serves_all_the_cells_of_a_pipe():
     assert holds(result, TRUE_QOI["pipe"])
     assert result.n_queries <= 20
     assert [len(plot(result).axes[-2].images) for plot in (asr.plots.states, asr.plots.density)] == [1, 1]
+
+
+def test_a_coarse_solver_spares_most_calls_of_the_fine_one():
+    coarse, fine = (partial(pellet.mean_rate, cells=cells) for cells in (8, 200))
+    problem = pellet.reactor({"coarse": 1, "difference": 20})
+    result = asr.refine(problem, {"coarse": coarse, "difference": lambda z: fine(z) - coarse(z)})
+    assert result.status == "converged"
+    assert abs(result.qoi - pellet.final_concentration(cells=200)) <= result.bound
+    assert result.terms["difference"].n_queries < result.terms["coarse"].n_queries / 2
