@@ -39,7 +39,9 @@ def choose(round_: RoundResult, acquisition: Acquisition, count: int, most: int)
     if (k := round_.verdict.term_to_probe) is not None:
         assert round_.assessment is not None  # the run was about to converge
         fit = round_.fits[k]
-        return Choice(fit, _beside_a_sample(round_.assessment.terms[k].z.flatten(0, 2), fit.region))
+        probe = _beside_a_sample(round_.assessment.terms[k].z.flatten(0, 2), fit.region)
+        probe = _lawful(probe, fit.region, count=1)
+        return Choice(fit, probe if len(probe) else widest_gap(round_.candidates[k], probe))
 
     costs = [fit.term.spec.cost for fit in round_.fits]
     confirmations_left = round_.verdict.confirmations_left

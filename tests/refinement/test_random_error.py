@@ -133,6 +133,15 @@ def test_equal_counts_at_one_point_are_all_kept():
     assert holds(loop.result, 2.0)
 
 
+def test_a_replicate_that_crashes_does_not_rule_its_point_out():
+    def crashing(z, seed):
+        return np.nan if seed % 7 == 0 else estimate(z, seed)
+
+    result = asr.refine(asr.Program(lambda g: g([0.4])[0], domain=[(0, 1)]), crashing, rtol=0.03)
+    assert result.failures
+    assert holds(result, mean_rate([0.4]))
+
+
 def test_tables_give_errors_and_are_not_counted_twice(tmp_path):
     frame = pd.DataFrame({"z0": [0.2, 0.2, 0.7], "g0": [1.0, 1.0, 2.0], "g0_error": [0.1, 0.1, 0.3]})
     frame.to_csv(tmp_path / "runs.csv", index=False)

@@ -47,7 +47,7 @@ def scatter_not_ruled_out(now: Situation, claimed: Tensor) -> Verdict | None:
         is_accounted_for = fit.model.is_random or fit.model.noise.any()
         was_probed = any(past.outlook == Outlook.probe for past in fit.term.stored.history(now.fingerprint))
         is_all_settings = fit.region.scales.whole.all()  # then no point is beside another
-        if is_accounted_for or was_probed or is_all_settings or not queries or now.candidates[k].exhausted:
+        if is_accounted_for or was_probed or is_all_settings or not queries or not now.candidates[k].allowed.any():
             continue
         chance = torch.ones_like(claimed)
         for error in _errors(queries[-_LATEST:], fit.model.outputs.log):

@@ -41,6 +41,10 @@ def scatter_not_yet_seen(now: Situation) -> Verdict | None:
     """The bound is met, but rests on a scatter that the samples have not shown yet."""
     if not now.met_to_first_order or all(map(scatter_is_known, now.fits)):
         return None
+    for fit, candidates in zip(now.fits, now.candidates, strict=True):
+        if candidates.exhausted and not scatter_is_known(fit):
+            message = f"{fit.term.spec.name or 'g'} fails wherever it is needed, so its scatter cannot be measured."
+            return Verdict(Outlook.out_of_reach, now.assessment.bound, Status.blocked, message)
     return Verdict(Outlook.open, now.assessment.bound, message="the scatter is not known yet")
 
 

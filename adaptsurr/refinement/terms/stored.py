@@ -87,7 +87,10 @@ class StoredEvaluations:
         return next((row for row in reversed(self.evaluations) if row.pending and row.z == z), None)
 
     def region(self, scales: InputScales) -> QueryRegion:
-        return QueryRegion(self.domain, scales, self.samples.z, self._points(self.failed))
+        """A point that has also given a value failed only by chance, so it is not shunned."""
+        working = {tuple(row.z) for row in self._succeeded} if self.failed else set()
+        failed = [row for row in self.failed if tuple(row.z) not in working]
+        return QueryRegion(self.domain, scales, self.samples.z, self._points(failed))
 
     @cached_property
     def queries(self) -> list[Query]:
