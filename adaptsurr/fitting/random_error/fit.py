@@ -123,12 +123,12 @@ def _fit_output(samples: Samples, j: int, pools: Pools, scaling: Scaling, u: Ten
     separations = separations / (separations.max() or 1.0)
 
     family = StationaryFamily(MATERN_3_2, degree=0, n_z=u.shape[1])
-    _, theta = best_kernel([family], u, data)
+    theta = best_kernel(family, u, data)
     for _ in range(_PASSES - 1):
         posterior = weighted_fit(gram_of(family, theta, u), data)
         level = np.abs(posterior.mean - zero) + _LEVEL_DEVIATIONS * posterior.deviation
         data = data._replace(shape=variance_shape(level, separations, _residual_squares(data, posterior), stated))
-    _, theta = best_kernel([family], u, data)
+    theta = best_kernel(family, u, data)
     posterior = weighted_fit(gram_of(family, theta, u), data)
     return _with_tested_errors(theta, posterior, data, stated)
 

@@ -12,7 +12,6 @@ for large simulation experiments" (2018).
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -67,14 +66,13 @@ class WeightedFit:
     leverage: np.ndarray
 
 
-def best_kernel(families: Sequence[KernelFamily], u: Tensor, data: Data) -> tuple[int, Tensor]:
-    """Return the index of the most probable family, and its θ (d,)."""
+def best_kernel(family: KernelFamily, u: Tensor, data: Data) -> Tensor:
+    """Return the family's most probable θ (d,)."""
 
     def log_evidence(grams: np.ndarray) -> np.ndarray:
         return _Spectra(grams, data).log_evidence.max(1, keepdims=True)
 
-    selected = search_kernels(families, u, log_evidence, n_outputs=1, steps=(1.0, 0.5))
-    return int(selected.family[0]), selected.theta[0]
+    return search_kernels([family], u, log_evidence, n_outputs=1, steps=(1.0, 0.5)).theta[0]
 
 
 def weighted_fit(gram: np.ndarray, data: Data) -> WeightedFit:

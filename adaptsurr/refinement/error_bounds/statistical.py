@@ -38,12 +38,9 @@ class Statistical:
     def bound(self, terms: Sequence[TermSensitivity]) -> Tensor:
         if not any(term.model.is_random for term in terms):
             return _WORST_CASE.bound(terms)
-        random_parts = torch.stack(self.random_parts(terms))
+        # The terms are independent, so their random parts add as squares.
+        random_parts = torch.stack([self._random_part(term) for term in terms])
         return random_parts.norm(dim=0) + sum(map(_systematic_part, terms))
-
-    def random_parts(self, terms: Sequence[TermSensitivity]) -> list[Tensor]:
-        """Return each term's k·sqrt(wᵀΣw) (n_s, n_q). The terms are independent, so these add as squares."""
-        return [self._random_part(term) for term in terms]
 
     def quantile(self, model: ScatteredModel, n_answers: int) -> Tensor:
         return model.scatter.quantile(1 - (1 - self.confidence) / n_answers)
@@ -84,6 +81,7 @@ class Statistical:
         return (random_part / 2 + (candidates.weights * systematic).sum()).item() / n_samples
 
     def _random_part(self, term: TermSensitivity) -> Tensor:
+        """Return one term's k·sqrt(wᵀΣw) (n_s, n_q)."""
         n_members, *_, n_answers = term.weights.shape
         model = term.model
         if not isinstance(model, ScatteredModel):
